@@ -1,0 +1,30 @@
+"""Low-rank Newton steps for training that has stalled.
+
+The public names load on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hybrid_opt.callback.hybrid import HybridOptimization
+    from hybrid_opt.curvature.coordinates import reduced_hessian
+    from hybrid_opt.solver.optimizer import SigmaSVD
+
+__all__ = ["HybridOptimization", "SigmaSVD", "reduced_hessian"]
+
+_HOMES = {
+    "HybridOptimization": "hybrid_opt.callback.hybrid",
+    "SigmaSVD": "hybrid_opt.solver.optimizer",
+    "reduced_hessian": "hybrid_opt.curvature.coordinates",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hybrid_opt' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""The glue between the policy, the solver and a Lightning Trainer."""

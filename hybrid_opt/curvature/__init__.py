@@ -1,0 +1,1 @@
+"""Subspaces, their coarse models and spectra. Depends on torch alone."""

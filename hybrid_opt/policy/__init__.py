@@ -1,0 +1,1 @@
+"""When to probe, switch, confirm and back off: numbers in, decisions out."""

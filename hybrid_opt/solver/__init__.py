@@ -1,0 +1,1 @@
+"""Directions, step-size searches and the SigmaSVD optimizer. Depends on torch alone."""
