@@ -1,0 +1,1 @@
+"""Benchmarks of the product against tuned peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,56 @@
+"""The optimizers that the callback is compared with."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from pytorch_optimizer import SOAP
+from torch import Tensor
+
+ADAM_STEPS_BEFORE_LBFGS = 1000
+RESCALED_LOSS = 1e10
+
+
+class AdamThenLBFGS(torch.optim.Adam):
+    """With `rescaled`, L-BFGS starts from a loss of 1e10, far from its absolute thresholds."""
+
+    def __init__(self, params: Iterable[Tensor], lr: float, rescaled: bool) -> None:
+        self.params = list(params)
+        super().__init__(self.params, lr, fused=True)
+        self.lbfgs = torch.optim.LBFGS(self.params, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
+        self.rescaled, self.scale, self.taken = rescaled, 1.0, 0
+
+    def step(self, closure: Callable[[], Tensor]) -> Tensor:
+        self.taken += 1
+        if self.taken <= ADAM_STEPS_BEFORE_LBFGS:
+            loss = super().step(closure)
+            self.scale = RESCALED_LOSS / float(loss) if self.rescaled else 1.0
+            return loss
+
+        def scaled() -> Tensor:
+            loss = closure()
+            for param in self.params:
+                if param.grad is not None:
+                    param.grad *= self.scale
+            return loss * self.scale
+
+        return self.lbfgs.step(scaled) / self.scale
+
+
+def _adam(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
+    return torch.optim.Adam(params, lr, fused=True)
+
+
+OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], torch.optim.Optimizer]] = {
+    "adam": _adam,
+    "hybrid": _adam,
+    "soap": lambda params, lr: SOAP(params, lr, weight_decay=0.0),
+    "lbfgs": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=False),
+    "lbfgs_rescaled": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True),
+}
+LABELS = {
+    "hybrid": "Hybrid",
+    "adam": "Adam",
+    "soap": "SOAP",
+    "lbfgs": "Adam, L-BFGS",
+    "lbfgs_rescaled": "Adam, rescaled L-BFGS",
+}

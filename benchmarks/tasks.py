@@ -1,0 +1,117 @@
+"""The benchmark's tasks: a model, a loss, data, a budget and the learning rates to tune over."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.utils.data import DataLoader
+
+from benchmarks import models
+from hybrid_opt.paper.gisette import gisette_like
+from hybrid_opt.tasks import mnist
+from hybrid_opt.tasks.autoencoder import Autoencoder
+from hybrid_opt.tasks.networks import perceptron
+from hybrid_opt.tasks.pinn import Poisson
+from hybrid_opt.tasks.splits import Rows
+
+TEST_IMAGES = 2000
+Batch = Sequence[Tensor]
+Kind = Literal["stalled", "full batch", "healthy", "hostile"]
+
+
+@cache
+def digits(folder: Path | None) -> tuple[Rows, Rows]:
+    return mnist.read_folder(folder) if folder else mnist.sample().hold_out(0.2)
+
+
+def _images(folder: Path | None, batch_size: int = 128) -> tuple[Iterable[Batch], Batch]:
+    train, test = digits(folder)
+    return train.loader(batch_size, shuffle=True), test[torch.arange(min(len(test), TEST_IMAGES))]
+
+
+def _full_batch(make: Callable[[Path | None], Batch]) -> Callable[[Path | None], tuple[Iterable[Batch], Batch]]:
+    def data(folder: Path | None) -> tuple[Iterable[Batch], Batch]:
+        batch = make(folder)
+        # Long epochs keep the Trainer's cost for each epoch out of the comparison.
+        return DataLoader([batch] * 1000, batch_size=None), batch
+
+    return data
+
+
+def _grid(points: int) -> Tensor:
+    return torch.linspace(-1, 1, points, dtype=torch.float64)[:, None]
+
+
+def _curve(folder: Path | None) -> Batch:
+    x = _grid(256)
+    return x, torch.sin(6 * x) * torch.exp(-x * x) + 0.3 * torch.cos(11 * x)
+
+
+def _zero_logistic() -> nn.Module:
+    layer = nn.Linear(1400, 1, bias=False)
+    nn.init.zeros_(layer.weight)
+    return nn.Sequential(layer, nn.Sigmoid(), nn.Flatten(0))
+
+
+def _reconstruction(model: Any, batch: Batch) -> Tensor:
+    return model.errors(batch[0]).mean()
+
+
+def _cross_entropy(model: nn.Module, batch: Batch) -> Tensor:
+    return functional.cross_entropy(model(batch[0]), batch[1])
+
+
+def _squared_error(model: nn.Module, batch: Batch) -> Tensor:
+    return functional.mse_loss(model(batch[0]), batch[1])
+
+
+@dataclass(frozen=True)
+class Task:
+    """A healthy task runs for `budget` steps, to compare times. The others run for `budget` seconds."""
+
+    title: str
+    kind: Kind
+    budget: float
+    model: Callable[[], nn.Module]
+    loss: Callable[[Any, Batch], Tensor] = _cross_entropy
+    data: Callable[[Path | None], tuple[Iterable[Batch], Batch]] = _images
+    adam_rates: tuple[float, ...] = (3e-4, 1e-3, 3e-3)
+    soap_rates: tuple[float, ...] = (3e-3, 1e-2, 3e-2)
+
+
+def _full(title: str, model: Callable[[], nn.Module], loss: Any, make: Callable[[Path | None], Batch]) -> Task:
+    rates = (1e-3, 3e-3, 1e-2)
+    return Task(title, "full batch", 10, lambda: model().double(), loss, _full_batch(make), rates, rates)
+
+
+_PAPER_RATES = {"adam_rates": (4e-4, 1e-3, 2.5e-3), "soap_rates": (1e-2, 3e-2, 1e-1)}
+
+TASKS = {
+    "autoencoder": Task("The paper's autoencoder", "stalled", 90, Autoencoder, _reconstruction, **_PAPER_RATES),
+    "narrow_autoencoder": Task(
+        "Autoencoder 784-400-200-100-50-25-6",
+        "stalled",
+        25,
+        partial(Autoencoder, (784, 400, 200, 100, 50, 25, 6)),
+        _reconstruction,
+        **_PAPER_RATES,
+    ),
+    "sigmoid_mlp": Task("Sigmoid MLP, 10 × 128", "stalled", 15, partial(perceptron, [784, *[128] * 10, 10], "sigmoid")),
+    "sigmoid_cnn": Task("Sigmoid CNN, 8 layers", "stalled", 15, models.sigmoid_convnet),
+    "least_squares": _full(
+        "Sigmoid least squares", _zero_logistic, _squared_error, lambda f: gisette_like(digits(f)[0], 1000, 1400)
+    ),
+    "curve": _full("Tanh MLP fitting a curve", partial(perceptron, [1, 32, 32, 1], "tanh"), _squared_error, _curve),
+    "pinn": _full("Poisson PINN", Poisson, lambda model, batch: model.residual(batch[0]), lambda _: [_grid(128)]),
+    "relu_mlp": Task("ReLU MLP", "healthy", 1500, partial(perceptron, [784, 256, 128, 10], "relu")),
+    "batchnorm_cnn": Task("CNN with BatchNorm", "healthy", 700, models.batchnorm_convnet),
+    "transformer": Task("Small transformer", "healthy", 700, models.PatchTransformer),
+    "hostile": Task(
+        "The paper's autoencoder at learning rate 0.005", "hostile", 40, Autoencoder, _reconstruction, adam_rates=(5e-3,)
+    ),
+}

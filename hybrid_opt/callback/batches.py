@@ -1,0 +1,87 @@
+"""Copies of recent batches. The callback never draws from the user's loader.
+
+They are dropped at the start of each epoch. So checkpoints hold no training data, and a run resumed at an epoch's end
+has exactly the batches that the unbroken run has.
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+
+# Fewer samples than this give directions that are mostly noise, so small batches are used several at a time.
+_SAMPLES_A_STEP = 128
+_LARGEST_GROUP = 4
+_REFERENCE_BATCHES = 4
+
+
+def copy_batch(batch: Any) -> Any:
+    """A copy that the training step may change freely."""
+    if isinstance(batch, Tensor):
+        return batch.detach().clone().requires_grad_(batch.requires_grad)
+    if type(batch) in (list, tuple):
+        return type(batch)(map(copy_batch, batch))
+    if type(batch) is dict:
+        return {key: copy_batch(value) for key, value in batch.items()}
+    # deepcopy knows every container, but refuses tensors that are part of a graph.
+    return copy.deepcopy(batch, {id(tensor): copy_batch(tensor) for tensor in _tensors(batch)})
+
+
+def sample_count(batch: Any) -> int:
+    return next((len(tensor) for tensor in _tensors(batch) if tensor.ndim), _SAMPLES_A_STEP)
+
+
+def _tensors(batch: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    apply_to_collection(batch, Tensor, found.append, allow_frozen=True)
+    return found
+
+
+@dataclass(frozen=True)
+class Kept:
+    """`seed` fixes the batch's dropout masks, so that its loss is one function of the weights."""
+
+    batch: Any
+    index: int
+    seed: int
+
+
+class Pool:
+    """Reference batches, which only judge, and two groups of the latest ones, which steps are made from."""
+
+    def __init__(self, samples: float, epoch_length: float, judging: bool, grouped: bool) -> None:
+        length = min(epoch_length, 1000)
+        self._reference_size = min(_REFERENCE_BATCHES, int(length // 4)) if judging else 0
+        wanted = math.ceil(_SAMPLES_A_STEP / max(samples, 1)) if grouped else 1
+        self._group = max(1, min(wanted, _LARGEST_GROUP, int(length // 8)))
+        self._needed = min(2 * self._group, length - self._reference_size) if judging else 1
+        self._reference: list[Kept] = []
+        self.recent: list[Kept] = []
+
+    def add(self, kept: Kept) -> None:
+        if len(self._reference) < self._reference_size:
+            self._reference.append(kept)
+        else:
+            self.recent = [*self.recent, kept][-2 * self._group :]
+
+    @property
+    def ready(self) -> bool:
+        return len(self.recent) >= self._needed
+
+    @property
+    def reference(self) -> list[Kept]:
+        """An epoch of under four batches has none to spare."""
+        return self._reference or self.recent
+
+    @property
+    def fit(self) -> list[Kept]:
+        """For the coarse model and the search."""
+        return self.recent[-self._group :]
+
+    @property
+    def sketch(self) -> list[Kept]:
+        """For the directions. Empty until enough batches have come."""
+        return self.recent[: -self._group]

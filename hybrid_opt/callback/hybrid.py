@@ -1,0 +1,185 @@
+"""The callback: Lightning's hooks, wired to the driver."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, Literal, get_args
+
+import lightning.pytorch as lightning
+import pytorch_lightning
+from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hybrid_opt.callback.driver import Driver
+from hybrid_opt.callback.engine import Settings
+from hybrid_opt.callback.replay import LossFunction, Replay
+from hybrid_opt.callback.state import State
+from hybrid_opt.callback.support import check_trainer, sole_optimizer
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.sketches import UserSubspace
+from hybrid_opt.policy.events import Event
+from hybrid_opt.policy.monitor import WINDOW
+from hybrid_opt.reporting.record import record_path
+from hybrid_opt.reporting.reporter import Reporter
+from hybrid_opt.reporting.verdict import short_summary
+
+Mode = Literal["auto", "monitor", "always"]
+
+
+class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):
+    """Watches training, and takes SigmaSVD steps in place of the optimizer's own while training is stalled.
+
+    Args:
+        mode: "auto" switches both ways by itself. "monitor" probes and logs but never changes training. "always"
+            makes every step a SigmaSVD step, with no checks or rollbacks.
+        subspace: "auto" takes "factored" for mini-batches and "krylov" for a full batch. Also "uniform", "gaussian",
+            "hashing", "full", or an object with a method `prolongation(gradient, generator)`.
+        coarse_dim: The size of the subspace, as a count or as a fraction of the parameters.
+        rank: The number of eigenvalues kept. None keeps all of them.
+        loss_fn: `loss_fn(pl_module, batch)` returns the loss, in place of a replay of `training_step`.
+        seed: Seeds the callback's own generator. The global ones are left alone.
+        patience: The fewest steps over which progress is measured. A stall needs two such spans.
+        record: A file or folder for a run record that `hybrid-opt report` reads, or True for the Trainer's log folder.
+    """
+
+    def __init__(
+        self,
+        mode: Mode = "auto",
+        subspace: str | UserSubspace = "auto",
+        coarse_dim: int | float | None = None,
+        rank: int | None = None,
+        loss_fn: LossFunction | None = None,
+        seed: int = 0,
+        *,
+        patience: int = 20,
+        record: bool | str | os.PathLike[str] | None = None,
+    ) -> None:
+        if mode not in get_args(Mode):
+            raise ValueError(f"mode must be one of {get_args(Mode)}, not {mode!r}")
+        if loss_fn is not None and not callable(loss_fn):
+            raise TypeError(f"loss_fn must be a function of (pl_module, batch), or None, not {loss_fn!r}")
+        if not isinstance(seed, int) or not 0 <= seed < 2**63:
+            raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}")
+        if not isinstance(patience, int) or patience < 1:
+            raise ValueError(f"patience must be a number of steps of at least 1, not {patience!r}")
+        if not isinstance(record, bool | str | os.PathLike | None):
+            raise TypeError(f"record must be a path, True or None, not {record!r}")
+        self._mode: str = mode
+        self._settings = Settings(subspace, coarse_dim, rank, seed, patience)
+        self._loss_fn, self._record = loss_fn, record
+        self._state = State.fresh(mode, self._settings)
+        self._driver: Driver | None = None
+        self._global_step = 0
+        self._shown_phase = ""
+
+    @property
+    def events(self) -> list[Event]:
+        """Every decision so far, in order."""
+        return list(self._state.controller.events)
+
+    def summary(self) -> dict[str, Any]:
+        """`adam_steps`, `sigmasvd_steps`, `probes`, `switches` (both ways), `rollbacks` and `extra_work`."""
+        return asdict(self._state.controller.counts)
+
+    @property
+    def state_key(self) -> str:
+        return "HybridOptimization"
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._state.to_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = State.from_dict(state_dict, self._mode, self._settings)
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit":
+            check_trainer(trainer, pl_module)
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        optimizer = sole_optimizer(trainer)
+        self._settings.check_memory(optimizer)
+        if not 0 < self._state.controller.step <= trainer.global_step:
+            self._state = State.fresh(self._mode, self._settings)
+        state, self._global_step = self._state, trainer.global_step
+        state.controller.step = trainer.global_step
+        state.engine.ranks = Ranks(pl_module.device if trainer.world_size > 1 else None)
+        # log_dir is a collective call.
+        path = record_path(self._record, (trainer.log_dir if self._record is True else None) or trainer.default_root_dir)
+        reporter = Reporter(trainer.loggers, path) if trainer.is_global_zero else Reporter([], None)
+        reporter.start(state.controller, getattr(pl_module, "run_name", None) or type(pl_module).__name__)
+        self._driver = Driver(state, Replay(pl_module, self._loss_fn), optimizer, reporter)
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        if self._driver:
+            self._driver.start_epoch(trainer.num_training_batches, trainer.accumulate_grad_batches)
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        if self._driver:
+            self._driver.before_batch(batch, batch_idx)
+
+    def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
+        if self._driver and not pl_module.automatic_optimization and loss.numel() == 1:
+            self._state.readings.add_loss(loss, 1 / _loss_scale(trainer))
+
+    def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Optimizer) -> None:
+        step = self._state.controller.step
+        if self._driver and (step % WINDOW == WINDOW - 1 or step == 0):
+            # A fused optimizer unscales inside its step.
+            still_scaled = getattr(optimizer, "_step_supports_amp_scaling", False)
+            self._state.readings.read_gradient_norm(optimizer, _loss_scale(trainer) if still_scaled else 1.0)
+
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if not (driver := self._driver):
+            return
+        loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+        if pl_module.automatic_optimization and loss is not None:
+            self._state.readings.add_loss(loss, trainer.accumulate_grad_batches)
+        advanced, self._global_step = trainer.global_step - self._global_step, trainer.global_step
+        driver.after_batch(advanced, trainer.log_every_n_steps)
+        # Settling here lets the last validation and the last checkpoint see the final weights.
+        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if trainer.global_step == trainer.max_steps or (last_epoch and trainer.is_last_batch):
+            driver.settle("the fit is ending")
+        driver.reporter.events(self._state.controller)
+        self._show_phase(trainer)
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._driver and not trainer.sanity_checking:
+            self._driver.reporter.validation(self._state.controller.step, trainer.callback_metrics)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._driver:
+            self._driver.end_epoch(complete=trainer.is_last_batch)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._driver:
+            self._driver.settle("the fit has stopped")
+            controller = self._state.controller
+            self._close()
+            rank_zero_info(short_summary(controller))
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Weight averaging copies the module, and with it the Trainer's callbacks. The driver holds open files.
+        return vars(self) | {"_driver": None}
+
+    def _close(self) -> None:
+        driver, self._driver, self._shown_phase = self._driver, None, ""
+        if driver:
+            driver.swap.remove()
+            driver.reporter.finish(self._state.controller)
+
+    def _show_phase(self, trainer: Any) -> None:
+        controller = self._state.controller
+        scale = controller.adam_scale
+        phase = "SigmaSVD" if controller.stepping else "Adam" if scale == 1 else f"Adam/{1 / scale:.0f}"
+        if phase != self._shown_phase and self._mode in ("auto", "always") and trainer.progress_bar_callback:
+            self._shown_phase = trainer.progress_bar_metrics["phase"] = phase
+
+
+def _loss_scale(trainer: Any) -> float:
+    scaler = getattr(trainer.precision_plugin, "scaler", None)
+    return scaler.get_scale() if scaler else 1.0

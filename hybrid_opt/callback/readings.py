@@ -1,0 +1,43 @@
+"""The cheap signals of healthy training. Tensors are read once a window, so an accelerator is not kept waiting."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.policy.monitor import Window
+
+
+@dataclass
+class Readings:
+    losses: list[Tensor | float] = field(default_factory=list)
+    last_loss: float | None = None
+    gradient_norm: float = math.nan
+
+    def latest(self) -> tuple[float, float]:
+        """This rank's mean loss since the last window, and its gradient norm."""
+        return sum(map(float, self.losses)) / len(self.losses) if self.losses else math.nan, self.gradient_norm
+
+    def add_loss(self, loss: Tensor, factor: float = 1.0) -> None:
+        loss = loss.detach().reshape(())
+        self.losses.append(loss if factor == 1 else loss * factor)
+
+    def read_gradient_norm(self, optimizer: Optimizer, loss_scale: float) -> None:
+        gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+        dense = [g.coalesce().values() if g.is_sparse else g for g in gradients]
+        self.gradient_norm = float(torch.nn.utils.get_total_norm(dense)) / loss_scale if dense else math.nan
+
+    def close_window(self, optimizer: Optimizer, ranks: Ranks) -> Window:
+        """The same on every rank. Its loss is NaN if a rank has read none."""
+        losses, self.losses = [value for value in map(float, self.losses) if math.isfinite(value)], []
+        summary = Window.summarize(losses, self.last_loss) if losses else (math.nan, math.nan, False)
+        self.last_loss = losses[-1] if losses else None
+        rate = max(1.0 if group.get("lr") is None else float(group["lr"]) for group in optimizer.param_groups)
+        loss, variance, smooth, norm, rate = ranks.mean_of(*summary, self.gradient_norm, rate)
+        return Window(loss, variance / ranks.count, smooth == 1, norm, rate)
+
+    def state_dict(self) -> dict[str, object]:
+        return vars(self) | {"losses": [float(loss) for loss in self.losses]}

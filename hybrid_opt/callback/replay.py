@@ -1,0 +1,138 @@
+"""The training loss as a function: `training_step` up to its loss, with everything after that cut off."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, NoReturn
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from hybrid_opt.callback.batches import Kept, copy_batch
+from hybrid_opt.callback.isolation import isolated
+from hybrid_opt.curvature.objective import twice_differentiable
+from hybrid_opt.curvature.trace import BACKWARD_CALLS
+
+LossFunction = Callable[[Any, Any], Tensor]
+Evaluate = Callable[[Kept], Tensor | None]
+
+# Marks an exception that came out of the user's own code.
+_FROM_USER = "Raised while HybridOptimization evaluated the loss. If training_step cannot run twice, pass loss_fn."
+
+
+def raised_by_user(error: BaseException) -> bool:
+    return _FROM_USER in getattr(error, "__notes__", ())
+
+
+class Replay:
+    def __init__(self, module: LightningModule, loss_fn: LossFunction | None) -> None:
+        self.module, self.loss_fn = module, loss_fn
+        arguments = inspect.signature(module.training_step).parameters.values()
+        self._takes_index = len(arguments) > 1 or any(a.kind is a.VAR_POSITIONAL for a in arguments)
+        self._recurrent = any(isinstance(part, nn.RNNBase) for part in module.modules())
+
+    @contextmanager
+    def session(self) -> Iterator[Evaluate]:
+        """Hold this through every derivative too: activation checkpointing runs the forward pass again."""
+        module = self.module
+        with ExitStack() as stack:
+            stack.enter_context(_shadowed(module))
+            reset = stack.enter_context(isolated(module, module.device))
+            stack.enter_context(twice_differentiable(module.device))
+            if self._recurrent:
+                # cuDNN's recurrent layers have no second derivative.
+                stack.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
+                torch.backends.cudnn.enabled = False
+
+            def evaluate(kept: Kept) -> Tensor | None:
+                reset(kept.seed)
+                try:
+                    return self._loss(copy_batch(kept.batch), kept.index)
+                except Exception as error:
+                    error.add_note(_FROM_USER)
+                    raise
+
+            yield evaluate
+
+    def _loss(self, batch: Any, index: int) -> Tensor | None:
+        if self.loss_fn:
+            loss = self.loss_fn(self.module, batch)
+            if loss is not None and not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+                raise TypeError("loss_fn must return the loss as a one-element tensor that is not detached")
+            return loss
+        arguments = (batch, index) if self._takes_index else (batch,)
+        if self.module.automatic_optimization:
+            output = self.module.training_step(*arguments)
+            return output.get("loss") if isinstance(output, Mapping) else output
+        try:
+            with _StopAtBackward():
+                self.module.training_step(*arguments)
+        except _ReachedBackward as reached:
+            return reached.loss
+        return None
+
+
+class _ReachedBackward(BaseException):
+    """Not an Exception, so that the user's own handlers let it through."""
+
+    def __init__(self, loss: Tensor) -> None:
+        self.loss = loss
+
+
+def _stop(loss: Tensor, *args: Any, **kwargs: Any) -> NoReturn:
+    raise _ReachedBackward(loss)
+
+
+def _ignore(*args: Any, **kwargs: Any) -> None:
+    pass
+
+
+class _StopAtBackward(TorchFunctionMode):
+    """Catches a plain `loss.backward()`, after which the replay would take a real step."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in BACKWARD_CALLS:
+            _stop(args[0] if isinstance(args[0], Tensor) else sum(args[0]))
+        return func(*args, **(kwargs or {}))
+
+
+class _Inert:
+    """An optimizer or a scheduler that can be read but does not step."""
+
+    zero_grad = staticmethod(_ignore)
+
+    def __init__(self, real: Any) -> None:
+        self._real = real
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real, name)
+
+    def step(self, closure: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return closure() if callable(closure) else None
+
+
+def _inert(getter: Callable[..., Any]) -> Callable[..., Any]:
+    def get(*args: Any, **kwargs: Any) -> Any:
+        found = getter(*args, **kwargs)
+        return [_Inert(part) for part in found] if isinstance(found, list) else found and _Inert(found)
+
+    return get
+
+
+@contextmanager
+def _shadowed(module: LightningModule) -> Iterator[None]:
+    stand_ins = dict.fromkeys(("log", "log_dict", "print"), _ignore) | {
+        "manual_backward": _stop,
+        "optimizers": _inert(module.optimizers),
+        "lr_schedulers": _inert(module.lr_schedulers),
+    }
+    own = {name: vars(module)[name] for name in stand_ins if name in vars(module)}
+    vars(module).update(stand_ins)
+    try:
+        yield
+    finally:
+        for name in stand_ins:
+            del vars(module)[name]
+        vars(module).update(own)

@@ -1,0 +1,51 @@
+"""The last good weights, with the buffers and optimizer state that belong to them. Plain data, for checkpoints."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.vectors import assign, flatten
+
+Snapshot = dict[str, Any]
+
+
+def take(model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> Snapshot:
+    return {
+        "weights": flatten(params),
+        # Running statistics follow the weights. Other buffers, such as counters, are not ours to turn back.
+        "statistics": [buffer.clone() for buffer in _statistics(model)],
+        "optimizer": [copy.deepcopy(optimizer.state.get(param, {})) for param in params],
+    }
+
+
+@torch.no_grad()
+def restore(snapshot: Snapshot, model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> None:
+    assign(params, snapshot["weights"])
+    for buffer, saved in zip(_statistics(model), snapshot["statistics"], strict=True):
+        buffer.copy_(saved)
+    for param, saved in zip(params, snapshot["optimizer"], strict=True):
+        live, state = optimizer.state.get(param, {}), copy.deepcopy(saved)
+        # A checkpoint loads onto the CPU, and the optimizer knows best where each entry belongs.
+        for name, value in state.items():
+            if isinstance(value, Tensor) and isinstance(live.get(name), Tensor):
+                state[name] = value.to(live[name].device)
+        optimizer.state[param] = state
+
+
+@contextmanager
+def visiting(snapshot: Snapshot, params: list[Tensor]) -> Iterator[None]:
+    current = flatten(params)
+    try:
+        assign(params, snapshot["weights"])
+        yield
+    finally:
+        assign(params, current)
+
+
+def _statistics(model: nn.Module) -> list[Tensor]:
+    return [buffer for name, buffer in model.named_buffers() if name.endswith(("running_mean", "running_var"))]

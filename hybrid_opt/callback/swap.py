@@ -1,0 +1,82 @@
+"""Changing what the user's optimizer step does, without changing when it runs.
+
+The optimizer always steps, so `global_step`, schedulers and checkpoints stay right, and its moments keep up with the
+gradients while SigmaSVD moves the weights.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.vectors import assign
+
+
+class Swap:
+    """Overwrites the next step's result with `pending`, or multiplies its learning rate by `scale`."""
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self.optimizer = optimizer
+        self.pending: tuple[list[Tensor], Tensor] | None = None
+        self.scale = 1.0
+        self._steps, self._applied, self._depth = 0, False, 0
+        self._rates: list[Any] = []
+        self._handles = [optimizer.register_step_pre_hook(self._before), optimizer.register_step_post_hook(self._after)]
+
+    def collect(self) -> tuple[int, bool]:
+        """The optimizer's steps since the last call, and whether `pending` replaced one."""
+        result, self._steps, self._applied = (self._steps, self._applied), 0, False
+        return result
+
+    def remove(self) -> None:
+        self._restore_rates()
+        for handle in self._handles:
+            handle.remove()
+
+    def _before(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
+        # A subclass that calls super().step fires the hooks twice.
+        self._depth += 1
+        if self._depth > 1 or self.scale == 1 or self.pending:
+            return None
+        if kwargs.get("closure"):
+            return args, kwargs | {"closure": self._then_scale(kwargs["closure"])}
+        if len(args) > 1 and callable(args[1]):
+            return (args[0], self._then_scale(args[1]), *args[2:]), kwargs
+        self._scale_rates()
+        return None
+
+    def _after(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        self._restore_rates()
+        self._steps += 1
+        pending, self.pending = self.pending, None
+        # With no gradients at all, training_step has asked to skip this batch.
+        if pending and any(param.grad is not None for param in pending[0]):
+            assign(*pending)
+            self._applied = True
+
+    def _then_scale(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+        """The user's code runs inside the closure, and must see its own learning rate."""
+
+        def wrapped() -> Any:
+            self._restore_rates()
+            loss = closure()
+            self._scale_rates()
+            return loss
+
+        return wrapped
+
+    def _scale_rates(self) -> None:
+        self._rates = [group.get("lr") for group in self.optimizer.param_groups]
+        for group, rate in zip(self.optimizer.param_groups, self._rates, strict=True):
+            if rate is not None:
+                group["lr"] = rate * self.scale
+
+    def _restore_rates(self) -> None:
+        for group, rate in zip(self.optimizer.param_groups, self._rates, strict=False):
+            if rate is not None:
+                group["lr"] = rate
+        self._rates = []

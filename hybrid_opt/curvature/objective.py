@@ -1,0 +1,145 @@
+"""The loss as a function of one parameter vector."""
+
+import math
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, Autograd, Derivatives, differentiate
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.trace import Trace, graph_nodes
+from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_like
+from hybrid_opt.errors import NoCurvatureError, is_out_of_memory
+
+Closure = Callable[[], Tensor]
+
+
+class Objective:
+    """`closure` as a function of `params`, averaged over `ranks`.
+
+    `sketch` is the loss on other data. Directions that are drawn from it are not fitted to the noise of the batch
+    that judges them. `batches` is how many batches one call of either closure covers.
+    """
+
+    def __init__(
+        self,
+        params: Sequence[Tensor],
+        closure: Closure,
+        *,
+        sketch: Closure | None = None,
+        ranks: Ranks | None = None,
+        batches: int = 1,
+    ) -> None:
+        self.params = list(params)
+        self.size = sum(p.numel() for p in self.params)
+        self.ranks = ranks or Ranks()
+        self.passes = 0.0
+        self._closure, self._sketch, self._batches = closure, sketch, batches
+
+    @property
+    def has_sketch(self) -> bool:
+        return self._sketch is not None
+
+    def charge(self, passes: float) -> None:
+        self.passes += passes * self._batches
+
+    def derivatives(self, *, find_layers: bool = False) -> Derivatives:
+        """The closure's own closed form where it offers one, and autograd's otherwise."""
+        closed_form = getattr(self._closure, "closed_form", None)
+        return closed_form() if closed_form else self.autograd(find_layers=find_layers)
+
+    def autograd(self, *, sketch: bool = False, find_layers: bool = False) -> Autograd:
+        with Trace(self.params, find_layers) as trace:
+            loss = self._evaluate(self._sketch if sketch and self._sketch else self._closure)
+        if not loss.requires_grad:
+            raise ValueError("the loss does not depend on the parameters; return it without detach() or no_grad()")
+        return Autograd(loss, self.params, trace, self.charge)
+
+    def value_at(self, point: Tensor) -> float:
+        """The loss at a trial point, infinite outside its domain. Call it inside `restoring`."""
+        return self._average(self._trial(point))
+
+    def slope_at(self, point: Tensor, restrict: Callable[[Tensor], Tensor]) -> tuple[float, Tensor | None]:
+        """`value_at`, and where that is finite the restricted gradient too."""
+        loss = self._trial(point)
+        if (value := self._average(loss)) == math.inf:
+            return value, None
+        self.charge(GRADIENT_PASSES)
+        return value, self.ranks.mean(restrict(flatten(differentiate(loss, self.params))))
+
+    def _trial(self, point: Tensor) -> Tensor:
+        assign(self.params, point)
+        try:
+            return self._evaluate(self._closure)
+        except (RuntimeError, ValueError) as error:
+            if not _is_domain_error(error):
+                raise
+            return torch.tensor(math.inf)
+
+    def _average(self, loss: Tensor) -> float:
+        (value,) = self.ranks.mean_of(float(loss.detach()))
+        return value if math.isfinite(value) else math.inf
+
+    @contextmanager
+    def restoring(self) -> Iterator[Tensor]:
+        """Yield the current point, and return to it exactly whatever happens."""
+        origin = flatten(self.params)
+        try:
+            yield origin
+        finally:
+            assign(self.params, origin)
+
+    def verify_curvature(self) -> None:
+        """Raise if a custom autograd Function gives a wrong second derivative, which it does silently."""
+        local = self.autograd()
+        if not any(isinstance(node, BackwardCFunction) for node in graph_nodes(local.loss)):
+            return
+        direction = normalized(random_like(local.gradient, torch.Generator().manual_seed(0)))
+        assert direction is not None
+        product = local.products(direction[None])[0]
+        with self.restoring() as origin:
+            width = torch.finfo(origin.dtype).eps ** (1 / 3) * max(1.0, float(origin.norm()))
+            ends = []
+            for sign in (1, -1):
+                assign(self.params, origin + sign * width * direction)
+                ends.append(self.autograd().gradient)
+        difference = (ends[0] - ends[1]) / (2 * width)
+        if (product - difference).norm() > 0.1 * difference.norm() + width * local.gradient.norm():
+            raise NoCurvatureError(
+                "the second derivative of a custom autograd Function disagrees with finite differences; "
+                "write its backward with differentiable torch operations"
+            )
+
+    def _evaluate(self, closure: Closure) -> Tensor:
+        self.charge(1.0)
+        loss = closure()
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            found = f"a tensor of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+            raise TypeError(f"the closure must return the loss as a tensor with one element, but returned {found}")
+        return loss.reshape(())
+
+
+def _is_domain_error(error: Exception) -> bool:
+    """Did torch itself reject a value (a negative scale, a singular matrix), rather than the user's code raise?"""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    from_torch = frame.f_globals.get("__name__", "").startswith("torch.")
+    return (from_torch or isinstance(error, torch.linalg.LinAlgError)) and not is_out_of_memory(error)
+
+
+@contextmanager
+def twice_differentiable(device: torch.device) -> Iterator[None]:
+    """Choose the kernels that have second derivatives. Grad stays on even in searches: a loss may differentiate."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.enable_grad())
+        # Autocast's weight cache would also hide the moves of a search.
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        yield

@@ -1,0 +1,65 @@
+"""Averages over the ranks of torch.distributed that cannot hang when one rank fails."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from hybrid_opt.errors import PeerError
+
+
+class Ranks:
+    """Every exchange starts with a one-number vote.
+
+    A rank that fails inside `together` casts its next vote as a failure. The others meet that vote at their next
+    exchange, or at the end of the block, and raise `PeerError`. In a single process all of this does nothing.
+    """
+
+    def __init__(self, device: torch.device | None = None) -> None:
+        """`device` carries the traffic. Without one, this process works alone."""
+        self.device = device
+        self.count = dist.get_world_size() if device is not None and dist.is_available() and dist.is_initialized() else 1
+
+    def mean(self, value: Tensor) -> Tensor:
+        if self.count == 1:
+            return value
+        total = value.detach().to(self.device, copy=True).contiguous()
+        self.agree()
+        dist.all_reduce(total)
+        return total.div_(self.count).to(value.device)
+
+    def mean_of(self, *numbers: float) -> list[float]:
+        return list(numbers) if self.count == 1 else self.mean(torch.tensor(numbers, dtype=torch.float64)).tolist()
+
+    def all(self, condition: bool) -> bool:
+        return self.mean_of(float(not condition)) == [0.0]
+
+    def same(self, key: int) -> bool:
+        # Small enough that the mean of equal keys is exact.
+        key %= 2**31
+        return self.all(self.mean_of(key) == [key])
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            yield
+        except PeerError:
+            raise
+        except Exception:
+            self._vote(failed=True)
+            raise
+        self.agree()
+
+    def agree(self) -> None:
+        """Raise `PeerError` if another rank has failed. Call it before changing state that the ranks share."""
+        if self._vote(failed=False):
+            raise PeerError("another rank failed during the step")
+
+    def _vote(self, failed: bool) -> bool:
+        if self.count == 1:
+            return failed
+        failures = torch.tensor([float(failed)], device=self.device)
+        dist.all_reduce(failures)
+        return bool(failures)

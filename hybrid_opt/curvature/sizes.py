@@ -1,0 +1,37 @@
+"""Sizes of coarse models: what the user may ask for, and what the machine can hold."""
+
+import os
+from numbers import Integral, Real
+
+
+def check_sizes(coarse_dim: object, rank: object) -> None:
+    is_count = isinstance(coarse_dim, Integral) and int(coarse_dim) >= 1
+    is_fraction = isinstance(coarse_dim, Real) and 0 < float(coarse_dim) <= 1
+    if isinstance(coarse_dim, bool) or not (coarse_dim is None or is_count or is_fraction):
+        raise ValueError(f"coarse_dim must be a count of at least 1, a fraction in (0, 1] or None, not {coarse_dim!r}")
+    if rank is None:
+        return
+    if isinstance(rank, bool) or not isinstance(rank, Integral) or int(rank) < 1:
+        raise ValueError(f"rank must be a count of at least 1, or None for the whole spectrum, not {rank!r}")
+    if isinstance(coarse_dim, Integral) and int(rank) > int(coarse_dim):
+        raise ValueError(f"rank={rank} exceeds coarse_dim={coarse_dim}; lower it, or pass None for the whole spectrum")
+
+
+def resolve_size(coarse_dim: int | float, parameters: int) -> int:
+    """A count, or a fraction of the parameters, as a count between 1 and their number."""
+    count = int(coarse_dim) if isinstance(coarse_dim, Integral) else round(coarse_dim * parameters)
+    return max(1, min(count, parameters))
+
+
+def require_memory(needed: float, what: str, fix: str) -> None:
+    """Refuse before allocating: the kernel would otherwise kill the process without a word."""
+    installed = _installed_bytes()
+    if needed > installed:
+        raise ValueError(f"{what} needs {needed / 1e9:,.0f} GB of memory, but there are {installed / 1e9:.0f} GB; {fix}")
+
+
+def _installed_bytes() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return 2**38

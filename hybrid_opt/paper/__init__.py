@@ -1,0 +1,1 @@
+"""The paper's problems, baselines and experiments. Nothing in the core depends on this."""

@@ -1,0 +1,237 @@
+"""watch → probe → diagnose → act → confirm or roll back → continue or back off."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+from hybrid_opt.policy.diagnosis import Diagnosis, Finding, diagnose, spectrum_figures
+from hybrid_opt.policy.events import Event, Kind
+from hybrid_opt.policy.handback import FIRST_SCALE, Handback
+from hybrid_opt.policy.monitor import Monitor, Window
+from hybrid_opt.policy.phase import Phase
+from hybrid_opt.policy.progress import Comparison
+
+# What a check asks for: make these weights the last good ones, go back to the last good ones, or neither.
+Verdict = Literal["keep", "restore", "wait"]
+
+_FIRST_WAIT = 50
+# A probe that leads nowhere is followed by enough Adam steps to keep its share of the work below this.
+_IDLE_SHARE = 0.02
+_LONGEST_SURVEY_GAP = 1000
+_PATIENCE: dict[Diagnosis, int] = {"flat region": 8, "saddle": 3, "ill-conditioned": 2}
+
+
+@dataclass
+class Counts:
+    adam_steps: int = 0
+    sigmasvd_steps: int = 0
+    probes: int = 0
+    switches: int = 0
+    rollbacks: int = 0
+    # What probes, SigmaSVD steps and checks cost, in Adam steps.
+    extra_work: float = 0.0
+
+
+@dataclass
+class Controller:
+    """Holds no tensors and reads no clock. `step` follows the trainer's `global_step`."""
+
+    mode: str
+    monitor: Monitor
+    step: int = 0
+    counts: Counts = field(default_factory=Counts)
+    events: list[Event] = field(default_factory=list)
+    phase: Phase | None = None
+    handback: Handback | None = None
+    stall: str | None = None
+    next_probe: int = 0
+    next_survey: int = 0
+    wait: int = 0
+    failed_phases: int = 0
+    disabled: bool = False
+
+    @property
+    def stepping(self) -> bool:
+        """Whether SigmaSVD should take the next step."""
+        return self.phase is not None or (self.mode == "always" and not self.disabled and self.step >= self.next_probe)
+
+    @property
+    def guarding(self) -> bool:
+        """Whether the last good weights must be kept."""
+        return self.phase is not None or self.handback is not None
+
+    @property
+    def probe_due(self) -> bool:
+        surveying = self.mode == "monitor" and self.step >= self.next_survey
+        return not self.disabled and self.phase is None and (self.stall is not None or surveying)
+
+    @property
+    def check_due(self) -> bool:
+        if self.phase:
+            return self.phase.check_due
+        # A new phase must not start from weights that Adam has damaged.
+        return self.handback is not None and (self.handback.check_due(self.step) or self.probe_due)
+
+    @property
+    def adam_scale(self) -> float:
+        scale = self.handback.scale if self.handback else 1.0
+        return min(scale, FIRST_SCALE) if self.phase else scale
+
+    def on_window(self, window: Window) -> None:
+        if self.phase or self.mode not in ("auto", "monitor"):
+            return
+        self.monitor.add(window)
+        stall = self.monitor.stall(self.step)
+        if self.step >= self.next_probe and not self.disabled:
+            self.stall = self.stall or stall
+
+    def on_steps(self, count: int, by_sigmasvd: bool) -> None:
+        self.step += count
+        self.counts.sigmasvd_steps += by_sigmasvd
+        self.counts.adam_steps += count - by_sigmasvd
+        if self.phase:
+            self.phase.work += count
+            self.phase.steps += by_sigmasvd
+            self.phase.unchecked_steps += by_sigmasvd
+
+    def on_work(self, work: float) -> None:
+        self.counts.extra_work += work
+        if self.phase:
+            self.phase.work += work
+
+    def on_proposal(self, moved: bool) -> None:
+        if self.phase:
+            self.phase.unconfirmed_moves += moved
+        else:
+            self.counts.probes += 1
+            self.wait = 0
+
+    def on_probe(self, finding: Finding, work: float) -> None:
+        """Diagnose, and start a SigmaSVD phase or back off. `work` is what the probe cost."""
+        self.counts.probes += 1
+        stall, self.stall = self.stall, None
+        self.next_survey = self.step + min(max(self.step, 10), _LONGEST_SURVEY_GAP)
+        diagnosis, evidence = diagnose(finding)
+        details = {"diagnosis": diagnosis, "subspace": finding.subspace, "loss": finding.loss, "stalled": bool(stall)}
+        details |= spectrum_figures(finding.eigenvalues)
+        trigger = f"Stalled: {stall}" if stall else "Routine probe"
+        self._note("probe", f"{trigger}. {diagnosis.capitalize()}: {evidence}.", **details)
+        if stall is None:
+            return
+        if self.mode != "auto" or diagnosis not in _PATIENCE:
+            self._back_off("The probe led to no step", work / _IDLE_SHARE)
+            return
+        patience = _PATIENCE[diagnosis] * (2 ** min(self.failed_phases, 2) if diagnosis == "flat region" else 1)
+        self.phase = Phase(finding.exact, patience, self.monitor.rate)
+        self.counts.switches += 1
+        reason = f"{diagnosis.capitalize()}: {stall}; {evidence}. SigmaSVD takes over in the {finding.subspace} subspace."
+        self._note("switch_to_sigmasvd", reason, **details)
+
+    def on_check(self, comparison: Comparison, ending: str | None = None) -> Verdict:
+        """Judge the current weights against the last good ones. With `ending`, the guard ends too, for that reason."""
+        verdict = self._check_phase(self.phase, comparison, ending) if self.phase else self._check_handback(comparison)
+        if ending:
+            self.handback = None
+        return verdict
+
+    def on_fault(self, reason: str, permanent: bool) -> Verdict:
+        """Something failed, so Adam goes on from the last weights that are known to be good."""
+        self._note("fallback", reason)
+        self.stall, self.disabled = None, permanent
+        if not self.phase and not permanent:
+            self._back_off("The step failed", 0)
+        verdict = self._abandon_phase("a step failed")
+        if self.handback:
+            self.handback.last_check = self.step
+        self.next_survey = self.next_probe
+        return verdict
+
+    def abandon(self, why: str) -> Verdict:
+        """End the guard where no check is possible."""
+        verdict, self.handback = self._abandon_phase(why), None
+        return verdict
+
+    def release(self, why: str) -> None:
+        """End the guard and leave the weights as they are."""
+        if self.phase:
+            self._end_phase(self.phase, why)
+        self.handback = None
+
+    def _abandon_phase(self, why: str) -> Verdict:
+        if self.phase is None:
+            return "wait"
+        verdict: Verdict = "wait"
+        if self.phase.unconfirmed_moves:
+            verdict = self._roll_back("SigmaSVD's latest steps could not be checked.")
+        self._end_phase(self.phase, why)
+        return verdict
+
+    def _check_phase(self, phase: Phase, comparison: Comparison, ending: str | None) -> Verdict:
+        confirmed, first = phase.confirms(comparison), not phase.confirmed_gain
+        figures = {"loss_before": comparison.before, "loss_after": comparison.after}
+        phase.record(comparison, confirmed, comparison.harmed)
+        ending = ending or phase.reason_to_end(self.step + self.counts.extra_work)
+        verdict: Verdict = "keep" if confirmed else "wait"
+        if confirmed and first:
+            self._note("confirm", f"SigmaSVD's steps pay: {comparison}.", **figures)
+        elif comparison.harmed:
+            verdict = self._roll_back(f"SigmaSVD's steps did harm: {comparison}.", **figures)
+        elif ending and phase.unconfirmed_moves:
+            verdict = self._roll_back(f"SigmaSVD's latest steps showed no clear gain: {comparison}.", **figures)
+        if ending:
+            self._end_phase(phase, ending)
+        return verdict
+
+    def _end_phase(self, phase: Phase, why: str) -> None:
+        self.phase = None
+        self.counts.switches += 1
+        details: dict[str, Any] = {"sigmasvd_steps": phase.steps, "work": phase.work, "paid": phase.paid}
+        outcome = f"Its {phase.steps} steps, the work of {phase.work:.0f} Adam steps, "
+        if phase.confirmed_gain:
+            details |= {"loss_before": phase.loss_before, "loss_after": phase.loss_after}
+            outcome += f"took the reference loss from {phase.loss_before:.4g} to {phase.loss_after:.4g}"
+            self.handback = Handback(self.step)
+            self.monitor.restart()
+        else:
+            outcome += "gained nothing and were not kept"
+        self._note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
+        if phase.paid:
+            self.wait, self.failed_phases, self.next_probe = 0, 0, self.step
+        else:
+            self.failed_phases += 1
+            self._back_off("The phase did not pay", 4 * phase.work)
+
+    def _check_handback(self, comparison: Comparison) -> Verdict:
+        assert self.handback is not None
+        figures = {"loss_before": comparison.before, "loss_after": comparison.after}
+        self.handback.record(self.step, comparison.harmed)
+        if comparison.harmed:
+            slower = f"Its step is cut to {self.handback.scale:.3g} of the usual and will grow again"
+            return self._roll_back(f"Adam lost ground after SigmaSVD: {comparison}. {slower}.", **figures)
+        if self.handback.finished:
+            self.handback = None
+            self._note("confirm", f"Adam holds the gain at its full step: {comparison}. Checks end.", **figures)
+        return "keep" if comparison.gain > 0 else "wait"
+
+    def _roll_back(self, reason: str, **details: Any) -> Verdict:
+        self.counts.rollbacks += 1
+        self._note("rollback", f"{reason} The last good weights are restored.", **details)
+        return "restore"
+
+    def _back_off(self, why: str, least: float) -> None:
+        first = 1 if self.mode == "always" else _FIRST_WAIT
+        self.wait = max(2 * self.wait, first, math.ceil(least))
+        self.next_probe = self.step + self.wait
+        self._note("back_off", f"{why}, so the next probe waits {self.wait} steps.", wait=self.wait)
+
+    def _note(self, kind: Kind, reason: str, **details: Any) -> None:
+        self.events.append(Event(self.step, kind, reason, details))
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Controller":
+        parts = {"monitor": Monitor, "counts": Counts, "phase": Phase, "handback": Handback}
+        built = {name: state[name] and part(**state[name]) for name, part in parts.items()}
+        return cls(**state | built | {"events": [Event(**event) for event in state["events"]]})

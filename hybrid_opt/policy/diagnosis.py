@@ -1,0 +1,66 @@
+"""What kind of place a probe found.
+
+A negative reduced eigenvalue proves negative curvature on that batch. A positive reduced spectrum proves nothing about
+the directions outside the subspace, so "near a minimum" and "noise-limited" say only that the probe saw no way down.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Diagnosis = Literal["saddle", "flat region", "ill-conditioned", "near a minimum", "noise-limited"]
+
+# Each is relative: to max|λ|, to max|λ|, and to the loss.
+_NEGATIVE = 0.3
+_FLAT = 1e-5
+_WORTHWHILE = 0.05
+_NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One probe.
+
+    `negativity` is −λmin / max|λ| in the scaling that the step uses, so that it sees layers with little curvature.
+    `exact` says that every batch gives the same loss, and `layered` that each column is one layer's best direction.
+    """
+
+    loss: float
+    eigenvalues: list[float]
+    negativity: float
+    decrement: float
+    exact: bool
+    layered: bool
+    subspace: str
+
+    @property
+    def promise(self) -> float:
+        """The share of the loss that a Newton step is predicted to remove."""
+        return self.decrement**2 / 2 / abs(self.loss) if self.loss else 0.0
+
+    @property
+    def flat_share(self) -> float:
+        largest = max(map(abs, self.eigenvalues))
+        return sum(abs(value) <= _FLAT * largest for value in self.eigenvalues) / len(self.eigenvalues)
+
+
+def spectrum_figures(eigenvalues: list[float]) -> dict[str, float]:
+    share = sum(value < 0 for value in eigenvalues) / len(eigenvalues)
+    return {"eigenvalue_min": min(eigenvalues), "eigenvalue_max": max(eigenvalues), "negative_share": share}
+
+
+def diagnose(finding: Finding) -> tuple[Diagnosis, str]:
+    """The diagnosis, and the evidence for it in words."""
+    values = finding.eigenvalues
+    span = f"the {len(values)} reduced eigenvalues run from {min(values):.2g} to {max(values):.2g}"
+    promise = f"a Newton step promises {min(finding.promise, 1.0):.2%} of the loss"
+    if finding.loss == 0 and min(values) >= 0:
+        return "near a minimum", f"the loss is zero and {span}"
+    if finding.flat_share >= (0.25 if finding.layered else 1.0):
+        return "flat region", f"{span}, and {finding.flat_share:.0%} of them are nil beside the largest"
+    if finding.negativity > (1e-3 if finding.exact else _NEGATIVE):
+        return "saddle", f"{span}, and {sum(value < 0 for value in values)} of them bend down"
+    if finding.promise > (_NEGLIGIBLE if finding.exact else _WORTHWHILE):
+        return "ill-conditioned", f"{span}, and {promise}"
+    if finding.exact:
+        return "near a minimum", f"{span}, and {promise}"
+    return "noise-limited", f"{span}, and {promise}, which is within a batch's noise"

@@ -1,0 +1,105 @@
+"""Finding stalls from the training loss and the gradient norm.
+
+Mini-batch noise keeps the gradient norm up in a stuck run, so no threshold on it can work. The signals here are
+ratios: the loss's progress, the uncertainty of that progress, and the norm against its own peak.
+"""
+
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from hybrid_opt.policy.progress import gain
+
+WINDOW = 10
+_MOST_BUCKETS = 64
+# A run has stalled if doubling its length would lower the loss by less than this.
+_STALLED_GAIN = 0.1
+# A loss without noise is slow below this gain a step, at which it halves in 200 steps.
+_SLOW_RATE = math.log(2) / 200
+
+
+@dataclass(frozen=True)
+class Window:
+    """`WINDOW` steps: the mean loss and its variance, whether it fell at every step, and the last norm and rate."""
+
+    loss: float
+    variance: float
+    smooth: bool
+    gradient_norm: float
+    learning_rate: float
+
+    @staticmethod
+    def summarize(losses: list[float], previous: float | None) -> tuple[float, float, bool]:
+        """The first three fields. Noise is read from successive differences, which a slow trend hardly touches."""
+        steps = [b - a for a, b in pairwise(losses if previous is None else [previous, *losses])]
+        variance = sum(step * step for step in steps) / (2 * len(steps)) if steps else 0.0
+        smooth = len(steps) >= WINDOW - 1 and all(step <= 0 for step in steps)
+        return sum(losses) / len(losses), variance / len(losses), smooth
+
+
+@dataclass
+class Monitor:
+    """Compares the latest quarter of its history with the quarter before. Each spans at least `patience` steps."""
+
+    patience: int
+    # Sums of [windows, loss, variance, learning rate]. Neighbours merge as the run grows, so memory is bounded.
+    buckets: list[list[float]] = field(default_factory=list)
+    width: int = 1
+    smooth_windows: int = 0
+    gradient_norm: float = math.nan
+    peak_gradient_norm: float = 0.0
+    rate: float = 0.0
+    peak_rate: float = 0.0
+
+    def add(self, window: Window) -> None:
+        if not math.isfinite(window.loss + window.variance):
+            return
+        self.smooth_windows += window.smooth
+        self.gradient_norm = window.gradient_norm
+        if math.isfinite(window.gradient_norm):
+            self.peak_gradient_norm = max(self.peak_gradient_norm, window.gradient_norm)
+        if len(self.buckets) == _MOST_BUCKETS and self.buckets[-1][0] == self.width:
+            self.buckets = [_sum(self.buckets[i : i + 2]) for i in range(0, _MOST_BUCKETS, 2)]
+            self.width *= 2
+        entry = [1.0, window.loss, window.variance, window.learning_rate]
+        if self.buckets and self.buckets[-1][0] < self.width:
+            entry = _sum([self.buckets.pop(), entry])
+        self.buckets.append(entry)
+
+    def restart(self) -> None:
+        """Forget the losses, after something other than Adam has moved the weights."""
+        self.buckets, self.width, self.rate = [], 1, 0.0
+
+    def stall(self, step: int) -> str | None:
+        """Why the run counts as stalled, if it does. Also updates `rate`, Adam's gain a step."""
+        if self.buckets and self.gradient_norm == 0 and self.buckets[-1][3] > 0:
+            return "the gradient is exactly zero"
+        count = max(math.ceil(self.patience / (WINDOW * self.width)), len(self.buckets) // 4)
+        if len(self.buckets) < 2 * count:
+            return None
+        old_windows, old_loss, old_variance, old_rate = _sum(self.buckets[-2 * count : -count])
+        new_windows, new_loss, new_variance, new_rate = _sum(self.buckets[-count:])
+        before, after = old_loss / old_windows, new_loss / new_windows
+        progress, apart = gain(before, after), WINDOW * (old_windows + new_windows) / 2
+        spread = math.sqrt(old_variance / old_windows**2 + new_variance / new_windows**2)
+        error = spread / (max(abs(before), abs(after)) or 1.0)
+        self.rate = max(progress, 0.0) / apart
+        self.peak_rate = max(self.peak_rate, self.rate)
+
+        warming_up = new_rate == 0 or new_rate / new_windows > 1.1 * old_rate / old_windows
+        steady = progress > 2 * error and self.rate > self.peak_rate / 2
+        if warming_up or steady:
+            return None
+        middle = step - WINDOW * new_windows / 2
+        stalled = progress + error < _STALLED_GAIN * math.log2(middle / max(middle - apart, 1.0))
+        slow = self.smooth_windows >= 2 and self.rate < _SLOW_RATE
+        if not (stalled or slow):
+            return None
+        reason = f"the loss went from {before:.4g} to {after:.4g} in {apart:.0f} steps"
+        if self.peak_gradient_norm and math.isfinite(self.gradient_norm):
+            reason += f", with the gradient norm at {self.gradient_norm / self.peak_gradient_norm:.1%} of its peak"
+        return reason
+
+
+def _sum(buckets: list[list[float]]) -> list[float]:
+    return [sum(column) for column in zip(*buckets, strict=True)]

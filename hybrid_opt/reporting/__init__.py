@@ -1,0 +1,1 @@
+"""Events and spectra on their way to loggers, W&B, the run record and the HTML report."""

@@ -1,0 +1,25 @@
+"""The names of logged metrics. They are public: a released name never changes."""
+
+LOSS = "hybrid/loss"
+GRADIENT_NORM = "hybrid/grad_norm"
+PHASE = "hybrid/phase"
+SWITCHES = "hybrid/switches"
+ROLLBACKS = "hybrid/rollbacks"
+ADAM_SCALE = "hybrid/adam_scale"
+STEP_SIZE = "hybrid/step_size"
+STEP_NORM = "hybrid/step_norm"
+
+EIGENVALUE_MIN = "hybrid_curvature/eigenvalue_min"
+EIGENVALUE_MAX = "hybrid_curvature/eigenvalue_max"
+NEGATIVE_SHARE = "hybrid_curvature/negative_share"
+DECREMENT = "hybrid_curvature/decrement"
+
+# W&B only.
+SIGMASVD_LOSS = "hybrid/loss_sigmasvd"
+SWITCH_TABLE = "hybrid/switch_table"
+SPECTRUM = "hybrid_curvature/spectrum"
+ADAM_SECONDS = "hybrid_time/adam_seconds"
+SIGMASVD_SECONDS = "hybrid_time/sigmasvd_seconds"
+
+# The step axis of Lightning's WandbLogger.
+STEP_AXIS = "trainer/global_step"

@@ -1,0 +1,137 @@
+"""The run record: one JSON object a line, flushed as it is written, so that a killed run keeps it.
+
+Each fit appends a `start` line. One that starts after step 0 continues the run before it.
+"""
+
+import json
+import math
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hybrid_opt.formats import check_format
+from hybrid_opt.policy.events import Event
+
+FORMAT = 1
+FILE_NAME = "record.jsonl"
+
+Row = dict[str, Any]
+
+
+def record_path(record: bool | str | os.PathLike[str] | None, log_dir: str) -> Path | None:
+    if not record:
+        return None
+    path = Path(log_dir if record is True else record).expanduser()
+    return path if path.suffix == ".jsonl" or path.is_file() else path / FILE_NAME
+
+
+class RecordWriter:
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._file = path.open("a", encoding="utf-8", buffering=1)
+        if self._file.tell():
+            # A killed run may have left half a line.
+            self._file.write("\n")
+
+    def write(self, kind: str, row: Row) -> None:
+        self._file.write(json.dumps({"type": kind, **_finite(row)}) + "\n")
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items() if not _is_non_finite(item)}
+    return value
+
+
+def _is_non_finite(value: Any) -> bool:
+    return isinstance(value, float) and not math.isfinite(value)
+
+
+@dataclass
+class Run:
+    """`rows` holds, for "step", "spectrum", "validation" and "event", dicts with `step` and `seconds`."""
+
+    name: str
+    mode: str
+    rows: dict[str, list[Row]] = field(default_factory=lambda: {kind: [] for kind in _FIELDS})
+    finished: bool = False
+
+    @property
+    def events(self) -> list[Event]:
+        return [Event(row["step"], row["kind"], row["reason"], row["details"]) for row in self.rows["event"]]
+
+    @property
+    def seconds(self) -> float:
+        return max((rows[-1]["seconds"] for rows in self.rows.values() if rows), default=0.0)
+
+    def rewind(self, step: int) -> None:
+        """Drop what a resumed fit is about to do again."""
+        for kind, rows in self.rows.items():
+            self.rows[kind] = [row for row in rows if row["step"] < step + (kind in ("validation", "event"))]
+        self.finished = False
+
+
+_NUMBER = (int, float)
+_FIELDS: dict[str, dict[str, Any]] = {
+    "step": {"sigmasvd": bool, "sigmasvd_seconds": _NUMBER},
+    "spectrum": {"eigenvalues": list},
+    "validation": {"metrics": dict},
+    "event": {"kind": str, "reason": str, "details": dict},
+}
+
+
+def read_runs(path: Path) -> list[Run]:
+    """The runs in a record, or in every record below a folder."""
+    files = sorted(path.rglob(FILE_NAME)) if path.is_dir() else [path]
+    if not files or not path.exists():
+        raise FileNotFoundError(f"There is no run record at {path}. Give a run's folder, or its {FILE_NAME}.")
+    return [run for file in files for run in _read_file(file)]
+
+
+def _read_file(path: Path) -> list[Run]:
+    data = path.read_bytes()
+    text = data.decode(json.detect_encoding(data), "replace")
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
+    rows = [(number, _parse(line)) for number, line in lines]
+    if not rows or rows[0][1].get("type") != "start":
+        raise ValueError(f"{path} is not a run record: it does not begin with a start line.")
+    runs: list[Run] = []
+    offset = 0.0
+    for (number, row), (_, following) in zip(rows, [*rows[1:], (0, {"type": "start"})], strict=True):
+        kind = row.get("type")
+        if kind == "start":
+            check_format(row.get("format"), FORMAT, f"The record {path}")
+            if runs and row.get("step"):
+                runs[-1].rewind(row["step"])
+            else:
+                runs.append(Run(str(row.get("name")), str(row.get("mode"))))
+            offset = runs[-1].seconds
+        elif kind == "end":
+            runs[-1].finished = True
+        elif kind in _FIELDS and _is_whole(row, _FIELDS[kind]):
+            runs[-1].rows[kind].append(row | {"seconds": row["seconds"] + offset})
+        elif following.get("type") != "start":
+            # Only a fit's last line can have been cut short.
+            raise ValueError(f"{path}, line {number}: this is not a line of a run record. Remove it to read the rest.")
+    return runs
+
+
+def _parse(line: str) -> Row:
+    try:
+        row = json.loads(line)
+    except ValueError:
+        return {}
+    return row if isinstance(row, dict) and isinstance(row.get("type"), str) else {}
+
+
+def _is_whole(row: Row, fields: dict[str, Any]) -> bool:
+    typed = all(isinstance(row.get(name), kind) for name, kind in (fields | {"step": int, "seconds": _NUMBER}).items())
+    if not typed:
+        return False
+    numbers = [row.get("loss", 0), row.get("grad_norm", 0), *row.get("eigenvalues", []), *row.get("metrics", {}).values()]
+    return all(isinstance(number, _NUMBER) for number in numbers)

@@ -1,0 +1,157 @@
+"""Sends what happens to the Trainer's loggers and to the run record. Only this module reads the clock."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from hybrid_opt.policy.controller import Controller
+from hybrid_opt.policy.diagnosis import Finding, spectrum_figures
+from hybrid_opt.policy.monitor import WINDOW
+from hybrid_opt.reporting import names, wandb_media
+from hybrid_opt.reporting.record import FORMAT, RecordWriter, Row
+
+_MOST_RECORDED_EIGENVALUES = 64
+# Each table is uploaded whole, so a run with many switches sends one only now and then, and at its end.
+_SECONDS_BETWEEN_TABLES = 60.0
+
+
+class Reporter:
+    """A logger or a record that raises gets one warning and is then left alone. Training goes on."""
+
+    def __init__(self, loggers: Sequence[Any], record: Path | None) -> None:
+        self._loggers = list(loggers)
+        self._record = RecordWriter(record) if record else None
+        self._started = self._last_step_ended = time.perf_counter()
+        self._sigmasvd_seconds = 0.0
+        self._last_was_sigmasvd = False
+        self._events_seen = self._events_in_table = 0
+        self._last_table = -math.inf
+        self._curvature: dict[str, float] = {}
+        self._eigenvalues: list[float] = []
+
+    def start(self, controller: Controller, name: str) -> None:
+        self._events_seen = len(controller.events)
+        self._write("start", {"format": FORMAT, "name": name, "mode": controller.mode, "step": controller.step})
+        self._to_wandb(wandb_media.define_summaries)
+
+    def curvature(self, step: int, finding: Finding, move: tuple[float, float] | None) -> None:
+        """`move` is the step's size and norm, if one follows. Loggers get all this with the step's other scalars."""
+        figures = spectrum_figures(finding.eigenvalues)
+        self._curvature = {
+            names.EIGENVALUE_MIN: figures["eigenvalue_min"],
+            names.EIGENVALUE_MAX: figures["eigenvalue_max"],
+            names.NEGATIVE_SHARE: figures["negative_share"],
+            names.DECREMENT: finding.decrement,
+        } | dict(zip((names.STEP_SIZE, names.STEP_NORM), move or (), strict=False))
+        self._eigenvalues = finding.eigenvalues
+        self._write("spectrum", {"step": step, "eigenvalues": _thinned(finding.eigenvalues)})
+
+    def step(
+        self, step: int, controller: Controller, read: Callable[[], tuple[float, float]], sigmasvd: bool, interval: int
+    ) -> None:
+        """Log every probe, every SigmaSVD step and the step after, and otherwise as often as the Trainer does."""
+        now = time.perf_counter()
+        self._sigmasvd_seconds += (now - self._last_step_ended) * sigmasvd
+        notable = bool(self._curvature) or self._last_was_sigmasvd or step == 0
+        self._last_step_ended, self._last_was_sigmasvd = now, sigmasvd
+        to_record = self._record and (notable or (step + 1) % WINDOW == 0)
+        to_loggers = self._loggers and (notable or (interval and (step + 1) % max(interval, WINDOW) == 0))
+        if to_record or to_loggers:
+            loss, gradient_norm = read()
+            row = {"step": step, "loss": loss, "grad_norm": gradient_norm, "adam_scale": controller.adam_scale}
+            self._write("step", row | {"sigmasvd": sigmasvd, "sigmasvd_seconds": self._sigmasvd_seconds})
+            if to_loggers:
+                self._log(step, controller, loss, gradient_norm, sigmasvd)
+        self._curvature, self._eigenvalues = {}, []
+
+    def validation(self, step: int, metrics: Mapping[str, Any]) -> None:
+        if self._record:
+            self._write("validation", {"step": step, "metrics": {name: float(v) for name, v in metrics.items()}})
+
+    def events(self, controller: Controller) -> None:
+        if len(controller.events) == self._events_seen:
+            return
+        fresh, self._events_seen = controller.events[self._events_seen :], len(controller.events)
+        for event in fresh:
+            self._write("event", asdict(event))
+        switched = any(event.kind.startswith("switch") for event in fresh)
+        if switched and time.perf_counter() - self._last_table > _SECONDS_BETWEEN_TABLES:
+            self._log_table(controller)
+
+    def finish(self, controller: Controller) -> None:
+        self.events(controller)
+        if self._events_in_table < len(controller.events):
+            self._log_table(controller)
+        # The Trainer's own logging ends with the last step, so the totals go on it too.
+        totals = {names.SWITCHES: controller.counts.switches, names.ROLLBACKS: controller.counts.rollbacks}
+        last = max(controller.step - 1, 0)
+        self._send(lambda logger: logger.log_metrics(totals | self._times(logger), step=last))
+        self._write("end", {"step": controller.step, **asdict(controller.counts)})
+        if self._record:
+            self._guarded(self._record, RecordWriter.close)
+
+    def _log(self, step: int, controller: Controller, loss: float, gradient_norm: float, sigmasvd: bool) -> None:
+        scalars = self._curvature | {
+            names.LOSS: loss,
+            names.GRADIENT_NORM: gradient_norm,
+            names.PHASE: float(sigmasvd),
+            names.SWITCHES: controller.counts.switches,
+            names.ROLLBACKS: controller.counts.rollbacks,
+            names.ADAM_SCALE: controller.adam_scale,
+        }
+        scalars = {name: value for name, value in scalars.items() if math.isfinite(value)}
+
+        def log(logger: Any) -> None:
+            metrics: dict[str, Any] = scalars | self._times(logger)
+            if wandb_media.is_wandb(logger):
+                if self._eigenvalues:
+                    metrics[names.SPECTRUM] = wandb_media.histogram(self._eigenvalues)
+                if sigmasvd and names.LOSS in scalars:
+                    metrics[names.SIGMASVD_LOSS] = loss
+            logger.log_metrics(metrics, step=step)
+
+        self._send(log)
+
+    def _times(self, logger: Any) -> dict[str, float]:
+        if not wandb_media.is_wandb(logger):
+            return {}
+        others = self._last_step_ended - self._started - self._sigmasvd_seconds
+        return {names.ADAM_SECONDS: others, names.SIGMASVD_SECONDS: self._sigmasvd_seconds}
+
+    def _log_table(self, controller: Controller) -> None:
+        self._events_in_table, self._last_table = len(controller.events), time.perf_counter()
+        step = max(controller.step - 1, 0)
+        self._to_wandb(
+            lambda logger: logger.log_metrics({names.SWITCH_TABLE: wandb_media.switch_table(controller.events)}, step)
+        )
+
+    def _write(self, kind: str, row: Row) -> None:
+        timed = row | {"seconds": round(time.perf_counter() - self._started, 4)}
+        if self._record and not self._guarded(self._record, lambda record: record.write(kind, timed)):
+            self._record = None
+
+    def _to_wandb(self, action: Callable[[Any], None]) -> None:
+        self._send(lambda logger: action(logger) if wandb_media.is_wandb(logger) else None)
+
+    def _send(self, action: Callable[[Any], None]) -> None:
+        self._loggers = [logger for logger in self._loggers if self._guarded(logger, action)]
+
+    @staticmethod
+    def _guarded(target: Any, action: Callable[[Any], None]) -> bool:
+        try:
+            action(target)
+        except Exception as error:
+            message = f"HybridOptimization: {type(target).__name__} raised {error!r}, and gets nothing more from it."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return False
+        return True
+
+
+def _thinned(eigenvalues: list[float]) -> list[float]:
+    """In ascending order, with four digits. A long spectrum is given by evenly spaced quantiles."""
+    ordered, count = sorted(eigenvalues), min(len(eigenvalues), _MOST_RECORDED_EIGENVALUES)
+    return [float(f"{ordered[round(i * (len(ordered) - 1) / max(count - 1, 1))]:.4g}") for i in range(count)]

@@ -1,0 +1,77 @@
+"""What happened in a run, in plain words."""
+
+from collections import Counter
+from itertools import pairwise
+
+from hybrid_opt.policy.controller import Controller
+from hybrid_opt.policy.events import Event
+from hybrid_opt.reporting.record import Run
+from hybrid_opt.reporting.switches import episodes
+
+_PLACES = {
+    "saddle": "at a saddle: the loss curves down in some directions, but the gradient hardly points along them",
+    "flat region": "in a flat region: some layers have next to no effect on the loss, so little gradient reaches them",
+    "ill-conditioned": "in an ill-conditioned valley: a few steep directions hold back the step in all the others",
+    "near a minimum": "near a minimum, as far as the probe could see",
+    "noise-limited": "at the noise of its batches: try a larger batch or a lower learning rate",
+}
+
+
+def short_summary(controller: Controller) -> str:
+    counts = controller.counts
+    return (
+        f"HybridOptimization: {counts.adam_steps:,} Adam steps, {counts.sigmasvd_steps:,} SigmaSVD steps, "
+        f"{counts.probes:,} probes, {counts.switches} switches, {counts.rollbacks} rollbacks. "
+        + " ".join(_story(controller.events, controller.mode))
+    )
+
+
+def verdict(run: Run) -> list[str]:
+    """Where training stalled, what kind of place that was, and what the steps gained and cost."""
+    sentences, steps = _story(run.events, run.mode), run.rows["step"]
+    losses = [row["loss"] for row in steps if "loss" in row]
+    # The clock of SigmaSVD's share starts again at each resume.
+    totals = [0.0] + [row["sigmasvd_seconds"] for row in steps]
+    spent = sum(now - before if now >= before else now for before, now in pairwise(totals))
+    if spent:
+        sentences.append(f"SigmaSVD steps took {spent:.1f} s of the run's {run.seconds:.1f} s.")
+    if losses:
+        length = f"{steps[-1]['step'] + 1:,} steps"
+        sentences.append(f"In {length} the training loss went from {losses[0]:.4g} to {losses[-1]:.4g}.")
+    if not run.finished:
+        sentences.append("The record stops before the end of the fit: the run was killed, or is still going.")
+    return sentences
+
+
+def _story(events: list[Event], mode: str) -> list[str]:
+    if mode == "off":
+        return ["The optimizer ran alone, with no probes."]
+    failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"][:1]
+    if mode == "always":
+        return failures or ["SigmaSVD took the steps, as asked."]
+    stalls = [event for event in events if event.kind == "probe" and event.details.get("stalled")]
+    if not stalls:
+        return failures or ["No stall was found, and training was left as it was."]
+    place = _PLACES.get(str(stalls[0].details.get("diagnosis")), "in a place of unknown kind")
+    sentences = [f"Training stalled at step {stalls[0].step:,}, {place}."]
+    if later := Counter(str(event.details.get("diagnosis")) for event in stalls[1:]):
+        sentences.append(f"Later stalls: {', '.join(f'{name} ({count})' for name, count in later.most_common())}.")
+    return [*sentences, _gains(events, mode), *failures]
+
+
+def _gains(events: list[Event], mode: str) -> str:
+    ends = [phase.end.details for phase in episodes(events) if phase.end]
+    if not ends:
+        return "This run was only monitored." if mode == "monitor" else "No SigmaSVD phase was completed."
+    work = sum(float(end.get("work", 0)) for end in ends)
+    kept = [end for end in ends if "loss_after" in end]
+    if not kept:
+        return f"SigmaSVD found no gain, so its steps were undone. Trying cost the work of {work:,.0f} Adam steps."
+    best = max(kept, key=lambda end: float(end["loss_before"]) - float(end["loss_after"]))
+    change = f"from {float(best['loss_before']):.4g} to {float(best['loss_after']):.4g}"
+    if len(ends) == 1:
+        return f"SigmaSVD took the loss {change}, for the work of {work:,.0f} Adam steps."
+    return (
+        f"{len(kept)} of {len(ends)} SigmaSVD phases lowered the loss, the best one {change}. "
+        f"Together they cost the work of {work:,.0f} Adam steps."
+    )

@@ -1,0 +1,165 @@
+"""Step rules: from a coarse model to a move, by way of a spectrum, a direction and a search."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from hybrid_opt.curvature.coarse import Basis, CoarseModel
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.spectrum import Decomposition, Spectrum, decompose, equilibration
+from hybrid_opt.solver.direction import TruncatedInverse, bounded_solve
+from hybrid_opt.solver.search import armijo, descend, refine
+
+_TINY = 1e-300
+_MOST_CORRECTIONS = 48
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """The true loss on origin + Py, as a function of y."""
+
+    objective: Objective
+    basis: Basis
+    origin: Tensor
+
+    def value(self, coarse: Tensor) -> float:
+        return self.objective.value_at(self.basis.prolong(coarse).add_(self.origin))
+
+    def slope(self, coarse: Tensor) -> tuple[float, Tensor | None]:
+        return self.objective.slope_at(self.basis.prolong(coarse).add_(self.origin), self.basis.restrict)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The spectrum of diag(scale)·P'HP·diag(scale), and the squared decrement g'|Q⁻¹|g."""
+
+    spectrum: Spectrum
+    scale: Tensor
+    gradient: Tensor
+    decrement: float
+
+
+@dataclass(frozen=True)
+class Move:
+    """`size` is the t of a line search, or 1. `loss` is None where no search looked."""
+
+    coarse: Tensor
+    size: float
+    loss: float | None
+
+
+class Rule(Protocol):
+    memory: dict[str, Any]
+
+    def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis: ...
+
+    def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None: ...
+
+
+def _analyse(
+    model: CoarseModel, spectrum: Spectrum, scale: Tensor | None, inverse: Callable[[Spectrum], TruncatedInverse]
+) -> Analysis:
+    scale = torch.ones_like(model.gradient) if scale is None else scale
+    gradient = scale * model.gradient
+    return Analysis(spectrum, scale, gradient, float(gradient @ inverse(spectrum).solve(gradient)))
+
+
+@dataclass
+class PaperRule:
+    """Algorithm 1: the truncated inverse and an Armijo search. With `lr`, a fixed step instead of the search."""
+
+    rank: int | None
+    nu: float
+    alpha: float
+    beta: float
+    lr: float | None = None
+    damping: float = 0.0
+    convex: bool = False
+    decomposition: Decomposition = "auto"
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def _inverse(self, spectrum: Spectrum) -> TruncatedInverse:
+        return TruncatedInverse(spectrum, self.rank, 0.0 if self.convex else self.nu, self.damping)
+
+    def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis:
+        spectrum = decompose(model.hessian, len(model.gradient), self.rank, generator, self.decomposition)
+        used = spectrum.values if self.rank is None else spectrum.values[: self.rank + 1]
+        if self.convex and used.min() <= 0:
+            raise ValueError(
+                f"convex=True needs a positive definite Hessian, but it has the eigenvalue {used.min():.3g}; "
+                "pass convex=False for the truncated form"
+            )
+        return _analyse(model, spectrum, None, self._inverse)
+
+    def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
+        direction = -self._inverse(analysis.spectrum).solve(model.gradient)
+        if self.lr is not None:
+            return Move(self.lr * direction, self.lr, None)
+        found = armijo(lambda t: landscape.value(t * direction), model.loss, -analysis.decrement, self.alpha, self.beta)
+        return found and Move(found.argument * direction, *found)
+
+
+@dataclass
+class FullBatchRule:
+    """Searches the damping μ for the lowest loss, then corrects the step inside the subspace.
+
+    The loss must be the same function at every step.
+    """
+
+    rank: int | None
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis:
+        spectrum = decompose(model.hessian, len(model.gradient), self.rank, generator)
+        return _analyse(model, spectrum, None, lambda found: TruncatedInverse(found, self.rank, _TINY, 1e-12))
+
+    def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
+        def direction(damping: float) -> Tensor:
+            return -TruncatedInverse(analysis.spectrum, self.rank, _TINY, damping).solve(model.gradient)
+
+        first = self.memory.pop("damping", 1e-3)
+        found = descend(lambda damping: landscape.value(direction(damping)), model.loss, first, safer=3.0, tries=24)
+        if found is None:
+            return None
+        self.memory["damping"] = min(max(found.argument, 1e-16), 1.0)
+        if not isinstance(model.hessian, Tensor):
+            return Move(direction(found.argument), 1.0, found.value)
+        inverse = TruncatedInverse(analysis.spectrum, self.rank, _TINY, found.argument).matrix(-1)
+        coarse, loss = refine(landscape.slope, direction(found.argument), inverse, min(len(inverse), _MOST_CORRECTIONS))
+        return Move(coarse, 1.0, loss)
+
+
+@dataclass
+class MiniBatchRule:
+    """Equilibrates the coarse Hessian, damps it, and keeps the step within `memory["radius"]` of the weights.
+
+    It takes the first step that lowers the batch's loss: the lowest one would be fitted to that batch.
+    """
+
+    rank: int | None
+    damping: float = 0.03
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis:
+        hessian, scale = model.hessian, None
+        if isinstance(hessian, Tensor):
+            scale = equilibration(hessian)
+            hessian = hessian * scale * scale[:, None]
+        spectrum = decompose(hessian, len(model.gradient), self.rank, generator)
+        return _analyse(model, spectrum, scale, lambda found: TruncatedInverse(found, self.rank, 1e-12, self.damping))
+
+    def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
+        def direction(caution: float) -> Tensor:
+            inverse = TruncatedInverse(analysis.spectrum, self.rank, 1e-12, self.damping * caution)
+            radius = self.memory["radius"] / math.sqrt(caution)
+            if isinstance(model.hessian, Tensor):
+                return -analysis.scale * bounded_solve(inverse.matrix(1), analysis.gradient, analysis.scale, radius)
+            step = -inverse.solve(model.gradient)
+            return step * min(1.0, radius / float(step.norm()))
+
+        found = descend(lambda caution: landscape.value(direction(caution)), model.loss, 1.0, safer=4.0, tries=4, greedy=False)
+        return found and Move(direction(found.argument), 1.0, found.value)

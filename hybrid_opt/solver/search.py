@@ -1,0 +1,77 @@
+"""Bounded searches. The loss is infinite outside its domain, and such a point is never accepted."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# 0.7¹⁵⁰ is 6e-24: enough to come back from a step divided by the floor ν.
+_MOST_BACKTRACKS = 150
+
+
+class Found(NamedTuple):
+    argument: float
+    value: float
+
+
+def armijo(value: Callable[[float], float], start: float, slope: float, alpha: float, beta: float) -> Found | None:
+    """The first t of 1, β, β², ... with value(t) ≤ start + α·t·slope."""
+    size = 1.0
+    for _ in range(_MOST_BACKTRACKS):
+        if (found := value(size)) <= start + alpha * size * slope:
+            return Found(size, found)
+        if found == start and start + size * slope == start:
+            break
+        size *= beta
+    return None
+
+
+def descend(
+    value: Callable[[float], float], start: float, first: float, safer: float, tries: int, greedy: bool = True
+) -> Found | None:
+    """Walk the grid first·saferᵏ to a value below `start` and, if `greedy`, on to a local minimum."""
+    best = Found(first, value(first))
+    factors = [1 / safer, safer] if best.value < start else [safer]
+    while not best.value < start:
+        if (tries := tries - 1) == 0:
+            return None
+        best = Found(best.argument * safer, value(best.argument * safer))
+    for factor in factors if greedy else ():
+        before = best
+        for _ in range(tries):
+            if not (found := value(best.argument * factor)) < best.value:
+                break
+            best = Found(best.argument * factor, found)
+        if best is not before:
+            break
+    return best
+
+
+def refine(
+    slope: Callable[[Tensor], tuple[float, Tensor | None]], point: Tensor, inverse: Tensor, iterations: int
+) -> tuple[Tensor, float]:
+    """BFGS from `point`, starting with the inverse Hessian `inverse`.
+
+    A straight step leaves the floor of a curved valley. These corrections follow it, and each costs one gradient
+    where a new coarse model costs N products.
+    """
+    value, gradient = slope(point)
+    for _ in range(iterations):
+        if gradient is None:
+            break
+        step = -inverse @ gradient
+        for _ in range(5):
+            new_value, new_gradient = slope(point + step)
+            if new_value < value:
+                break
+            step = step / 3
+        if new_gradient is None or not new_value < value:
+            break
+        change = new_gradient - gradient
+        point, value, gradient = point + step, new_value, new_gradient
+        if (curvature := float(step @ change)) > 0:
+            image = inverse @ change
+            cross = torch.outer(step, (1 + float(change @ image) / curvature) / 2 * step - image)
+            inverse = inverse + (cross + cross.T) / curvature
+    return point, value

@@ -1,0 +1,1 @@
+"""The recipes' LightningModules, data modules and file readers."""

@@ -1,0 +1,1 @@
+"""Users' data files. Every refusal names the file, the place and the cause."""

@@ -1,0 +1,87 @@
+"""Data that fits in memory, served in batches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+
+class Rows(Dataset):
+    """Fetches a whole batch with one indexing operation, so that loading does not hide the optimizers' costs."""
+
+    def __init__(self, features: Tensor, labels: Tensor) -> None:
+        self.features, self.labels = features, labels
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, index: int | Sequence[int] | Tensor) -> list[Tensor]:
+        return [self.features[index], self.labels[index]]
+
+    __getitems__ = __getitem__
+
+    def loader(self, batch_size: int, shuffle: bool = False) -> DataLoader:
+        return DataLoader(self, batch_size, shuffle=shuffle, collate_fn=list)
+
+    def hold_out(self, share: float) -> tuple["Rows", "Rows"]:
+        """The rest, and a share of the rows: the same ones whatever the run's seed."""
+        order = torch.randperm(len(self), generator=torch.Generator().manual_seed(0))
+        count = max(1, round(share * len(self)))
+        return Rows(*self[order[count:]]), Rows(*self[order[:count]])
+
+
+@dataclass(frozen=True)
+class Splits:
+    source: str
+    train: Rows
+    val: Rows
+    test: Rows
+
+    @classmethod
+    def of(cls, source: str, rows: Rows, test: Rows | None = None) -> "Splits":
+        """Holds out a tenth for validation, and one for testing unless the data has its own test set."""
+        if test is None:
+            rows, test = rows.hold_out(0.1)
+        return cls(source, *rows.hold_out(0.1), test)
+
+
+class InMemory(LightningDataModule, ABC):
+    def __init__(self, batch_size: int) -> None:
+        super().__init__()
+        if batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1, not {batch_size}")
+        self.batch_size = batch_size
+
+    @abstractmethod
+    def load(self) -> Splits: ...
+
+    @cached_property
+    def splits(self) -> Splits:
+        return self.load()
+
+    @property
+    def features(self) -> int:
+        return self.splits.train.features.shape[1]
+
+    @property
+    def classes(self) -> int:
+        return 1 + max(int(rows.labels.max()) for rows in (self.splits.train, self.splits.val, self.splits.test))
+
+    @property
+    def description(self) -> str:
+        splits = self.splits
+        return f"{splits.source}: {len(splits.train):,} to train, {len(splits.val):,} to validate, {len(splits.test):,} to test"
+
+    def train_dataloader(self) -> DataLoader:
+        return self.splits.train.loader(self.batch_size, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader:
+        return self.splits.val.loader(self.batch_size)
+
+    def test_dataloader(self) -> DataLoader:
+        return self.splits.test.loader(self.batch_size)
