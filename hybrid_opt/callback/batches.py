@@ -72,6 +72,10 @@ class Pool:
         return len(self.recent) >= self._needed
 
     @property
+    def has_reference(self) -> bool:
+        return bool(self._reference)
+
+    @property
     def reference(self) -> list[Kept]:
         """An epoch of under four batches has none to spare."""
         return self._reference or self.recent

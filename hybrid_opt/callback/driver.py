@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -14,14 +15,18 @@ from hybrid_opt.callback.engine import NoLossError
 from hybrid_opt.callback.replay import Evaluate, Replay, raised_by_user
 from hybrid_opt.callback.state import State
 from hybrid_opt.callback.swap import Swap
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.vectors import flatten, visiting
 from hybrid_opt.errors import NoCurvatureError, PeerError, is_out_of_memory
 from hybrid_opt.policy.controller import Verdict
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.reporting.reporter import Reporter
-from hybrid_opt.solver.step import StepRecord
+from hybrid_opt.solver.rewind import rewound
 
 # Forward, backward (two) and the update.
 _PASSES_OF_AN_ADAM_STEP = 4.0
+# The copy of the first weights is let go after this many steps.
+_LATEST_REWIND = 2000
 
 
 class Driver:
@@ -33,6 +38,11 @@ class Driver:
         self._stated_length = math.inf
         self._fingerprint: float | None = None
         self._warned = False
+        if state.controller.mode == "auto" and state.controller.step == 0:
+            everything = self._all_params()
+            state.first_positions = [i for i, param in enumerate(everything) if param.requires_grad]
+            if state.first_positions:
+                state.first_weights = flatten([everything[i].cpu() for i in state.first_positions])
 
     @property
     def params(self) -> list[Tensor]:
@@ -79,6 +89,8 @@ class Driver:
         controller.on_steps(steps, replaced)
         self.reporter.step(step, controller, self.state.readings.latest, replaced, log_interval)
         if step // WINDOW != controller.step // WINDOW:
+            if controller.handback or controller.step > _LATEST_REWIND:
+                self.state.first_weights = None
             controller.on_window(self.state.readings.close_window(self.optimizer, self.state.engine.ranks))
 
     def settle(self, why: str) -> None:
@@ -113,7 +125,9 @@ class Driver:
         state, controller = self.state, self.state.controller
         if self.pool is None:
             (samples,) = state.engine.ranks.mean_of(sample_count(batch))
-            self.pool = Pool(samples, state.epoch_length, controller.mode == "auto", state.grouped)
+            # The first probe of a monitored run does not wait for batches to gather.
+            judging = controller.mode == "auto" or (controller.mode == "monitor" and controller.counts.probes > 0)
+            self.pool = Pool(samples, state.epoch_length, judging, state.grouped)
         self.pool.add(Kept(copy_batch(batch), index, state.engine.draw_seed()))
         if self.swap.pending or not self.pool.ready:
             return
@@ -137,22 +151,40 @@ class Driver:
             engine.begin(evaluate, params, pool, one_batch=self.state.epoch_length == 1)
         objective = engine.objective(evaluate, params, pool)
         probe, finding = engine.probe(objective)
-        record: StepRecord | None = None
+        judged = probing and pool.has_reference and not engine.exact
+        proposal = engine.propose(objective, probe) if judged else None
+        if proposal:
+            held_out = engine.compare(evaluate, params, pool, proposal[0], is_older=False)
+            finding = replace(finding, held_out_gain=held_out.gain - 2 * held_out.error)
         if probing:
             controller.on_probe(finding, self._in_adam_steps(engine.passes + objective.passes))
+        move = None
         if controller.stepping:
-            point, record = engine.propose(objective, probe)
+            if probing and (start := self._rewound_start(evaluate, objective, pool)) is not None:
+                with visiting(params, start):
+                    proposal = engine.propose(objective, engine.probe(objective)[0])
+                controller.on_proposal(moved=True)
+            point, record = proposal or engine.propose(objective, probe)
             engine.ranks.agree()
-            self.swap.pending = params, point
+            self.swap.pending, move = (params, point), (record.step_size, record.step_norm)
             controller.on_proposal(moved=record.step_norm > 0)
         engine.passes += objective.passes
-        self.reporter.curvature(controller.step, finding, record and (record.step_size, record.step_norm))
+        self.reporter.curvature(controller.step, finding, move)
+
+    def _rewound_start(self, evaluate: Evaluate, objective: Objective, pool: Pool) -> Tensor | None:
+        state = self.state
+        if state.first_weights is None or state.engine.exact or state.positions != state.first_positions:
+            return None
+        if (start := rewound(objective, state.first_weights)) is None:
+            return None
+        comparison = state.engine.compare(evaluate, objective.params, pool, start, is_older=False)
+        return start if state.controller.on_rewind(comparison) else None
 
     def _check(self, ending: str | None = None) -> None:
         assert self.pool is not None
         assert self.state.snapshot is not None
         with self.replay.session() as evaluate:
-            comparison = self.state.engine.compare(evaluate, self.params, self.pool, self.state.snapshot)
+            comparison = self.state.engine.compare(evaluate, self.params, self.pool, self.state.snapshot["weights"], is_older=True)
         self.state.engine.ranks.agree()
         self._apply(self.state.controller.on_check(comparison, ending))
 

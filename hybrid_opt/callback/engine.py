@@ -10,12 +10,11 @@ from torch.optim import Optimizer
 
 from hybrid_opt.callback.batches import Kept, Pool
 from hybrid_opt.callback.replay import Evaluate
-from hybrid_opt.callback.snapshot import Snapshot, visiting
 from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.curvature.subspaces import make_subspace
-from hybrid_opt.curvature.vectors import flatten, random_like
+from hybrid_opt.curvature.vectors import flatten, random_like, visiting
 from hybrid_opt.policy.diagnosis import Finding
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule
@@ -105,31 +104,31 @@ class Engine:
         point, record = self.stepper.propose(objective, probe)
         return flatten(objective.params) if point is None else point, record
 
-    def compare(self, evaluate: Evaluate, params: list[Tensor], pool: Pool, snapshot: Snapshot) -> Comparison:
-        """Both sides are measured now, so a loss that changes over the run cannot pass for progress or for harm."""
+    def compare(self, evaluate: Evaluate, params: list[Tensor], pool: Pool, other: Tensor, is_older: bool) -> Comparison:
+        """The current weights and `other`, both measured now: a loss that drifts cannot pass for progress or harm."""
         batches = pool.reference[-1:] if self.exact else pool.reference
 
         def losses() -> list[float]:
             found = [evaluate(kept) for kept in batches]
             return self.ranks.mean_of(*(math.nan if loss is None else float(loss.detach()) for loss in found))
 
-        after = losses()
-        with visiting(snapshot, params):
-            before = losses()
+        here = losses()
+        with visiting(params, other):
+            there = losses()
+        before, after = (there, here) if is_older else (here, there)
         self.passes += 2 * len(batches)
         if (comparison := Comparison.of(before, after)) is None:
             raise NoLossError
         return comparison
 
     def shorten_steps(self) -> None:
-        if self.stepper and "radius" in self.stepper.rule.memory:
-            self.stepper.rule.memory["radius"] /= 4
-            self.stepper.subspace.memory.clear()
+        if self.stepper:
+            self.stepper.rule.memory["caution"] = 4 * self.stepper.rule.memory.get("caution", 1.0)
 
     def _same_function(self, evaluate: Evaluate, params: list[Tensor], first: Kept, second: Kept) -> bool:
         """Tried at a random point, since on a plateau every batch may have the same loss."""
         one, other = (Objective(params, _mean_loss(evaluate, [kept])) for kept in (first, second))
-        with one.restoring() as origin:
+        with visiting(params) as origin:
             point = random_like(origin, self.generator).mul_(0.3).add_(origin)
             values = one.value_at(point), other.value_at(point)
         self.passes += 2

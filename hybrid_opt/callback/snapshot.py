@@ -1,8 +1,6 @@
 """The last good weights, with the buffers and optimizer state that belong to them. Plain data, for checkpoints."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -35,16 +33,6 @@ def restore(snapshot: Snapshot, model: nn.Module, optimizer: Optimizer, params: 
             if isinstance(value, Tensor) and isinstance(live.get(name), Tensor):
                 state[name] = value.to(live[name].device)
         optimizer.state[param] = state
-
-
-@contextmanager
-def visiting(snapshot: Snapshot, params: list[Tensor]) -> Iterator[None]:
-    current = flatten(params)
-    try:
-        assign(params, snapshot["weights"])
-        yield
-    finally:
-        assign(params, current)
 
 
 def _statistics(model: nn.Module) -> list[Tensor]:

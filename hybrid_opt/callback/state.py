@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from torch import Tensor
+
 from hybrid_opt.callback.engine import Engine, Settings
 from hybrid_opt.callback.readings import Readings
 from hybrid_opt.callback.snapshot import Snapshot
@@ -13,7 +15,7 @@ from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.monitor import Monitor
 
 FORMAT = 1
-_PLAIN = ("snapshot", "positions", "epoch_length", "grouped")
+_PLAIN = ("snapshot", "positions", "first_weights", "first_positions", "epoch_length", "grouped")
 
 
 @dataclass
@@ -24,6 +26,9 @@ class State:
     snapshot: Snapshot | None = None
     # Which of the optimizer's parameters the snapshot and the subspace are for.
     positions: list[int] = field(default_factory=list)
+    # The weights at step 0, on the CPU, and the parameters that they are for.
+    first_weights: Tensor | None = None
+    first_positions: list[int] = field(default_factory=list)
     # Learnt by counting, where the loader has no length.
     epoch_length: float = math.inf
     # Whether small batches are used several at a time. Running out of memory ends that.

@@ -49,6 +49,8 @@ class CoarseModel:
     gradient: Tensor
     hessian: Tensor | Operator
     basis: Basis
+    # For each column, how far a unit step moves its layers' outputs, where the subspace knows.
+    leverage: Tensor | None = None
 
     def __post_init__(self) -> None:
         parts = {"loss": torch.tensor(self.loss, dtype=torch.float64), "gradient": self.gradient, "Hessian": self.hessian}

@@ -1,20 +1,17 @@
 """The subspace for mini-batches: one column a layer, its gradient whitened by two Kronecker factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.coarse import Basis, CoarseModel, Subspace, averaged_model, relative_tolerance, to_coarse
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, Autograd, differentiate
-from hybrid_opt.curvature.layer_passes import layer_model
+from hybrid_opt.curvature.layer_passes import layer_model, leverage
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.spectrum import equilibration
 from hybrid_opt.curvature.vectors import random_like, unflatten, working_dtype
 from hybrid_opt.curvature.whitening import whitened_gradient
-
-# The weight of the last step's direction in this one's, which averages out some of a batch's noise.
-_MOMENTUM = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ class Factored(Subspace):
     default_size = 16
 
     def stored_vectors(self, size: int) -> int:
-        return 3
+        return 2
 
     def coarse_model(self, objective: Objective, generator: torch.Generator) -> CoarseModel:
         local = objective.autograd(sketch=True, find_layers=True)
@@ -59,7 +56,8 @@ class Factored(Subspace):
             self.memory["structured"] = objective.ranks.all(_agrees(local, basis, to_coarse(hessian)))
             if not self.memory["structured"]:
                 gradient, hessian = layer_model(local, [], directions, basis.groups)
-        return averaged_model(objective, local.loss, gradient, hessian, basis)
+        model = averaged_model(objective, local.loss, gradient, hessian, basis)
+        return replace(model, leverage=objective.ranks.mean(leverage(local.trace.layers, directions, basis.groups)))
 
     def _basis(self, objective: Objective, local: Autograd, generator: torch.Generator) -> BlockBasis:
         params, sizes = objective.params, [p.numel() for p in objective.params]
@@ -70,8 +68,6 @@ class Factored(Subspace):
             blocks = [[position] for position in range(len(params))]
         _normalize(direction.split(sizes), blocks)
         direction = objective.ranks.mean(direction)
-        if (last := self.memory.get("direction")) is not None:
-            direction.add_(last.to(direction), alpha=_MOMENTUM)
         parts = direction.split(sizes)
 
         # A block with no gradient may sit on a saddle, where any direction shows the negative curvature.
@@ -86,7 +82,6 @@ class Factored(Subspace):
         shares = torch.arange(len(blocks)).tensor_split(min(len(blocks), self.size(objective.size)))
         groups = [[position for i in share.tolist() for position in blocks[i]] for share in shares]
         _normalize(parts, groups)
-        self.memory["direction"] = direction
         return BlockBasis(direction, sizes, groups)
 
 

@@ -15,6 +15,8 @@ from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, PRODUCT_PASSES, Au
 from hybrid_opt.curvature.trace import Layer
 from hybrid_opt.curvature.vectors import working_dtype
 
+_LEVERAGE_SAMPLES = 16
+
 
 @dataclass
 class _Column:
@@ -77,3 +79,24 @@ def layer_model(
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     dtype = torch.promote_types(left.dtype, torch.float32)
     return left.detach().reshape(-1).to(dtype) @ right.detach().reshape(-1).to(dtype)
+
+
+def leverage(layers: list[Layer], directions: list[Tensor], groups: list[list[int]]) -> Tensor:
+    """For each column, the most that a unit step moves one of its layers' outputs, in root mean square.
+
+    The unit is the outputs' own size, but at least 1, which is the width of most activation functions.
+    """
+    column_of = {position: i for i, group in enumerate(groups) for position in group}
+    found = torch.zeros(len(groups), dtype=torch.float64)
+    for layer in layers:
+        call, i = layer.calls[-1], column_of[layer.weight]
+        bias = None if layer.bias is None else directions[layer.bias]
+        # A few samples are enough, and much cheaper than the batch.
+        rows = slice(_LEVERAGE_SAMPLES if call.input.ndim >= directions[layer.weight].ndim else None)
+        push = call.function(call.input.detach()[rows], directions[layer.weight], bias, **call.options)
+        found[i] = max(float(found[i]), _size(push) / max(1.0, _size(call.output.detach()[rows])))
+    return found
+
+
+def _size(values: Tensor) -> float:
+    return float(values.float().square().mean().sqrt())

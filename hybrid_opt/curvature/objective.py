@@ -14,7 +14,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, Autograd, Derivatives, differentiate
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.trace import Trace, graph_nodes
-from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_like
+from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_like, visiting
 from hybrid_opt.errors import NoCurvatureError, is_out_of_memory
 
 Closure = Callable[[], Tensor]
@@ -62,7 +62,7 @@ class Objective:
         return Autograd(loss, self.params, trace, self.charge)
 
     def value_at(self, point: Tensor) -> float:
-        """The loss at a trial point, infinite outside its domain. Call it inside `restoring`."""
+        """The loss at a trial point, infinite outside its domain. Call it inside `visiting`."""
         return self._average(self._trial(point))
 
     def slope_at(self, point: Tensor, restrict: Callable[[Tensor], Tensor]) -> tuple[float, Tensor | None]:
@@ -86,15 +86,6 @@ class Objective:
         (value,) = self.ranks.mean_of(float(loss.detach()))
         return value if math.isfinite(value) else math.inf
 
-    @contextmanager
-    def restoring(self) -> Iterator[Tensor]:
-        """Yield the current point, and return to it exactly whatever happens."""
-        origin = flatten(self.params)
-        try:
-            yield origin
-        finally:
-            assign(self.params, origin)
-
     def verify_curvature(self) -> None:
         """Raise if a custom autograd Function gives a wrong second derivative, which it does silently."""
         local = self.autograd()
@@ -103,7 +94,7 @@ class Objective:
         direction = normalized(random_like(local.gradient, torch.Generator().manual_seed(0)))
         assert direction is not None
         product = local.products(direction[None])[0]
-        with self.restoring() as origin:
+        with visiting(self.params) as origin:
             width = torch.finfo(origin.dtype).eps ** (1 / 3) * max(1.0, float(origin.norm()))
             ends = []
             for sign in (1, -1):

@@ -1,6 +1,7 @@
 """Parameters seen as one vector, in the order of `parameters_to_vector`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 
 import torch
@@ -41,3 +42,15 @@ def normalized(vector: Tensor) -> Tensor | None:
 def random_like(template: Tensor, generator: torch.Generator) -> Tensor:
     """Drawn on the CPU, so that a seed means the same on every device and rank."""
     return torch.randn(template.shape, generator=generator).to(template)
+
+
+@contextmanager
+def visiting(params: Sequence[Tensor], point: Tensor | None = None) -> Iterator[Tensor]:
+    """Yield the current weights, moved to `point` if one is given, and return to them exactly whatever happens."""
+    origin = flatten(params)
+    try:
+        if point is not None:
+            assign(params, point)
+        yield origin
+    finally:
+        assign(params, origin)

@@ -11,9 +11,9 @@ from torch.nn import functional
 from hybrid_opt.curvature.trace import Call, Layer
 
 # Relative to the mean eigenvalue of A and of G.
-_DAMPING = 0.1
+_DAMPING = 0.3
 # Variance below this share of the inputs' mean square is treated as rounding.
-_VARIANCE_FLOOR = 4e-8
+_VARIANCE_FLOOR = 1e-6
 # Without a bias the mean cannot be taken out, and float32 must still resolve the rest beside it.
 _UNCENTRED_FLOOR = 1e-4
 _COVARIANCE_ROWS = 2048

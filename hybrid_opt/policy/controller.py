@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from hybrid_opt.policy.diagnosis import Diagnosis, Finding, diagnose, spectrum_figures
 from hybrid_opt.policy.events import Event, Kind
-from hybrid_opt.policy.handback import FIRST_SCALE, Handback
+from hybrid_opt.policy.handback import FIRST_SCALE, RAMP_STEPS, Handback
 from hybrid_opt.policy.monitor import Monitor, Window
 from hybrid_opt.policy.phase import Phase
 from hybrid_opt.policy.progress import Comparison
@@ -15,10 +15,13 @@ from hybrid_opt.policy.progress import Comparison
 Verdict = Literal["keep", "restore", "wait"]
 
 _FIRST_WAIT = 50
+_REWIND_TOLERANCE = 0.03
 # A probe that leads nowhere is followed by enough Adam steps to keep its share of the work below this.
 _IDLE_SHARE = 0.02
 _LONGEST_SURVEY_GAP = 1000
 _PATIENCE: dict[Diagnosis, int] = {"flat region": 8, "saddle": 3, "ill-conditioned": 2}
+# The gain from doubling a run's length below which it has stalled. A young run cannot spread a probe's cost yet.
+_STALLED, _STALLED_IF_YOUNG, _YOUNG_STEPS = 0.1, 0.05, 1000
 
 
 @dataclass
@@ -48,6 +51,8 @@ class Controller:
     next_survey: int = 0
     wait: int = 0
     failed_phases: int = 0
+    # The rate at the end of the last phase, if that phase paid.
+    sigmasvd_rate: float = 0.0
     disabled: bool = False
 
     @property
@@ -81,7 +86,8 @@ class Controller:
         if self.phase or self.mode not in ("auto", "monitor"):
             return
         self.monitor.add(window)
-        stall = self.monitor.stall(self.step)
+        young = self.step < _YOUNG_STEPS and not self.sigmasvd_rate
+        stall = self.monitor.stall(self.step, _STALLED_IF_YOUNG if young else _STALLED)
         if self.step >= self.next_probe and not self.disabled:
             self.stall = self.stall or stall
 
@@ -118,18 +124,39 @@ class Controller:
         self._note("probe", f"{trigger}. {diagnosis.capitalize()}: {evidence}.", **details)
         if stall is None:
             return
-        if self.mode != "auto" or diagnosis not in _PATIENCE:
+        was_faster = self.sigmasvd_rate > self.monitor.rate and diagnosis != "near a minimum"
+        if self.mode != "auto" or not (diagnosis in _PATIENCE or was_faster):
             self._back_off("The probe led to no step", work / _IDLE_SHARE)
             return
-        patience = _PATIENCE[diagnosis] * (2 ** min(self.failed_phases, 2) if diagnosis == "flat region" else 1)
-        self.phase = Phase(finding.exact, patience, self.monitor.rate)
+        if diagnosis not in _PATIENCE:
+            evidence += "; but SigmaSVD's last phase ended faster than Adam is now"
+        patience = self._patience(diagnosis) if diagnosis in _PATIENCE else _PATIENCE["ill-conditioned"]
+        self.phase = Phase(finding.exact, patience, self.monitor.rate, max(self.step + self.counts.extra_work, 1.0))
         self.counts.switches += 1
         reason = f"{diagnosis.capitalize()}: {stall}; {evidence}. SigmaSVD takes over in the {finding.subspace} subspace."
         self._note("switch_to_sigmasvd", reason, **details)
 
+    def on_rewind(self, comparison: Comparison) -> bool:
+        """Whether the phase should start from the first weights with a refitted output bias."""
+        if self.phase is None or comparison.gain < -_REWIND_TOLERANCE:
+            return False
+        self.phase.patience = self._patience("flat region")
+        reason = (
+            f"The first weights with a refitted output bias do as well as the present ones ({comparison.after:.4g} "
+            f"against {comparison.before:.4g}). SigmaSVD starts from them, since Adam may have saturated units since."
+        )
+        self._note("rewind", reason, loss_before=comparison.before, loss_after=comparison.after)
+        return True
+
+    def _patience(self, diagnosis: Diagnosis) -> int:
+        return _PATIENCE[diagnosis] * (2 ** min(self.failed_phases, 2) if diagnosis == "flat region" else 1)
+
     def on_check(self, comparison: Comparison, ending: str | None = None) -> Verdict:
         """Judge the current weights against the last good ones. With `ending`, the guard ends too, for that reason."""
-        verdict = self._check_phase(self.phase, comparison, ending) if self.phase else self._check_handback(comparison)
+        if self.phase:
+            verdict = self._check_phase(self.phase, comparison, ending)
+        else:
+            verdict = self._check_last(comparison) if ending else self._check_handback(comparison)
         if ending:
             self.handback = None
         return verdict
@@ -169,12 +196,12 @@ class Controller:
     def _check_phase(self, phase: Phase, comparison: Comparison, ending: str | None) -> Verdict:
         confirmed, first = phase.confirms(comparison), not phase.confirmed_gain
         figures = {"loss_before": comparison.before, "loss_after": comparison.after}
-        phase.record(comparison, confirmed, comparison.harmed)
-        ending = ending or phase.reason_to_end(self.step + self.counts.extra_work)
+        phase.record(comparison, confirmed, comparison.harmed())
+        ending = ending or phase.reason_to_end()
         verdict: Verdict = "keep" if confirmed else "wait"
         if confirmed and first:
             self._note("confirm", f"SigmaSVD's steps pay: {comparison}.", **figures)
-        elif comparison.harmed:
+        elif comparison.harmed():
             verdict = self._roll_back(f"SigmaSVD's steps did harm: {comparison}.", **figures)
         elif ending and phase.unconfirmed_moves:
             verdict = self._roll_back(f"SigmaSVD's latest steps showed no clear gain: {comparison}.", **figures)
@@ -190,13 +217,14 @@ class Controller:
         if phase.confirmed_gain:
             details |= {"loss_before": phase.loss_before, "loss_after": phase.loss_after}
             outcome += f"took the reference loss from {phase.loss_before:.4g} to {phase.loss_after:.4g}"
-            self.handback = Handback(self.step)
+            self.handback = Handback(self.step, 0.05 if phase.exact else min(max(phase.confirmed_gain / 4, 0.05), 0.3))
             self.monitor.restart()
         else:
             outcome += "gained nothing and were not kept"
         self._note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
+        self.sigmasvd_rate = max(phase.rate, 0.0) if phase.paid else 0.0
         if phase.paid:
-            self.wait, self.failed_phases, self.next_probe = 0, 0, self.step
+            self.wait, self.failed_phases, self.next_probe = 0, 0, self.step + (0 if phase.exact else RAMP_STEPS)
         else:
             self.failed_phases += 1
             self._back_off("The phase did not pay", 4 * phase.work)
@@ -204,14 +232,21 @@ class Controller:
     def _check_handback(self, comparison: Comparison) -> Verdict:
         assert self.handback is not None
         figures = {"loss_before": comparison.before, "loss_after": comparison.after}
-        self.handback.record(self.step, comparison.harmed)
-        if comparison.harmed:
+        harmed = comparison.harmed(self.handback.tolerance)
+        self.handback.record(self.step, harmed)
+        if harmed:
             slower = f"Its step is cut to {self.handback.scale:.3g} of the usual and will grow again"
             return self._roll_back(f"Adam lost ground after SigmaSVD: {comparison}. {slower}.", **figures)
         if self.handback.finished:
             self.handback = None
             self._note("confirm", f"Adam holds the gain at its full step: {comparison}. Checks end.", **figures)
         return "keep" if comparison.gain > 0 else "wait"
+
+    def _check_last(self, comparison: Comparison) -> Verdict:
+        if not comparison.harmed(0.0):
+            return "wait"
+        figures = {"loss_before": comparison.before, "loss_after": comparison.after}
+        return self._roll_back(f"Adam's latest steps lost ground: {comparison}.", **figures)
 
     def _roll_back(self, reason: str, **details: Any) -> Verdict:
         self.counts.rollbacks += 1

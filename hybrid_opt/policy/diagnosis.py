@@ -9,11 +9,11 @@ from typing import Literal
 
 Diagnosis = Literal["saddle", "flat region", "ill-conditioned", "near a minimum", "noise-limited"]
 
-# Each is relative: to max|λ|, to max|λ|, and to the loss.
-_NEGATIVE = 0.3
+# Relative to max|λ|. A single batch shows mild negative curvature almost everywhere.
 _FLAT = 1e-5
-_WORTHWHILE = 0.05
-_NEGLIGIBLE = 1e-6
+_NEGATIVE, _NEGATIVE_IF_EXACT = 0.3, 1e-3
+# Relative to the loss.
+_WORTHWHILE, _WORTHWHILE_IF_EXACT = 0.02, 1e-6
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Finding:
 
     `negativity` is −λmin / max|λ| in the scaling that the step uses, so that it sees layers with little curvature.
     `exact` says that every batch gives the same loss, and `layered` that each column is one layer's best direction.
+    `held_out_gain` is what the step gains on other batches, less two standard errors, where that was measured.
     """
 
     loss: float
@@ -31,10 +32,13 @@ class Finding:
     exact: bool
     layered: bool
     subspace: str
+    held_out_gain: float | None = None
 
     @property
     def promise(self) -> float:
-        """The share of the loss that a Newton step is predicted to remove."""
+        """The share of the loss that a Newton step should remove. One batch's decrement also counts its noise."""
+        if self.held_out_gain is not None:
+            return max(self.held_out_gain, 0.0)
         return self.decrement**2 / 2 / abs(self.loss) if self.loss else 0.0
 
     @property
@@ -57,10 +61,10 @@ def diagnose(finding: Finding) -> tuple[Diagnosis, str]:
         return "near a minimum", f"the loss is zero and {span}"
     if finding.flat_share >= (0.25 if finding.layered else 1.0):
         return "flat region", f"{span}, and {finding.flat_share:.0%} of them are nil beside the largest"
-    if finding.negativity > (1e-3 if finding.exact else _NEGATIVE):
+    if finding.negativity > (_NEGATIVE_IF_EXACT if finding.exact else _NEGATIVE):
         return "saddle", f"{span}, and {sum(value < 0 for value in values)} of them bend down"
-    if finding.promise > (_NEGLIGIBLE if finding.exact else _WORTHWHILE):
+    if finding.promise > (_WORTHWHILE_IF_EXACT if finding.exact else _WORTHWHILE):
         return "ill-conditioned", f"{span}, and {promise}"
     if finding.exact:
         return "near a minimum", f"{span}, and {promise}"
-    return "noise-limited", f"{span}, and {promise}, which is within a batch's noise"
+    return "noise-limited", f"{span}, and beyond its batch's noise {promise}"

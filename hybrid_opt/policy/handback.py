@@ -10,6 +10,7 @@ from dataclasses import dataclass
 FIRST_SCALE = 1 / 32
 _LEAST_SCALE = 2.0**-20
 _FIRST_INTERVAL = 40
+RAMP_STEPS = 5 * _FIRST_INTERVAL
 _LONGEST_INTERVAL = 640
 _CLEAN_CHECKS_AT_FULL_SCALE = 5
 
@@ -17,6 +18,8 @@ _CLEAN_CHECKS_AT_FULL_SCALE = 5
 @dataclass
 class Handback:
     last_check: int
+    # A larger step raises the loss before it lowers it, so part of the phase's gain may be put at risk.
+    tolerance: float
     scale: float = FIRST_SCALE
     interval: int = _FIRST_INTERVAL
     clean_checks: int = 0

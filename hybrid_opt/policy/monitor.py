@@ -12,8 +12,6 @@ from hybrid_opt.policy.progress import gain
 
 WINDOW = 10
 _MOST_BUCKETS = 64
-# A run has stalled if doubling its length would lower the loss by less than this.
-_STALLED_GAIN = 0.1
 # A loss without noise is slow below this gain a step, at which it halves in 200 steps.
 _SLOW_RATE = math.log(2) / 200
 
@@ -70,8 +68,11 @@ class Monitor:
         """Forget the losses, after something other than Adam has moved the weights."""
         self.buckets, self.width, self.rate = [], 1, 0.0
 
-    def stall(self, step: int) -> str | None:
-        """Why the run counts as stalled, if it does. Also updates `rate`, Adam's gain a step."""
+    def stall(self, step: int, least_gain: float) -> str | None:
+        """Why the run counts as stalled, if it does: doubling its length would gain less than `least_gain`.
+
+        Also updates `rate`, Adam's gain a step.
+        """
         if self.buckets and self.gradient_norm == 0 and self.buckets[-1][3] > 0:
             return "the gradient is exactly zero"
         count = max(math.ceil(self.patience / (WINDOW * self.width)), len(self.buckets) // 4)
@@ -91,7 +92,7 @@ class Monitor:
         if warming_up or steady:
             return None
         middle = step - WINDOW * new_windows / 2
-        stalled = progress + error < _STALLED_GAIN * math.log2(middle / max(middle - apart, 1.0))
+        stalled = progress + error < least_gain * math.log2(middle / max(middle - apart, 1.0))
         slow = self.smooth_windows >= 2 and self.rate < _SLOW_RATE
         if not (stalled or slow):
             return None

@@ -1,5 +1,6 @@
 """A phase of SigmaSVD steps: it lasts while it buys more progress for its work than Adam would."""
 
+import math
 from dataclasses import dataclass, field
 
 from hybrid_opt.policy.progress import Comparison
@@ -19,7 +20,9 @@ class Phase:
 
     exact: bool
     patience: int
+    # Adam's gain a step at the switch, and the work done until then.
     adam_rate: float
+    earlier_work: float
     loss_before: float | None = None
     loss_after: float | None = None
     steps: int = 0
@@ -38,7 +41,15 @@ class Phase:
 
     @property
     def paid(self) -> bool:
-        return self.confirmed_gain > max(self.adam_rate * self.work, _LEAST_FIRST_GAIN)
+        # Adam's rate falls about as 1 / work.
+        forgone = self.adam_rate * self.earlier_work * math.log1p(self.work / self.earlier_work)
+        return self.confirmed_gain > max(forgone, _LEAST_FIRST_GAIN)
+
+    @property
+    def rate(self) -> float:
+        """The recent gain for the work of one Adam step."""
+        (first_work, first), (work, latest) = self.track[0], self.track[-1]
+        return (latest - first) / (work - first_work) if work > first_work else 0.0
 
     def confirms(self, comparison: Comparison) -> bool:
         first = not self.exact and not self.confirmed_gain
@@ -57,16 +68,15 @@ class Phase:
         if confirmed or rolled_back:
             self.unconfirmed_moves = 0
 
-    def reason_to_end(self, total_work: float) -> str | None:
+    def reason_to_end(self) -> str | None:
         if self.rollbacks >= _MOST_ROLLBACKS:
             return f"{self.rollbacks} stretches of SigmaSVD steps had to be undone"
-        (_, previous), (work, latest) = self.track[-2:]
-        if self.exact and latest <= previous:
+        if self.exact and self.track[-1][1] <= self.track[-2][1]:
             return "SigmaSVD finds no lower loss"
         if self.checks < self.patience:
             return None
-        rate = (latest - self.track[0][1]) / (work - self.track[0][0])
-        bar = self.adam_rate if self.exact else max(self.adam_rate, _HEALTHY_GAIN / total_work)
-        if rate > bar:
+        expected = max(self.adam_rate * self.earlier_work, 0.0 if self.exact else _HEALTHY_GAIN)
+        bar = expected / (self.earlier_work + self.work)
+        if self.rate > bar:
             return None
-        return f"SigmaSVD now gains {rate:.3%} for the work of one Adam step, and Adam should gain {bar:.3%}"
+        return f"SigmaSVD now gains {self.rate:.3%} for the work of one Adam step, and Adam should gain {bar:.3%}"

@@ -39,10 +39,9 @@ class Comparison:
     def gain(self) -> float:
         return gain(self.before, self.after)
 
-    @property
-    def harmed(self) -> bool:
-        """Worse by more than 5%, and by more than the batches' noise explains."""
-        return self.gain < -max(0.05, 2 * self.error)
+    def harmed(self, tolerance: float = 0.05) -> bool:
+        """Worse by more than `tolerance`, and by more than the batches' noise explains."""
+        return self.gain < -max(tolerance, 2 * self.error)
 
     def __str__(self) -> str:
         return f"the reference loss went from {self.before:.4g} to {self.after:.4g}"

@@ -46,17 +46,20 @@ class TruncatedInverse:
         return self.spectrum.vectors[:, : self.rank], curvatures[: self.rank], curvatures[self.rank]
 
 
-def bounded_solve(matrix: Tensor, vector: Tensor, scale: Tensor, radius: float) -> Tensor:
-    """(matrix + ρ·diag(scale²))⁻¹·vector, with about the least ρ ≥ 0 for which ‖scale·solution‖ ≤ radius.
+def bounded_solve(matrix: Tensor, vector: Tensor, scale: Tensor, radius: float, limits: Tensor) -> Tensor:
+    """y = scale·(matrix + R)⁻¹·vector, with a diagonal R just large enough that ‖y‖ ≤ radius and |y| ≤ limits.
 
     Unlike shortening the whole step, this holds back only the columns that need long moves for a small effect.
     """
-    solution, ridge = torch.linalg.solve(matrix, vector), 0.0
+    shared, own = 0.0, torch.zeros_like(vector)
     for _ in range(200):
-        if (scale * solution).norm() <= radius:
+        solution = scale * torch.linalg.solve(matrix + torch.diag(shared * scale**2 + own), vector)
+        if (beyond := solution.abs() > limits).any():
+            own = own.where(~beyond, 1.5 * own + matrix.diagonal() / 8)
+        elif solution.norm() > radius:
+            shared = 2 * shared or float((matrix.diagonal() / scale**2).min()) / 16
+        else:
             break
-        ridge = 2 * ridge or float((matrix.diagonal() / scale**2).min()) / 16
-        solution = torch.linalg.solve(matrix + torch.diag(ridge * scale**2), vector)
     return solution
 
 

@@ -16,6 +16,8 @@ from hybrid_opt.solver.search import armijo, descend, refine
 
 _TINY = 1e-300
 _MOST_CORRECTIONS = 48
+# Behind a plateau the loss cannot feel a layer saturate, so no step may move a layer's outputs further than this.
+_LARGEST_PUSH = 0.25
 
 
 @dataclass(frozen=True)
@@ -153,13 +155,17 @@ class MiniBatchRule:
         return _analyse(model, spectrum, scale, lambda found: TruncatedInverse(found, self.rank, 1e-12, self.damping))
 
     def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
+        leverage = torch.zeros_like(model.gradient) if model.leverage is None else model.leverage
+
         def direction(caution: float) -> Tensor:
             inverse = TruncatedInverse(analysis.spectrum, self.rank, 1e-12, self.damping * caution)
             radius = self.memory["radius"] / math.sqrt(caution)
             if isinstance(model.hessian, Tensor):
-                return -analysis.scale * bounded_solve(inverse.matrix(1), analysis.gradient, analysis.scale, radius)
+                limits = _LARGEST_PUSH / math.sqrt(caution) / leverage
+                return -bounded_solve(inverse.matrix(1), analysis.gradient, analysis.scale, radius, limits)
             step = -inverse.solve(model.gradient)
             return step * min(1.0, radius / float(step.norm()))
 
-        found = descend(lambda caution: landscape.value(direction(caution)), model.loss, 1.0, safer=4.0, tries=4, greedy=False)
+        first = self.memory.get("caution", 1.0)
+        found = descend(lambda caution: landscape.value(direction(caution)), model.loss, first, safer=4.0, tries=4, greedy=False)
         return found and Move(direction(found.argument), 1.0, found.value)

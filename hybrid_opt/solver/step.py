@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hybrid_opt.curvature.coarse import CoarseModel, Subspace
 from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.vectors import random_like
+from hybrid_opt.curvature.vectors import random_like, visiting
 from hybrid_opt.solver.direction import negative_curvature
 from hybrid_opt.solver.rules import Analysis, Landscape, Move, Rule
 from hybrid_opt.solver.search import descend
@@ -71,7 +71,7 @@ class Stepper:
     def propose(self, objective: Objective, probe: Probe) -> tuple[Tensor | None, StepRecord]:
         """The next point, or None to stay. The weights are left exactly as they were."""
         model, analysis = probe.model, probe.analysis
-        with objective.restoring() as origin:
+        with visiting(objective.params) as origin:
             reach = self.rule.memory.setdefault("radius", max(1.0, float(origin.norm())))
             move, outcome = self._choose(probe, Landscape(objective, model.basis, origin), reach)
         decrement = math.sqrt(max(analysis.decrement, 0.0))
