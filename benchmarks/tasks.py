@@ -101,7 +101,7 @@ TASKS = {
         _reconstruction,
         **_PAPER_RATES,
     ),
-    "sigmoid_mlp": Task("Sigmoid MLP, 10 × 128", "stalled", 15, partial(perceptron, [784, *[128] * 10, 10], "sigmoid")),
+    "sigmoid_mlp": Task("Sigmoid MLP, 8 × 128", "stalled", 15, partial(perceptron, [784, *[128] * 8, 10], "sigmoid")),
     "sigmoid_cnn": Task("Sigmoid CNN, 8 layers", "stalled", 15, models.sigmoid_convnet),
     "least_squares": _full(
         "Sigmoid least squares", _zero_logistic, _squared_error, lambda f: gisette_like(digits(f)[0], 1000, 1400)

@@ -161,6 +161,7 @@ class Driver:
         move = None
         if controller.stepping:
             if probing and (start := self._rewound_start(evaluate, objective, pool)) is not None:
+                engine.forget()
                 with visiting(params, start):
                     proposal = engine.propose(objective, engine.probe(objective)[0])
                 controller.on_proposal(moved=True)

@@ -121,9 +121,16 @@ class Engine:
             raise NoLossError
         return comparison
 
+    def forget(self) -> None:
+        """The weights have jumped, so what the rule learnt at the old ones is void."""
+        if self.stepper:
+            self.stepper.rule.memory.clear()
+
     def shorten_steps(self) -> None:
         if self.stepper:
-            self.stepper.rule.memory["caution"] = 4 * self.stepper.rule.memory.get("caution", 1.0)
+            caution = self.stepper.rule.memory.get("caution", 1.0)
+            self.forget()
+            self.stepper.rule.memory["caution"] = 4 * caution
 
     def _same_function(self, evaluate: Evaluate, params: list[Tensor], first: Kept, second: Kept) -> bool:
         """Tried at a random point, since on a plateau every batch may have the same loss."""

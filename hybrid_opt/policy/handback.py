@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 FIRST_SCALE = 1 / 32
 _LEAST_SCALE = 2.0**-20
-_FIRST_INTERVAL = 40
-RAMP_STEPS = 5 * _FIRST_INTERVAL
+_FIRST_INTERVAL = 20
+# Time for the ramp, and for as many steps at the full rate, before Adam is judged again.
+RAMP_STEPS = 10 * _FIRST_INTERVAL
 _LONGEST_INTERVAL = 640
-_CLEAN_CHECKS_AT_FULL_SCALE = 5
+_CLEAN_CHECKS_AT_FULL_SCALE = 7
 
 
 @dataclass

@@ -11,6 +11,7 @@ _JUDGED_CHECKS = 3
 _HEALTHY_GAIN = 0.3
 # A first gain below this could be no more than Adam's own jitter coming to rest.
 _LEAST_FIRST_GAIN = 0.02
+_ESCAPE_GAIN = 0.2
 _MOST_ROLLBACKS = 3
 
 
@@ -73,7 +74,7 @@ class Phase:
             return f"{self.rollbacks} stretches of SigmaSVD steps had to be undone"
         if self.exact and self.track[-1][1] <= self.track[-2][1]:
             return "SigmaSVD finds no lower loss"
-        if self.checks < self.patience:
+        if self.checks < (_JUDGED_CHECKS if self.confirmed_gain > _ESCAPE_GAIN else self.patience):
             return None
         expected = max(self.adam_rate * self.earlier_work, 0.0 if self.exact else _HEALTHY_GAIN)
         bar = expected / (self.earlier_work + self.work)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
@@ -18,6 +18,7 @@ _TINY = 1e-300
 _MOST_CORRECTIONS = 48
 # Behind a plateau the loss cannot feel a layer saturate, so no step may move a layer's outputs further than this.
 _LARGEST_PUSH = 0.25
+_LONGEST_MEMORY = 0.75
 
 
 @dataclass(frozen=True)
@@ -147,12 +148,32 @@ class MiniBatchRule:
     memory: dict[str, Any] = field(default_factory=dict)
 
     def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis:
+        if model.leverage is not None:
+            model = self._averaged(model)
         hessian, scale = model.hessian, None
         if isinstance(hessian, Tensor):
             scale = equilibration(hessian)
             hessian = hessian * scale * scale[:, None]
         spectrum = decompose(hessian, len(model.gradient), self.rank, generator)
         return _analyse(model, spectrum, scale, lambda found: TruncatedInverse(found, self.rank, 1e-12, self.damping))
+
+    def _averaged(self, model: CoarseModel) -> CoarseModel:
+        """Blend in the last steps' models, as far as the batches are noisy. A layer's column means the same each step.
+
+        Each column descends on the batch that it was drawn from. How much they climb on this one measures the noise.
+        """
+        assert isinstance(model.hessian, Tensor)
+        slopes = model.gradient * equilibration(model.hessian)
+        climbing = float(slopes.clamp_max(0).norm() / slopes.norm().clamp_min(_TINY))
+        noise = self.memory["noise"] = 0.7 * self.memory.get("noise", 0.0) + 0.3 * climbing
+        gradient, hessian = self.memory.get("model", (model.gradient, model.hessian))
+        if gradient.shape == model.gradient.shape:
+            weight = min(_LONGEST_MEMORY, 6 * noise)
+            model = replace(
+                model, gradient=model.gradient.lerp(gradient, weight), hessian=model.hessian.lerp(hessian, weight)
+            )
+        self.memory["model"] = model.gradient, model.hessian
+        return model
 
     def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
         leverage = torch.zeros_like(model.gradient) if model.leverage is None else model.leverage
