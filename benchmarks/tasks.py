@@ -112,6 +112,11 @@ TASKS = {
     "batchnorm_cnn": Task("CNN with BatchNorm", "healthy", 700, models.batchnorm_convnet),
     "transformer": Task("Small transformer", "healthy", 700, models.PatchTransformer),
     "hostile": Task(
-        "The paper's autoencoder at learning rate 0.005", "hostile", 40, Autoencoder, _reconstruction, adam_rates=(5e-3,)
+        "The paper's autoencoder at learning rate 0.005",
+        "hostile",
+        40,
+        Autoencoder,
+        _reconstruction,
+        adam_rates=(5e-3,),
     ),
 }

@@ -185,7 +185,9 @@ class Driver:
         assert self.pool is not None
         assert self.state.snapshot is not None
         with self.replay.session() as evaluate:
-            comparison = self.state.engine.compare(evaluate, self.params, self.pool, self.state.snapshot["weights"], is_older=True)
+            comparison = self.state.engine.compare(
+                evaluate, self.params, self.pool, self.state.snapshot["weights"], is_older=True
+            )
         self.state.engine.ranks.agree()
         self._apply(self.state.controller.on_check(comparison, ending))
 

@@ -18,7 +18,7 @@ from hybrid_opt.curvature.vectors import flatten, random_like, visiting
 from hybrid_opt.policy.diagnosis import Finding
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule
-from hybrid_opt.solver.step import Probe, StepRecord, Stepper
+from hybrid_opt.solver.step import Probe, Stepper, StepRecord
 
 
 class NoLossError(Exception):
@@ -104,7 +104,9 @@ class Engine:
         point, record = self.stepper.propose(objective, probe)
         return flatten(objective.params) if point is None else point, record
 
-    def compare(self, evaluate: Evaluate, params: list[Tensor], pool: Pool, other: Tensor, is_older: bool) -> Comparison:
+    def compare(
+        self, evaluate: Evaluate, params: list[Tensor], pool: Pool, other: Tensor, is_older: bool
+    ) -> Comparison:
         """The current weights and `other`, both measured now: a loss that drifts cannot pass for progress or harm."""
         batches = pool.reference[-1:] if self.exact else pool.reference
 

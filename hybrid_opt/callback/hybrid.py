@@ -105,9 +105,11 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):
         state.controller.step = trainer.global_step
         state.engine.ranks = Ranks(pl_module.device if trainer.world_size > 1 else None)
         # log_dir is a collective call.
-        path = record_path(self._record, (trainer.log_dir if self._record is True else None) or trainer.default_root_dir)
+        path = record_path(
+            self._record, (trainer.log_dir if self._record is True else None) or trainer.default_root_dir
+        )
         reporter = Reporter(trainer.loggers, path) if trainer.is_global_zero else Reporter([], None)
-        reporter.start(state.controller, getattr(pl_module, "run_name", None) or type(pl_module).__name__)
+        reporter.start(state.controller, self._run_name(trainer, pl_module))
         self._driver = Driver(state, Replay(pl_module, self._loss_fn), optimizer, reporter)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
@@ -165,6 +167,9 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):
     def __getstate__(self) -> dict[str, Any]:
         # Weight averaging copies the module, and with it the Trainer's callbacks. The driver holds open files.
         return vars(self) | {"_driver": None}
+
+    def _run_name(self, trainer: Any, pl_module: Any) -> str:
+        return type(pl_module).__name__
 
     def _close(self) -> None:
         driver, self._driver, self._shown_phase = self._driver, None, ""

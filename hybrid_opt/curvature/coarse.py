@@ -53,7 +53,11 @@ class CoarseModel:
     leverage: Tensor | None = None
 
     def __post_init__(self) -> None:
-        parts = {"loss": torch.tensor(self.loss, dtype=torch.float64), "gradient": self.gradient, "Hessian": self.hessian}
+        parts = {
+            "loss": torch.tensor(self.loss, dtype=torch.float64),
+            "gradient": self.gradient,
+            "Hessian": self.hessian,
+        }
         for name, part in parts.items():
             if isinstance(part, Tensor) and not part.isfinite().all():
                 raise NonFiniteError(f"the {name} is NaN or infinite at the current weights")

@@ -101,7 +101,9 @@ def reduced_hessian(closure: Closure, model: nn.Module, indices: Tensor | Sequen
         for param in frozen:
             param.requires_grad_(True)
         with twice_differentiable(params[0].device):
-            block = _block(Objective(params, closure).derivatives(find_layers=True), chosen.to(params[0].device, torch.long))
+            block = _block(
+                Objective(params, closure).derivatives(find_layers=True), chosen.to(params[0].device, torch.long)
+            )
     finally:
         for param in frozen:
             param.requires_grad_(False)

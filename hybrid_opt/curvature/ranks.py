@@ -20,7 +20,9 @@ class Ranks:
     def __init__(self, device: torch.device | None = None) -> None:
         """`device` carries the traffic. Without one, this process works alone."""
         self.device = device
-        self.count = dist.get_world_size() if device is not None and dist.is_available() and dist.is_initialized() else 1
+        self.count = (
+            dist.get_world_size() if device is not None and dist.is_available() and dist.is_initialized() else 1
+        )
 
     def mean(self, value: Tensor) -> Tensor:
         if self.count == 1:

@@ -27,7 +27,9 @@ def require_memory(needed: float, what: str, fix: str) -> None:
     """Refuse before allocating: the kernel would otherwise kill the process without a word."""
     installed = _installed_bytes()
     if needed > installed:
-        raise ValueError(f"{what} needs {needed / 1e9:,.0f} GB of memory, but there are {installed / 1e9:.0f} GB; {fix}")
+        raise ValueError(
+            f"{what} needs {needed / 1e9:,.0f} GB of memory, but there are {installed / 1e9:.0f} GB; {fix}"
+        )
 
 
 def _installed_bytes() -> int:

@@ -57,7 +57,9 @@ def _picks(local: Autograd, indices: Tensor) -> list[_Picks]:
             rows = ((indices >= starts[position]) & (indices < starts[position + 1])).nonzero()[:, 0]
             offsets = indices[rows] - starts[position]
             is_weight = position == layer.weight
-            parts.append((rows, offsets // width, offsets % width) if is_weight else (rows, offsets, offsets * 0 + width))
+            parts.append(
+                (rows, offsets // width, offsets % width) if is_weight else (rows, offsets, offsets * 0 + width)
+            )
         pick = _Picks(call, *map(torch.cat, zip(*parts, strict=True)))
         if len(pick.rows) and len(call.input) == len(layers[0].calls[0].input):
             picks.append(pick)

@@ -133,7 +133,9 @@ class Controller:
         patience = self._patience(diagnosis) if diagnosis in _PATIENCE else _PATIENCE["ill-conditioned"]
         self.phase = Phase(finding.exact, patience, self.monitor.rate, max(self.step + self.counts.extra_work, 1.0))
         self.counts.switches += 1
-        reason = f"{diagnosis.capitalize()}: {stall}; {evidence}. SigmaSVD takes over in the {finding.subspace} subspace."
+        reason = (
+            f"{diagnosis.capitalize()}: {stall}; {evidence}. SigmaSVD takes over in the {finding.subspace} subspace."
+        )
         self._note("switch_to_sigmasvd", reason, **details)
 
     def on_rewind(self, comparison: Comparison) -> bool:

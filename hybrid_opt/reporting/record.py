@@ -133,5 +133,10 @@ def _is_whole(row: Row, fields: dict[str, Any]) -> bool:
     typed = all(isinstance(row.get(name), kind) for name, kind in (fields | {"step": int, "seconds": _NUMBER}).items())
     if not typed:
         return False
-    numbers = [row.get("loss", 0), row.get("grad_norm", 0), *row.get("eigenvalues", []), *row.get("metrics", {}).values()]
+    numbers = [
+        row.get("loss", 0),
+        row.get("grad_norm", 0),
+        *row.get("eigenvalues", []),
+        *row.get("metrics", {}).values(),
+    ]
     return all(isinstance(number, _NUMBER) for number in numbers)

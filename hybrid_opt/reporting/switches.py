@@ -35,13 +35,25 @@ def episodes(events: Iterable[Event]) -> list[Episode]:
 
 
 COLUMNS = ["step", "event", "diagnosis", "reason", "outcome"]
+_WORDS = {
+    "switch_to_sigmasvd": "to SigmaSVD",
+    "rewind": "rewind",
+    "rollback": "rollback",
+    "switch_to_adam": "to Adam",
+    "fallback": "failure",
+}
 
 
-def switch_rows(events: list[Event]) -> list[list[int | str]]:
-    """Switches, rollbacks and failures, as rows under `COLUMNS`."""
+def switch_rows(events: list[Event], probes: bool = False) -> list[list[int | str]]:
+    """What moved the weights or failed, as rows under `COLUMNS`. With `probes`, also the stalls that led nowhere."""
     outcomes = {id(event): phase.outcome for phase in episodes(events) for event in (phase.start, phase.end)}
+    switched = {event.step for event in events if event.kind == "switch_to_sigmasvd"}
+
+    def is_shown(event: Event) -> bool:
+        idle_stall = event.kind == "probe" and event.details.get("stalled") and event.step not in switched
+        return event.kind in _WORDS or bool(probes and idle_stall)
+
     return [
-        [event.step, event.kind, str(event.details.get("diagnosis", "")), event.reason, outcomes.get(id(event), "")]
-        for event in events
-        if event.kind in ("switch_to_sigmasvd", "switch_to_adam", "rollback", "fallback")
+        [e.step, _WORDS.get(e.kind, e.kind), str(e.details.get("diagnosis", "")), e.reason, outcomes.get(id(e), "")]
+        for e in filter(is_shown, events)
     ]

@@ -1,11 +1,11 @@
 """What happened in a run, in plain words."""
 
 from collections import Counter
-from itertools import pairwise
 
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.events import Event
 from hybrid_opt.reporting.record import Run
+from hybrid_opt.reporting.series import sigmasvd_seconds
 from hybrid_opt.reporting.switches import episodes
 
 _PLACES = {
@@ -30,10 +30,7 @@ def verdict(run: Run) -> list[str]:
     """Where training stalled, what kind of place that was, and what the steps gained and cost."""
     sentences, steps = _story(run.events, run.mode), run.rows["step"]
     losses = [row["loss"] for row in steps if "loss" in row]
-    # The clock of SigmaSVD's share starts again at each resume.
-    totals = [0.0] + [row["sigmasvd_seconds"] for row in steps]
-    spent = sum(now - before if now >= before else now for before, now in pairwise(totals))
-    if spent:
+    if spent := sigmasvd_seconds(run):
         sentences.append(f"SigmaSVD steps took {spent:.1f} s of the run's {run.seconds:.1f} s.")
     if losses:
         length = f"{steps[-1]['step'] + 1:,} steps"

@@ -1,6 +1,9 @@
 """What only W&B can take: histograms, tables and summaries."""
 
+import netrc
+import os
 from typing import Any
+from urllib.parse import urlparse
 
 import numpy as np
 
@@ -17,6 +20,17 @@ _SUMMARIES = {
     names.NEGATIVE_SHARE: "max",
     names.PHASE: "last",
 }
+
+
+def has_key() -> bool:
+    """Whether W&B could log in without asking. Reads the environment and the netrc file, and nothing else."""
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    try:
+        return host in netrc.netrc(os.environ.get("NETRC")).hosts
+    except (OSError, netrc.NetrcParseError):
+        return False
 
 
 def is_wandb(logger: Any) -> bool:

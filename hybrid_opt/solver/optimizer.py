@@ -18,7 +18,7 @@ from hybrid_opt.curvature.subspaces import make_subspace
 from hybrid_opt.curvature.vectors import assign
 from hybrid_opt.formats import check_format
 from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule, PaperRule, Rule
-from hybrid_opt.solver.step import Probe, StepRecord, Stepper
+from hybrid_opt.solver.step import Probe, Stepper, StepRecord
 
 FORMAT = 1
 

@@ -188,5 +188,7 @@ class MiniBatchRule:
             return step * min(1.0, radius / float(step.norm()))
 
         first = self.memory.get("caution", 1.0)
-        found = descend(lambda caution: landscape.value(direction(caution)), model.loss, first, safer=4.0, tries=4, greedy=False)
+        found = descend(
+            lambda caution: landscape.value(direction(caution)), model.loss, first, safer=4.0, tries=4, greedy=False
+        )
         return found and Move(direction(found.argument), 1.0, found.value)

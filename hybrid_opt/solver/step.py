@@ -119,7 +119,9 @@ def _flat_columns(model: CoarseModel) -> Tensor:
     return (model.gradient == 0) & (model.hessian == 0).all(1)
 
 
-def _extend(model: CoarseModel, move: Move | None, direction: Tensor, landscape: Landscape, reach: float) -> Move | None:
+def _extend(
+    model: CoarseModel, move: Move | None, direction: Tensor, landscape: Landscape, reach: float
+) -> Move | None:
     """Add to `move` the best multiple of `direction` that is no longer than `reach`."""
     base = move.coarse if move else torch.zeros_like(direction)
     start = move.loss if move and move.loss is not None else model.loss

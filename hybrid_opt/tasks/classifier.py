@@ -13,8 +13,8 @@ class Classifier(AdamModule):
     """With many sigmoid layers, Adam starts on a long plateau.
 
     Args:
-        features: The width of the input. The command takes it from the data.
-        classes: The number of classes. The command takes it from the data.
+        features: The width of the input. None takes it from the data module.
+        classes: The number of classes. None takes it from the data module.
         hidden: The hidden layers' widths.
         activation: The function between layers.
         lr: Adam's learning rate.
@@ -22,8 +22,8 @@ class Classifier(AdamModule):
 
     def __init__(
         self,
-        features: int = 784,
-        classes: int = 10,
+        features: int | None = None,
+        classes: int | None = None,
         hidden: Sequence[int] = (128,) * 8,
         activation: Activation = "sigmoid",
         lr: float = 0.001,
@@ -31,8 +31,19 @@ class Classifier(AdamModule):
         super().__init__(lr)
         shape = {"features": features, "classes": classes, "hidden": list(hidden)}
         self.save_hyperparameters(shape | {"activation": activation, "lr": lr})
-        self.network = perceptron([features, *hidden, classes], activation)
-        self.val_accuracy = MulticlassAccuracy(classes, average="micro")
+        if features and classes:
+            self._build()
+
+    def setup(self, stage: str) -> None:
+        if not hasattr(self, "network"):
+            for name in ("features", "classes"):
+                self.hparams[name] = self.hparams[name] or getattr(self.trainer.datamodule, name)  # type: ignore[attr-defined]
+            self._build()
+
+    def _build(self) -> None:
+        shape = self.hparams
+        self.network = perceptron([shape["features"], *shape["hidden"], shape["classes"]], shape["activation"])
+        self.val_accuracy = MulticlassAccuracy(shape["classes"], average="micro")
         self.test_accuracy = self.val_accuracy.clone()
 
     def forward(self, rows: Tensor) -> Tensor:

@@ -73,7 +73,9 @@ class Grid(LightningDataModule):
     def __init__(self, points: int = 128, steps_per_epoch: int = 100) -> None:
         super().__init__()
         if points < 3 or steps_per_epoch < 1:
-            raise ValueError(f"points must be at least 3 and steps_per_epoch at least 1, not {points}, {steps_per_epoch}")
+            raise ValueError(
+                f"points must be at least 3 and steps_per_epoch at least 1, not {points}, {steps_per_epoch}"
+            )
         self.points, self.steps_per_epoch = points, steps_per_epoch
         self.description = f"{points} evenly spaced points on [-1, 1]"
 

@@ -1,12 +1,9 @@
 """Data that fits in memory, served in batches."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
@@ -48,40 +45,3 @@ class Splits:
         if test is None:
             rows, test = rows.hold_out(0.1)
         return cls(source, *rows.hold_out(0.1), test)
-
-
-class InMemory(LightningDataModule, ABC):
-    def __init__(self, batch_size: int) -> None:
-        super().__init__()
-        if batch_size < 1:
-            raise ValueError(f"batch_size must be at least 1, not {batch_size}")
-        self.batch_size = batch_size
-
-    @abstractmethod
-    def load(self) -> Splits: ...
-
-    @cached_property
-    def splits(self) -> Splits:
-        return self.load()
-
-    @property
-    def features(self) -> int:
-        return self.splits.train.features.shape[1]
-
-    @property
-    def classes(self) -> int:
-        return 1 + max(int(rows.labels.max()) for rows in (self.splits.train, self.splits.val, self.splits.test))
-
-    @property
-    def description(self) -> str:
-        splits = self.splits
-        return f"{splits.source}: {len(splits.train):,} to train, {len(splits.val):,} to validate, {len(splits.test):,} to test"
-
-    def train_dataloader(self) -> DataLoader:
-        return self.splits.train.loader(self.batch_size, shuffle=True)
-
-    def val_dataloader(self) -> DataLoader:
-        return self.splits.val.loader(self.batch_size)
-
-    def test_dataloader(self) -> DataLoader:
-        return self.splits.test.loader(self.batch_size)

@@ -1,0 +1,104 @@
+"""`fit`, `validate` and `test`: LightningCLI with the callback, the loggers and the shipped configs."""
+
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
+from lightning.pytorch.utilities import rank_zero_info
+
+from hybrid_opt.callback.hybrid import HybridOptimization
+from hybrid_opt.command.configs import find_config, read_config
+from hybrid_opt.command.methods import Method, RecipeCallback
+from hybrid_opt.curvature.subspaces import NAMES
+from hybrid_opt.reporting.wandb_media import has_key
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        # In place of a usage text of a hundred lines.
+        raise ValueError(f"{message}\nSee hybrid-opt fit --help, or add --print_config to see every key.") from ex
+
+
+class RecipeCLI(LightningCLI):
+    def __init__(self, arguments: list[str], name: str) -> None:
+        self.name = name
+        super().__init__(
+            args=arguments,
+            parser_class=_Parser,
+            parser_kwargs={"prog": "hybrid-opt"},
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            save_config_kwargs={"overwrite": True},
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--method", type=Method, default="hybrid", help="adam leaves the callback's steps out.")
+        parser.add_argument("--wandb", type=bool, default=True, help="Log to W&B: offline if there is no key.")
+        parser.add_argument("--project", type=str, default="hybrid-opt", help="The W&B project.")
+        parser.add_class_arguments(
+            HybridOptimization, "hybrid", skip={"subspace", "loss_fn", "record"}, instantiate=False
+        )
+        parser.add_argument("--hybrid.subspace", choices=["auto", *NAMES], default="auto", help="How P is chosen.")
+        parser.set_defaults({"trainer.default_root_dir": "runs"})
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        options = self.config[str(self.subcommand)]
+        if options.ckpt_path and not Path(options.ckpt_path).is_file():
+            raise FileNotFoundError(f"There is no checkpoint at {options.ckpt_path}. Give the path of a .ckpt file.")
+        if self.subcommand != "fit" and not options.ckpt_path:
+            rank_zero_info("No --ckpt_path was given, so the model is untrained.")
+        # Asking loads the data, so that a wrong path fails before a run is started.
+        description = getattr(self.datamodule, "description", None)
+        rank_zero_info(f"Data: {description or type(self.datamodule).__name__}")
+        name = f"{self.name} ({options.method})"
+        self.trainer_defaults["callbacks"] = RecipeCallback(
+            name, options.method, record=True, **options.hybrid.as_dict()
+        )
+        if options.trainer.logger in (None, True):
+            kwargs["logger"] = self._loggers(options, name, description)
+        return super().instantiate_trainer(**kwargs)
+
+    def _loggers(self, options: Any, name: str, data: str | None) -> list[Logger]:
+        root = Path(options.trainer.default_root_dir or ".")
+        root.mkdir(parents=True, exist_ok=True)
+        loggers: list[Logger] = [CSVLogger(root, self.name)]
+        if options.wandb:
+            __import__("wandb")
+            config = {"method": options.method, "data_source": data, "hybrid": options.hybrid.as_dict()}
+            offline = not has_key() and os.environ.get("WANDB_MODE") != "disabled"
+            loggers.append(WandbLogger(name, root, offline=offline, project=options.project, config=config))
+        return loggers
+
+    def after_fit(self) -> None:
+        folder = self.trainer.log_dir
+        rank_zero_info(f"The run is in {folder}. To see what happened: hybrid-opt report {folder}")
+
+
+def prepare_process() -> None:
+    # Sigmoid nets make denormals, which are slow on a CPU.
+    torch.set_flush_denormal(True)
+    warnings.filterwarnings("ignore", ".*does not have many workers.*")
+    warnings.filterwarnings("ignore", ".*LeafSpec.*")
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+
+
+def train(arguments: list[str]) -> None:
+    prepare_process()
+    arguments = [
+        part for word in arguments for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    paths = []
+    for i, word in enumerate(arguments[:-1]):
+        if word in ("--config", "-c"):
+            paths.append(find_config(arguments[i + 1]))
+            # Passed on as text, so that the file is decoded in one place.
+            arguments[i + 1] = json.dumps(read_config(paths[-1]), default=str)
+    if not paths and not any(word.startswith(("--model", "--help", "-h")) for word in arguments):
+        raise ValueError(f"{arguments[0]} needs a recipe, as in: hybrid-opt {arguments[0]} --config autoencoder")
+    RecipeCLI(arguments, paths[0].stem if paths else "run")

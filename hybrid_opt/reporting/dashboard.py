@@ -1,0 +1,57 @@
+"""`hybrid-opt dashboard`: a W&B workspace for the callback's metrics."""
+
+import os
+
+import wandb_workspaces.reports.v2 as panels
+import wandb_workspaces.workspaces as workspaces
+
+from hybrid_opt.reporting import names
+from hybrid_opt.reporting.wandb_media import has_key
+
+
+def workspace(entity: str, project: str) -> workspaces.Workspace:
+    def line(title: str, *metrics: str, log: bool = False, x: str = names.STEP_AXIS) -> panels.LinePlot:
+        return panels.LinePlot(title=title, x=x, y=list(metrics), log_y=log)
+
+    sections = {
+        "Did it pay?": [
+            line("Loss, with SigmaSVD steps marked", names.LOSS, names.SIGMASVD_LOSS, log=True),
+            line("Loss against time", names.LOSS, log=True, x="_runtime"),
+            line("Seconds in each phase", names.ADAM_SECONDS, names.SIGMASVD_SECONDS),
+        ],
+        "Why did it switch?": [
+            panels.WeavePanelSummaryTable(table_name=names.SWITCH_TABLE),
+            line("Phase (1 is SigmaSVD) and the scale of Adam's step", names.PHASE, names.ADAM_SCALE),
+            line("Switches and rollbacks", names.SWITCHES, names.ROLLBACKS),
+            line("Gradient norm", names.GRADIENT_NORM, log=True),
+        ],
+        "Curvature": [
+            line("Spectrum: sign(λ)·log10(1 + |λ| / 1e-12)", names.SPECTRUM),
+            line("Smallest and largest eigenvalue", names.EIGENVALUE_MIN, names.EIGENVALUE_MAX),
+            line("Share of negative eigenvalues", names.NEGATIVE_SHARE),
+            line("Decrement and step", names.DECREMENT, names.STEP_SIZE, names.STEP_NORM, log=True),
+        ],
+    }
+    return workspaces.Workspace(
+        entity=entity,
+        project=project,
+        name="Hybrid optimization",
+        settings=workspaces.WorkspaceSettings(x_axis=names.STEP_AXIS),
+        sections=[workspaces.Section(name=name, panels=parts, is_open=True) for name, parts in sections.items()],
+    )
+
+
+def dashboard(entity: str | None, project: str, dry_run: bool) -> str:
+    """The specification, or the address of the saved workspace."""
+    entity = entity or os.environ.get("WANDB_ENTITY")
+    if dry_run:
+        # What save() sends. The library has no public way to get it.
+        return workspace(entity or "your-entity", project)._to_model().model_dump_json(indent=2, by_alias=True)
+    if not entity:
+        raise ValueError("Name your W&B user or team with --entity, or see the workspace offline with --dry-run.")
+    if not has_key():
+        raise ValueError("Saving a workspace needs a W&B key. Run `wandb login`, or see it offline with --dry-run.")
+    try:
+        return workspace(entity, project).save().url
+    except Exception as error:
+        raise OSError(f"W&B did not save the workspace to {entity}/{project} ({error}). Check both names.") from error

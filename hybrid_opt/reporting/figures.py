@@ -1,0 +1,103 @@
+"""The report's plots. Each shows every run, and the first three show it against steps and against time."""
+
+import html
+from collections.abc import Callable, Iterator
+from itertools import cycle
+
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from hybrid_opt.reporting.record import Run
+from hybrid_opt.reporting.scales import signed_log
+from hybrid_opt.reporting.series import Axis, curve, sigmasvd_seconds, sigmasvd_spans, validation_curve
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+_AXES: tuple[Axis, Axis] = ("step", "seconds")
+_MOST_SPECTRA = 200
+_MOST_SPANS = 100
+
+
+def coloured(runs: list[Run]) -> Iterator[tuple[Run, str]]:
+    return zip(runs, cycle(_COLOURS), strict=False)
+
+
+def training_loss(runs: list[Run]) -> go.Figure:
+    figure = _curves(runs, "training loss", lambda run, axis: curve(run, "loss", axis))
+    shapes = [
+        {"type": "rect", "xref": f"x{side}", "yref": f"y{side} domain", "x0": start, "x1": end, "y0": 0, "y1": 1}
+        | {"fillcolor": colour, "opacity": 0.13, "line_width": 0, "layer": "below"}
+        for side, axis in zip(("", "2"), _AXES, strict=True)
+        for run, colour in coloured(runs)
+        for start, end in sigmasvd_spans(run, axis)[:_MOST_SPANS]
+    ]
+    return figure.update_layout(shapes=shapes)
+
+
+def validation_loss(runs: list[Run]) -> go.Figure:
+    return _curves(runs, "validation loss", validation_curve)
+
+
+def gradient_norm(runs: list[Run]) -> go.Figure:
+    return _curves(runs, "gradient norm", lambda run, axis: curve(run, "grad_norm", axis))
+
+
+def spectrum(runs: list[Run]) -> go.Figure:
+    figure = _pair("eigenvalue")
+    for column, axis in enumerate(_AXES, 1):
+        for run, colour in coloured(runs):
+            rows = run.rows["spectrum"]
+            points = [(row[axis], v) for row in rows[:: 1 + len(rows) // _MOST_SPECTRA] for v in row["eigenvalues"]]
+            if points:
+                x, values = zip(*points, strict=True)
+                marks = {"mode": "markers", "marker": {"color": colour, "size": 4, "opacity": 0.55}}
+                hover = {"customdata": values, "hovertemplate": "λ = %{customdata:.3g}"}
+                y = [signed_log(value) for value in values]
+                figure.add_scatter(x=x, y=y, row=1, col=column, **marks, **hover, **_legend(run, column))
+    ticks = [sign * 10.0**decade for sign in (-1, 1) for decade in range(-8, 9, 4)]
+    labels = [f"{'−' if sign < 0 else ''}10<sup>{decade}</sup>" for sign in (-1, 1) for decade in range(-8, 9, 4)]
+    return figure.update_yaxes(
+        tickvals=[0, *map(signed_log, ticks)], ticktext=["0", *labels], zerolinecolor="#777", zerolinewidth=1
+    )
+
+
+def time_spent(runs: list[Run]) -> go.Figure:
+    labels, inside = [_text(run.name) for run in runs], [sigmasvd_seconds(run) for run in runs]
+    outside = [run.seconds - seconds for run, seconds in zip(runs, inside, strict=True)]
+    figure = go.Figure()
+    for name, seconds, colour in (("Adam, probes and validation", outside, "#bbb"), ("SigmaSVD", inside, "#444")):
+        figure.add_bar(y=labels, x=seconds, name=name, orientation="h", marker_color=colour)
+    figure.update_yaxes(type="category", autorange="reversed").update_xaxes(title_text="seconds")
+    return _styled(figure, height=120 + 36 * len(runs)).update_layout(barmode="stack", legend_traceorder="normal")
+
+
+def _curves(runs: list[Run], title: str, points: Callable[[Run, Axis], tuple[list[float], list[float]]]) -> go.Figure:
+    figure, positive = _pair(title), True
+    for column, axis in enumerate(_AXES, 1):
+        for run, colour in coloured(runs):
+            x, y = points(run, axis)
+            if x:
+                positive &= min(y) > 0
+                style = {"mode": "lines" if len(x) > 1 else "markers", "line": {"color": colour, "width": 1.6}}
+                figure.add_scatter(x=x, y=y, row=1, col=column, **style, **_legend(run, column))
+    return figure.update_yaxes(type="log" if positive else "linear", minorloglabels="complete", exponentformat="power")
+
+
+def _pair(title: str) -> go.Figure:
+    figure = make_subplots(1, 2, shared_yaxes=True, horizontal_spacing=0.03)
+    return _styled(figure, 340).update_layout(xaxis_title="step", xaxis2_title="seconds", yaxis_title=title)
+
+
+def _styled(figure: go.Figure, height: int) -> go.Figure:
+    legend = {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"}
+    margin = {"l": 70, "r": 10, "t": 30, "b": 45}
+    return figure.update_layout(template="plotly_white", height=height, margin=margin, legend=legend, showlegend=True)
+
+
+def _legend(run: Run, column: int) -> dict[str, object]:
+    return {"name": _text(run.name), "legendgroup": _text(run.name), "showlegend": column == 1}
+
+
+def _text(words: str) -> str:
+    """Plotly reads tags, links included, in its labels."""
+    return html.escape(words, quote=False)

@@ -1,0 +1,148 @@
+"""CSV as spreadsheets save it, through the standard library's reader."""
+
+import csv
+import math
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from hybrid_opt.tasks.readers.labels import Table, parse_labels, to_number
+
+# A semicolon or a tab comes before the comma, which is then the decimal mark.
+_DELIMITERS = ";\t|, "
+_LABEL_NAMES = ("label", "labels", "target", "class", "y")
+# 1,234 and 1.234 may each be a thousand or one.
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?")
+
+Line = tuple[int, list[str]]
+
+
+def read_delimited(path: Path, lines: list[str], label: str | int | None) -> Table:
+    """The label is the column `label`, or else the one named like a label, or else the last."""
+    delimiter = next((candidate for candidate in _DELIMITERS if _is_regular(lines, candidate)), ",")
+    try:
+        rows = _split(lines, delimiter)
+    except csv.Error as error:
+        raise ValueError(f"{path} is not valid CSV ({error}). Look for a quote that is not closed.") from error
+    header, rows = _layout(path, rows)
+    target = _label_column(path, header, len(rows[0][1]), label)
+    # pandas and R write row numbers under an empty name.
+    index = {0} if header and not header[0] and all(header[1:]) else set()
+    columns = [i for i in range(len(rows[0][1])) if i != target and i not in index]
+    mark = _decimal_mark(path, rows, delimiter)
+
+    def place(row: int, column: int) -> str:
+        return f"{path}, line {rows[row][0]}, column {repr(header[column]) if header else column + 1}"
+
+    features = np.empty((len(rows), len(columns)))
+    for i, (_, cells) in enumerate(rows):
+        numbers = [_number(cells[column], mark) for column in columns]
+        for column, number in zip(columns, numbers, strict=True):
+            if number is None or not math.isfinite(number):
+                found = f"{cells[column]!r} is not a finite number" if cells[column] else "the cell is empty"
+                raise ValueError(
+                    f"{place(i, column)}: {found}. Correct it or remove the row; "
+                    "if this column holds the labels, name it with the label option."
+                )
+        features[i] = numbers
+    words = [cells[target].replace(mark, ".") for _, cells in rows]
+    return Table(path, features, parse_labels(words, lambda i: place(i, target)))
+
+
+def _split(lines: list[str], delimiter: str) -> list[Line]:
+    kept = ("" if line.lstrip().startswith("#") else line.strip(" ") for line in lines)
+    reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
+    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    return [(number, cells) for number, cells in rows if any(cells)]
+
+
+def _is_regular(lines: list[str], delimiter: str) -> bool:
+    """Whether `delimiter` cuts most of the first rows into equally many cells."""
+    try:
+        widths = [len(cells) for _, cells in _split(lines[:200], delimiter)]
+    except csv.Error:
+        return False
+    counts = Counter(width for width in widths if width > 1)
+    return 2 * max(counts.values(), default=0) > len(widths)
+
+
+def _layout(path: Path, rows: list[Line]) -> tuple[list[str] | None, list[Line]]:
+    """The header, if any, and the data rows, without the title above them or empty columns beside them."""
+    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if start is None:
+        raise ValueError(f"{path} has no row of numbers. Each row needs numeric features and a label.")
+    # Rows of numbers can only be the header if they are 0, 1, 2, ..., as pandas writes it.
+    if rows[start][1] == [str(i) for i in range(max(3, len(rows[start][1])))] and start + 1 < len(rows):
+        start += 1
+    data = rows[start:]
+    width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
+    used = [i for i in range(width) if any(i < len(cells) and cells[i] for _, cells in data)]
+    for number, cells in data:
+        if len(cells) <= used[-1] or any(cells[width:]):
+            raise ValueError(
+                f"{path}, line {number}: {len(cells)} cells, but other rows have {width}. The file may be truncated."
+            )
+    above = [(number, cells) for number, cells in rows[:start] if len(cells) > used[-1] and sum(map(bool, cells)) > 1]
+    if len(above) > 1:
+        raise ValueError(f"{path}, line {above[1][0]}: this is neither the header nor a row of numbers. Remove it.")
+    if len(used) < 2:
+        raise ValueError(f"{path}, line {data[0][0]}: one column, but at least one feature and a label are needed.")
+    header = above[0][1] if above else None
+    if header:
+        # A named column with no values is missing data, not a margin.
+        used = [i for i in range(min(width, len(header))) if i in used or header[i]]
+    return header and [header[i] for i in used], [(n, [(cells + [""] * width)[i] for i in used]) for n, cells in data]
+
+
+def _is_data(cells: list[str]) -> bool:
+    """All numbers, but for one label, or mostly so: a row with a typing error must be refused, not skipped."""
+    filled = [cell for cell in cells if cell]
+    numbers = sum(to_number(cell.replace(",", ".")) is not None for cell in filled)
+    return len(filled) > 1 and 2 * numbers >= len(filled)
+
+
+def _label_column(path: Path, header: list[str] | None, width: int, label: str | int | None) -> int:
+    names = [name.casefold() for name in header or []]
+    if isinstance(label, int):
+        if not -width <= label < width:
+            raise ValueError(f"{path} has {width} columns, counted from 0, so the label cannot be in column {label}.")
+        return label % width
+    found = [i for i, name in enumerate(names) if name in (_LABEL_NAMES if label is None else (label.casefold(),))]
+    if label is not None and len(found) != 1:
+        raise ValueError(f"{path} has {len(found)} columns named {label!r}. Its header is {header}.")
+    if header and len(found) > 1:
+        raise ValueError(
+            f"{path}: any of the columns {[header[i] for i in found]} could be the label. Name it with the label option."
+        )
+    return found[0] if found else width - 1
+
+
+def _decimal_mark(path: Path, rows: list[Line], delimiter: str) -> str:
+    """Decided for the whole file, by the numbers that can be read in only one way."""
+    sure: dict[str, tuple[int, str]] = {}
+    unsure: dict[str, tuple[int, str]] = {}
+    for number, cells in rows:
+        for cell in cells:
+            if match := _DECIMAL.fullmatch(cell):
+                (unsure if _MAYBE_THOUSANDS.fullmatch(cell) else sure).setdefault(match[1], (number, cell))
+    seen = unsure | sure
+    if len(seen) == 2:
+        (line, cell), (other_line, other) = seen[","], seen["."]
+        raise ValueError(
+            f"{path}: line {line} has {cell!r} and line {other_line} has {other!r}. "
+            "Save the file with one decimal mark and no thousands separators."
+        )
+    if not sure and unsure and ("," in unsure or delimiter == ";"):
+        line, cell = next(iter(unsure.values()))
+        raise ValueError(
+            f"{path}, line {line}: {cell!r} could be a decimal or a number in thousands. "
+            "Save the file with commas between cells, decimal points and no thousands separators."
+        )
+    return next(iter(seen), ".")
+
+
+def _number(cell: str, mark: str) -> float | None:
+    return to_number(cell.replace(mark, "."))

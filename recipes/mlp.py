@@ -1,0 +1,15 @@
+"""A deep sigmoid classifier on MNIST, or on your own LIBSVM, CSV or npz file: python mlp.py [FILE]"""
+
+import sys
+
+import lightning as L
+
+from hybrid_opt import HybridOptimization
+from hybrid_opt.tasks.classifier import Classifier
+from hybrid_opt.tasks.data import LabelledData
+
+L.seed_everything(0)
+model, data = Classifier(hidden=[128] * 8), LabelledData(file=sys.argv[1] if sys.argv[1:] else None)
+trainer = L.Trainer(callbacks=[HybridOptimization()], max_steps=300, log_every_n_steps=10)
+trainer.fit(model, datamodule=data)
+trainer.test(model, datamodule=data)
