@@ -27,7 +27,7 @@ from hybrid_opt.reporting.verdict import short_summary
 Mode = Literal["auto", "monitor", "always"]
 
 
-class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):
+class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
     """Watches training, and takes SigmaSVD steps in place of the optimizer's own while training is stalled.
 
     Args:

@@ -94,7 +94,7 @@ class _StopAtBackward(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in BACKWARD_CALLS:
-            _stop(args[0] if isinstance(args[0], Tensor) else sum(args[0]))
+            _stop(args[0] if isinstance(args[0], Tensor) else torch.stack(list(args[0])).sum())
         return func(*args, **(kwargs or {}))
 
 

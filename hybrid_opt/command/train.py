@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_info
@@ -19,16 +19,23 @@ from hybrid_opt.curvature.subspaces import NAMES
 from hybrid_opt.reporting.wandb_media import has_key
 
 
+# What jsonargparse says about the other types that a value might have had.
+_NOISE = ("Does not validate against", "Subtypes:", "Errors:", "- Expected a <class 'NoneType'>", "Given value type:")
+
+
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         # In place of a usage text of a hundred lines.
-        raise ValueError(f"{message}\nSee hybrid-opt fit --help, or add --print_config to see every key.") from ex
+        lines = [line for line in message.splitlines() if not line.strip().startswith(_NOISE)]
+        raise ValueError("\n".join(lines)) from ex
 
 
 class RecipeCLI(LightningCLI):
     def __init__(self, arguments: list[str], name: str) -> None:
         self.name = name
         super().__init__(
+            LightningModule,
+            subclass_mode_model=True,
             args=arguments,
             parser_class=_Parser,
             parser_kwargs={"prog": "hybrid-opt"},

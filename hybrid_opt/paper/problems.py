@@ -24,10 +24,10 @@ class Design:
 
     def __init__(self, matrix: Any) -> None:
         self.is_sparse = sparse.issparse(matrix)
-        self.matrix = sparse.csr_array(matrix, dtype=float) if self.is_sparse else torch.as_tensor(matrix).double()
+        self.matrix: Any = sparse.csr_array(matrix, dtype=float) if self.is_sparse else torch.as_tensor(matrix).double()
         if self.matrix.ndim != 2 or not np.isfinite(self.matrix.data if self.is_sparse else self.matrix.numpy()).all():
             raise ValueError("the features must be a matrix of finite numbers, with a row for each sample")
-        self.shape: tuple[int, int] = tuple(self.matrix.shape)
+        self.shape: tuple[int, ...] = tuple(self.matrix.shape)
 
     def times(self, columns: Tensor, transposed: bool = False) -> Tensor:
         matrix = self.matrix.T if transposed else self.matrix

@@ -124,7 +124,7 @@ class Controller:
         self._note("probe", f"{trigger}. {diagnosis.capitalize()}: {evidence}.", **details)
         if stall is None:
             return
-        was_faster = self.sigmasvd_rate > self.monitor.rate and diagnosis != "near a minimum"
+        was_faster = self.sigmasvd_rate > 2 * self.monitor.rate and diagnosis != "near a minimum"
         if self.mode != "auto" or not (diagnosis in _PATIENCE or was_faster):
             self._back_off("The probe led to no step", work / _IDLE_SHARE)
             return
@@ -171,7 +171,8 @@ class Controller:
             self._back_off("The step failed", 0)
         verdict = self._abandon_phase("a step failed")
         if self.handback:
-            self.handback.last_check = self.step
+            # Checks that keep failing must not hold Adam's step down.
+            self.handback.record(self.step, harmed=False)
         self.next_survey = self.next_probe
         return verdict
 
@@ -219,7 +220,7 @@ class Controller:
         if phase.confirmed_gain:
             details |= {"loss_before": phase.loss_before, "loss_after": phase.loss_after}
             outcome += f"took the reference loss from {phase.loss_before:.4g} to {phase.loss_after:.4g}"
-            self.handback = Handback(self.step, 0.05 if phase.exact else min(max(phase.confirmed_gain / 4, 0.05), 0.3))
+            self.handback = Handback(self.step, 0.0 if phase.exact else phase.confirmed_gain)
             self.monitor.restart()
         else:
             outcome += "gained nothing and were not kept"
@@ -245,7 +246,7 @@ class Controller:
         return "keep" if comparison.gain > 0 else "wait"
 
     def _check_last(self, comparison: Comparison) -> Verdict:
-        if not comparison.harmed(0.0):
+        if comparison.gain >= -comparison.error:
             return "wait"
         figures = {"loss_before": comparison.before, "loss_after": comparison.after}
         return self._roll_back(f"Adam's latest steps lost ground: {comparison}.", **figures)
@@ -271,4 +272,5 @@ class Controller:
     def from_state(cls, state: dict[str, Any]) -> "Controller":
         parts = {"monitor": Monitor, "counts": Counts, "phase": Phase, "handback": Handback}
         built = {name: state[name] and part(**state[name]) for name, part in parts.items()}
-        return cls(**state | built | {"events": [Event(**event) for event in state["events"]]})
+        built["events"] = [Event(**event) for event in state["events"]]
+        return cls(**state | built)

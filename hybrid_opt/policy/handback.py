@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 FIRST_SCALE = 1 / 32
 _LEAST_SCALE = 2.0**-20
-_FIRST_INTERVAL = 20
+_FIRST_INTERVAL = 30
 # Time for the ramp, and for as many steps at the full rate, before Adam is judged again.
 RAMP_STEPS = 10 * _FIRST_INTERVAL
 _LONGEST_INTERVAL = 640
@@ -19,14 +19,18 @@ _CLEAN_CHECKS_AT_FULL_SCALE = 7
 @dataclass
 class Handback:
     last_check: int
-    # A larger step raises the loss before it lowers it, so part of the phase's gain may be put at risk.
-    tolerance: float
+    gain_at_stake: float
     scale: float = FIRST_SCALE
     interval: int = _FIRST_INTERVAL
     clean_checks: int = 0
 
     def check_due(self, step: int) -> bool:
         return step - self.last_check >= min(self.interval * 2**self.clean_checks, _LONGEST_INTERVAL)
+
+    @property
+    def tolerance(self) -> float:
+        """A larger step raises the loss before it lowers it, so part of the phase's gain may be put at risk."""
+        return min(max(self.gain_at_stake / 2, 0.05), 0.6)
 
     @property
     def finished(self) -> bool:

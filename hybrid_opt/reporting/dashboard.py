@@ -1,6 +1,7 @@
 """`hybrid-opt dashboard`: a W&B workspace for the callback's metrics."""
 
 import os
+from typing import Any
 
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
@@ -13,7 +14,7 @@ def workspace(entity: str, project: str) -> workspaces.Workspace:
     def line(title: str, *metrics: str, log: bool = False, x: str = names.STEP_AXIS) -> panels.LinePlot:
         return panels.LinePlot(title=title, x=x, y=list(metrics), log_y=log)
 
-    sections = {
+    sections: dict[str, list[Any]] = {
         "Did it pay?": [
             line("Loss, with SigmaSVD steps marked", names.LOSS, names.SIGMASVD_LOSS, log=True),
             line("Loss against time", names.LOSS, log=True, x="_runtime"),

@@ -13,7 +13,7 @@ from hybrid_opt.curvature.vectors import visiting
 
 
 def rewound(objective: Objective, first_weights: Tensor) -> Tensor | None:
-    """`first_weights`, with the last layer's bias set to give its present mean output. None if there is no such bias."""
+    """`first_weights`, with the last layer's bias set to give its present mean output. None if it has no bias."""
     position, present = _last_layer(objective)
     if not objective.ranks.same(position) or position < 0:
         return None

@@ -1,4 +1,4 @@
-"""One step, the same for the optimizer and the callback: subspace, coarse model, spectrum, direction, search, record."""
+"""One step, for optimizer and callback alike: subspace, coarse model, spectrum, direction, search, record."""
 
 import math
 from dataclasses import dataclass

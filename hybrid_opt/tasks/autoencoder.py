@@ -18,7 +18,7 @@ class Autoencoder(AdamModule):
 
     def __init__(self, widths: Sequence[int] = (784, 1000, 500, 250, 30), lr: float = 0.0025) -> None:
         super().__init__(lr)
-        self.save_hyperparameters({"widths": list(widths), "lr": lr})
+        self.save_hyperparameters()
         self.network = perceptron([*widths, *widths[-2::-1]], "sigmoid")
         self.val_error, self.test_error = MeanMetric(), MeanMetric()
 

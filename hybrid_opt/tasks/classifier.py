@@ -29,8 +29,7 @@ class Classifier(AdamModule):
         lr: float = 0.001,
     ) -> None:
         super().__init__(lr)
-        shape = {"features": features, "classes": classes, "hidden": list(hidden)}
-        self.save_hyperparameters(shape | {"activation": activation, "lr": lr})
+        self.save_hyperparameters()
         if features and classes:
             self._build()
 
@@ -44,7 +43,7 @@ class Classifier(AdamModule):
         shape = self.hparams
         self.network = perceptron([shape["features"], *shape["hidden"], shape["classes"]], shape["activation"])
         self.val_accuracy = MulticlassAccuracy(shape["classes"], average="micro")
-        self.test_accuracy = self.val_accuracy.clone()
+        self.test_accuracy = MulticlassAccuracy(shape["classes"], average="micro")
 
     def forward(self, rows: Tensor) -> Tensor:
         return self.network(rows)

@@ -33,7 +33,7 @@ class Poisson(AdamModule):
 
     def __init__(self, hidden: Sequence[int] = (32, 32), lr: float = 0.003) -> None:
         super().__init__(lr)
-        self.save_hyperparameters({"hidden": list(hidden), "lr": lr})
+        self.save_hyperparameters()
         self.network = perceptron([1, *hidden, 1], "tanh")
         self.val_error, self.test_error = MeanSquaredError(), MeanSquaredError()
 

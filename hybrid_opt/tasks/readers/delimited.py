@@ -115,7 +115,7 @@ def _label_column(path: Path, header: list[str] | None, width: int, label: str |
         raise ValueError(f"{path} has {len(found)} columns named {label!r}. Its header is {header}.")
     if header and len(found) > 1:
         raise ValueError(
-            f"{path}: any of the columns {[header[i] for i in found]} could be the label. Name it with the label option."
+            f"{path}: any of {[header[i] for i in found]} could be the label. Name it with the label option."
         )
     return found[0] if found else width - 1
 

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 
 @dataclass(frozen=True)
 class Table:
-    """Finite features, a row for each label. Labels are numbers, or words in lower case."""
+    """Finite features as an array or a sparse matrix, a row for each label. Labels are numbers, or words in lower case."""
 
     path: Path
-    features: np.ndarray | sparse.csr_array
+    features: Any
     labels: np.ndarray
 
     def classes(self) -> np.ndarray:

@@ -1,0 +1,84 @@
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from hybrid_opt.reporting.record import read_runs
+from tests import zoo
+from tests.oracles import dense_derivatives
+
+pytestmark = pytest.mark.xdist_group("ddp")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "PYTHONPATH": str(Path(__file__).parents[2]),
+    }
+    command = [sys.executable, "-m", "tests.callback.two_ranks"]
+    processes = [subprocess.Popen(command, cwd=folder, env=os.environ | shared | {"LOCAL_RANK": rank}) for rank in "01"]
+    try:
+        assert [process.wait(timeout=240) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return folder
+
+
+@pytest.fixture(scope="module")
+def ranks(folder):
+    return [torch.load(folder / f"rank{rank}.pt") for rank in (0, 1)]
+
+
+def agreed(ranks, name):
+    first, second = (rank[name] for rank in ranks)
+    assert torch.equal(first["weights"], second["weights"])
+    assert (first["events"], first["summary"]) == (second["events"], second["summary"])
+    return first
+
+
+@pytest.mark.parametrize("index", range(len(zoo.SUBSPACES)))
+def test_ranks_stay_bit_equal_through_probes_switches_and_rollbacks(ranks, index):
+    run = agreed(ranks, f"subspace {index}")
+    assert {"probe", "switch_to_sigmasvd", "rollback", "switch_to_adam"} <= {kind for _, kind in run["events"]}
+    assert run["weights"].any()
+
+
+@pytest.mark.parametrize("index", range(len(zoo.SUBSPACES)))
+def test_the_coarse_model_is_that_of_the_joined_batch(ranks, index):
+    torch.testing.assert_close(ranks[0]["models"][index], ranks[1]["models"][index], rtol=0, atol=0)
+    basis, coarse_gradient, coarse_hessian, _ = ranks[0]["models"][index]
+    model, closure = zoo.problem()
+    gradient, hessian = dense_derivatives(closure, list(model.parameters()))
+    torch.testing.assert_close(coarse_gradient, basis.T @ gradient)
+    torch.testing.assert_close(coarse_hessian, basis.T @ hessian @ basis)
+
+
+@pytest.mark.parametrize("kind", ["nan", "none", "memory", "memory in the search"])
+def test_a_failure_on_one_rank_makes_all_skip_that_step(ranks, kind):
+    summary = agreed(ranks, kind)["summary"]
+    assert (summary["adam_steps"], summary["sigmasvd_steps"]) == (1, 5)
+    assert [rank[kind]["warnings"] for rank in ranks] == [kind != "none"] * 2
+
+
+def test_a_resume_in_a_phase_is_exact(ranks):
+    unbroken, resumed = agreed(ranks, "unbroken"), agreed(ranks, "resumed")
+    steps = {kind: step for step, kind in reversed(unbroken["events"])}
+    assert steps["rewind"] < 80 < steps["switch_to_adam"]
+    assert torch.equal(unbroken["weights"][80:], resumed["weights"])
+
+
+def test_only_rank_0_logs(ranks, folder):
+    assert ranks[0]["unbroken"]["logged"] > ranks[1]["unbroken"]["logged"] == 0
+    assert len(read_runs(folder)) == 1

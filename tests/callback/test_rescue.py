@@ -1,0 +1,153 @@
+"""The callback at its defaults, counted in steps."""
+
+import lightning.pytorch as lightning
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from hybrid_opt import HybridOptimization
+from hybrid_opt.tasks.autoencoder import Autoencoder
+from hybrid_opt.tasks.data import LabelledData
+from hybrid_opt.tasks.networks import perceptron
+from hybrid_opt.tasks.splits import Rows
+from tests import zoo
+from tests.oracles import dense_derivatives, vector
+from tests.training import (
+    Regressor,
+    assert_same_weights,
+    deep_sigmoid,
+    final_loss,
+    fit,
+    full_batch,
+    kinds,
+    loader,
+    saddle,
+)
+
+
+def pair(make, data, steps, seed=0, adam_steps=None):
+    """The same run with Adam alone and with the callback."""
+    modules, callback = [], HybridOptimization()
+    for callbacks, count in (((), adam_steps or steps), ((callback,), steps)):
+        torch.manual_seed(seed)
+        modules.append(make())
+        fit(modules[-1], data, *callbacks, max_steps=count)
+    return *modules, callback
+
+
+@pytest.mark.parametrize("depth", [2, 3])
+@pytest.mark.parametrize(
+    "data", [loader(), loader(1024, 16), full_batch(), full_batch(1)], ids=["4", "64", "full", "one"]
+)
+def test_an_exact_saddle_is_left(data, depth):
+    adam, hybrid, callback = pair(lambda: saddle(depth), data, 150)
+    assert not vector(adam.parameters()).any()
+    assert final_loss(hybrid, 32) < 0.6 * final_loss(adam, 32)
+    assert callback.events[0].details["diagnosis"] == ("saddle" if depth == 2 else "flat region")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
+    adam, hybrid, callback = pair(deep_sigmoid, loader(4096, 128), 150, seed, adam_steps=700)
+    summary = callback.summary()
+    assert summary["adam_steps"] + summary["sigmasvd_steps"] == 150
+    assert 150 + summary["extra_work"] < 700
+    assert final_loss(hybrid) < 0.5 * final_loss(adam)
+    assert {"probe", "switch_to_sigmasvd", "rewind", "confirm", "switch_to_adam"} <= set(kinds(callback))
+
+
+def test_a_learning_rate_that_saturates_an_autoencoder_is_rescued():
+    splits = LabelledData().splits
+    adam, hybrid, _ = pair(lambda: Autoencoder((784, 64, 32, 16, 8), lr=0.1), splits.train.loader(128, True), 200)
+    assert adam.errors(splits.test.features).mean() > 50
+    assert hybrid.errors(splits.test.features).mean() < 45
+
+
+def test_a_full_batch_gets_krylov_steps_and_a_far_lower_loss():
+    adam, hybrid, callback = pair(lambda: Regressor(lr=0.03), full_batch(), 420, adam_steps=2000)
+    assert callback.events[0].details["subspace"] == "krylov"
+    assert final_loss(hybrid, 32) < 0.1 * final_loss(adam, 32)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_healthy_training_is_not_touched(seed):
+    adam, hybrid, callback = pair(lambda: Regressor(perceptron([6, 32, 2], "relu"), lr=3e-3), loader(2048), 400, seed)
+    assert_same_weights(adam, hybrid)
+    assert callback.summary()["extra_work"] <= 0.03 * 400
+
+
+def test_pure_noise_is_not_made_worse():
+    x, y = torch.randn(8192, 6), torch.randn(8192, 2)
+    adam, hybrid, callback = pair(deep_sigmoid, Rows(x, y).loader(128), 300)
+    assert "switch_to_sigmasvd" in kinds(callback)
+    assert hybrid.loss((x, y)) < 1.002 * adam.loss((x, y))
+
+
+def test_a_warm_up_from_zero_is_not_a_stall():
+    def warming(module):
+        optimizer = torch.optim.Adam(module.parameters(), 1e-4)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: step / 200)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    assert pair(lambda: Regressor(optimizer=warming), loader(1024), 150)[2].events == []
+
+
+@pytest.mark.parametrize("by_limit", [True, False])
+def test_a_fit_never_ends_on_an_unconfirmed_step(by_limit):
+    class Spy(lightning.Callback):
+        def on_train_batch_end(self, trainer, module, *args):
+            if not callback.summary()["sigmasvd_steps"]:
+                self.weights = vector(module.parameters())
+                self.moments = trainer.optimizers[0].state[module.network[0].weight]["exp_avg"].clone()
+            trainer.should_stop = not by_limit and callback.summary()["sigmasvd_steps"] == 2
+
+    callback, spy, module = HybridOptimization(), Spy(), deep_sigmoid()
+    trainer = fit(module, loader(16384, 128), callback, spy, max_steps=47 if by_limit else 100)
+    assert kinds(callback)[-3:] == ["rollback", "switch_to_adam", "back_off"]
+    assert torch.equal(vector(module.parameters()), spy.weights)
+    assert torch.equal(trainer.optimizers[0].state[module.network[0].weight]["exp_avg"], spy.moments)
+
+
+def test_damage_after_the_handback_is_rolled_back():
+    class Vandal(lightning.Callback):
+        def on_train_batch_end(self, trainer, module, *args):
+            if trainer.global_step == 160:
+                self.before = final_loss(module)
+                module.network[-1].bias.data += 100
+
+    callback, vandal, module = HybridOptimization(), Vandal(), deep_sigmoid()
+    fit(module, loader(4096, 128), callback, vandal, max_steps=220)
+    assert any("Adam lost ground" in event.reason for event in callback.events)
+    assert final_loss(module) < 2 * vandal.before
+
+
+def test_the_handback_scales_adams_step_and_hides_that_from_the_module():
+    class Watching(Regressor):
+        def on_before_optimizer_step(self, optimizer):
+            self.rates.add(optimizer.param_groups[0]["lr"])
+            self.start = vector(self.parameters())
+
+        def on_train_batch_end(self, *args):
+            moved = vector(self.parameters()) - self.start
+            self.ratios.append(float(moved.norm() / vector(p.grad for p in self.parameters()).norm()))
+
+    module, callback = Watching(saddle().network, lambda m: torch.optim.SGD(m.parameters(), 0.1)), HybridOptimization()
+    module.rates, module.ratios = set(), []
+    fit(module, loader(4096, 64), callback, max_steps=400)
+    assert module.rates == {0.1}
+    for scale in (1 / 32, 1 / 4, 1):
+        assert sum(ratio == pytest.approx(0.1 * scale, rel=0.02) for ratio in module.ratios) >= 20
+
+
+def test_always_mode_takes_the_damped_newton_step():
+    batches = [zoo.regression(8, torch.float64), zoo.regression(9, torch.float64)]
+    module = Regressor(torch.nn.Linear(6, 2)).double()
+    module.network.weight.data *= 20
+    params = list(module.parameters())
+    start, (gradient, hessian) = vector(params), dense_derivatives(lambda: module.loss(batches[0]), params)
+    scale = hessian.diag().rsqrt()
+    scaled = hessian * scale * scale[:, None]
+    damped = scaled + 0.03 * torch.linalg.eigvalsh(scaled)[-1] * torch.eye(14)
+    fit(module, DataLoader(batches, batch_size=None), HybridOptimization("always", "full"), max_steps=1, precision=64)
+    expected = start - scale * torch.linalg.solve(damped, scale * gradient)
+    torch.testing.assert_close(vector(params), expected, rtol=1e-5, atol=1e-5)

@@ -1,0 +1,96 @@
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+
+from hybrid_opt import HybridOptimization, SigmaSVD
+from hybrid_opt.reporting.record import read_runs
+from tests import zoo
+from tests.training import Regressor, assert_same_weights, deep_sigmoid, final_loss, fit, full_batch, loader, saddle
+
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+
+
+def run(make, data, epochs, callback, resume=None):
+    torch.manual_seed(0)
+    module, saver = make(), ModelCheckpoint("resumed" if resume else "saved", "{epoch}", save_top_k=-1)
+    callbacks = [callback, saver] if callback else [saver]
+    fit(module, data, *callbacks, max_epochs=epochs, enable_checkpointing=True, ckpt_path=resume)
+    return module
+
+
+def stored(epoch):
+    return torch.load(f"saved/epoch={epoch}.ckpt", weights_only=True)["callbacks"]["HybridOptimization"]
+
+
+CASES = {
+    "factored": (deep_sigmoid, loader(23 * 64, 64), 9, {}, {"watch", "phase", "handback"}),
+    "krylov": (saddle, full_batch(7), 6, {"coarse_dim": 6}, {"watch", "phase"}),
+    "one batch an epoch": (saddle, full_batch(1), 14, {"coarse_dim": 6}, {"watch", "phase"}),
+    "always": (lambda: Regressor(zoo.mlp(nn.BatchNorm1d(5))), loader(), 3, {"mode": "always"}, {"watch"}),
+    "uniform": (Regressor, loader(), 3, {"mode": "always", "subspace": "uniform", "coarse_dim": 9}, {"watch"}),
+    "monitor": (Regressor, loader(7 * 32), 4, {"mode": "monitor"}, {"watch"}),
+}
+
+
+@pytest.mark.parametrize(("make", "data", "epochs", "arguments", "wanted"), CASES.values(), ids=CASES)
+def test_a_resumed_run_equals_the_unbroken_one(make, data, epochs, arguments, wanted):
+    callback = HybridOptimization(**arguments)
+    unbroken = run(make, data, epochs, callback)
+    epoch_in = {}
+    for epoch in range(epochs - 1):
+        controller = stored(epoch)["controller"]
+        epoch_in.setdefault(next((part for part in ("phase", "handback") if controller[part]), "watch"), epoch)
+    assert wanted <= set(epoch_in)
+    for epoch in {*epoch_in.values(), epochs - 2}:
+        again = HybridOptimization(**arguments)
+        assert_same_weights(run(make, data, epochs, again, f"saved/epoch={epoch}.ckpt"), unbroken)
+        assert (again.summary(), again.events) == (callback.summary(), callback.events)
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
+def test_checkpoints_move_between_runs_with_and_without_the_callback():
+    start = final_loss(run(saddle, loader(512), 1, None))
+    assert final_loss(run(saddle, loader(512), 4, HybridOptimization(), "saved/epoch=0.ckpt")) < 0.5 * start
+    assert final_loss(run(saddle, loader(512), 5, None, "resumed/epoch=2.ckpt")) < 0.5 * start
+
+
+def test_resuming_in_monitor_mode_ends_a_phase():
+    run(saddle, loader(512), 3, HybridOptimization())
+    assert stored(1)["controller"]["phase"]
+    callback = HybridOptimization("monitor")
+    run(saddle, loader(512), 3, callback, "saved/epoch=1.ckpt")
+    assert callback.summary()["sigmasvd_steps"] == stored(1)["controller"]["counts"]["sigmasvd_steps"]
+
+
+def test_a_newer_format_is_refused():
+    with pytest.raises(ValueError, match="format 2.*Upgrade hybrid_opt"):
+        HybridOptimization().load_state_dict(HybridOptimization().state_dict() | {"format": 2})
+
+
+def test_the_checkpoint_of_format_1_resumes_in_the_middle_of_its_phase():
+    path, callback = FIXTURES / "format_1.ckpt", HybridOptimization()
+    state = torch.load(path, weights_only=True)["callbacks"]["HybridOptimization"]
+    callback.load_state_dict(state)
+    assert callback.state_dict()["controller"] == state["controller"]
+    module = run(saddle, loader(512), 5, callback, path)
+    assert callback.summary()["sigmasvd_steps"] > state["controller"]["counts"]["sigmasvd_steps"] > 0
+    assert final_loss(module) < 0.5 * final_loss(saddle())
+
+
+def test_the_optimizer_state_of_format_1_loads():
+    model, closure = zoo.problem()
+    optimizer = SigmaSVD(model.parameters(), coarse_dim=6)
+    optimizer.load_state_dict(torch.load(FIXTURES / "format_1_optimizer.pt", weights_only=True))
+    optimizer.step(closure)
+    assert optimizer.last_step.step_size == 0.01
+    assert optimizer.state_dict()["sigmasvd"]["memory"]["count"] == 3
+
+
+def test_the_record_of_format_1_opens():
+    (record,) = read_runs(FIXTURES / "format_1.jsonl")
+    assert record.finished
+    assert record.events[0].details["diagnosis"] == "saddle"
+    assert all(record.rows[kind] for kind in ("step", "spectrum", "event"))

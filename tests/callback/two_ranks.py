@@ -1,0 +1,100 @@
+"""Run by test_ddp.py: every scenario on two gloo ranks, in one pair of processes. Each rank saves what it saw."""
+
+import os
+import warnings
+
+import lightning.pytorch as lightning
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from hybrid_opt import HybridOptimization, SigmaSVD
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.subspaces import make_subspace
+from tests import training, zoo
+from tests.oracles import dense_basis, vector
+
+
+class Spy(lightning.Callback):
+    """Keeps the weights after every step, and does damage once so that a rollback is due."""
+
+    def __init__(self, damage_at):
+        self.weights, self.damage_at = [], damage_at
+
+    def on_train_batch_end(self, trainer, module, *args):
+        if trainer.global_step == self.damage_at:
+            module.network[-1].weight.data += 10
+        self.weights.append(vector(module.parameters()))
+
+
+def train(make, callback, steps, *others, damage_at=None, **options):
+    torch.manual_seed(0)
+    spy, logger = Spy(damage_at), training.Recorder()
+    strategy = DDPStrategy(cluster_environment=LightningEnvironment(), process_group_backend="gloo")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        options = {"max_steps": steps, "devices": 2, "strategy": strategy, "logger": logger} | options
+        training.fit(make(), training.loader(1024), callback, spy, *others, **options)
+    return {
+        "weights": torch.stack(spy.weights),
+        "events": [(event.step, event.kind) for event in callback.events],
+        "summary": callback.summary(),
+        "logged": sum("hybrid/phase" in row for _, row in logger.rows),
+        "warnings": sum("HybridOptimization" in str(warning.message) for warning in caught),
+    }
+
+
+def failing_on_rank_1(kind):
+    calls = []
+
+    def loss_fn(module, batch):
+        loss = module.loss(batch)
+        if module.global_rank == 0 or module.global_step != 2:
+            return loss
+        calls.append(1)
+        if kind == "memory" or (kind == "memory in the search" and len(calls) == 3):
+            raise torch.OutOfMemoryError
+        return {"nan": loss * torch.nan, "none": None}.get(kind, loss)
+
+    return loss_fn
+
+
+def coarse_models(rank):
+    found = {}
+    for i, subspace in enumerate(zoo.SUBSPACES):
+        torch.manual_seed(0)
+        model, _ = zoo.problem()
+        x, y = (part[rank::2] for part in zoo.regression(dtype=torch.float64))
+
+        def closure(model=model, x=x, y=y):
+            return torch.nn.functional.mse_loss(model(x), y)
+
+        objective = Objective(list(model.parameters()), closure, ranks=Ranks(torch.device("cpu")))
+        coarse = make_subspace(subspace, 8, None).coarse_model(objective, torch.Generator().manual_seed(0))
+        SigmaSVD(model.parameters(), subspace, 8).step(closure)
+        found[i] = (dense_basis(coarse), coarse.gradient, coarse.hessian, vector(model.parameters()))
+    return found
+
+
+def main():
+    torch.set_num_threads(1)
+    rank, results = int(os.environ["LOCAL_RANK"]), {}
+    for i, subspace in enumerate(zoo.SUBSPACES):
+        results[f"subspace {i}"] = train(training.saddle, HybridOptimization("auto", subspace, 16), 60, damage_at=26)
+    saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
+    results["unbroken"] = train(
+        training.deep_sigmoid, HybridOptimization(record="."), 112, saver, enable_checkpointing=True
+    )
+    results["resumed"] = train(training.deep_sigmoid, HybridOptimization(), 112, ckpt_path="saved/epoch=4.ckpt")
+    for kind in ("nan", "none", "memory", "memory in the search"):
+        results[kind] = train(training.Regressor, HybridOptimization("always", loss_fn=failing_on_rank_1(kind)), 6)
+    results["models"] = coarse_models(rank)
+    torch.save(results, f"rank{rank}.pt")
+    dist.barrier()
+
+
+if __name__ == "__main__":
+    main()
