@@ -4,6 +4,7 @@ import logging
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,39 @@ class Clock(lightning.Callback):
         self._started = time.perf_counter() - elapsed
 
 
+def _timed(callback: HybridOptimization) -> list[float]:
+    """Add up the time in the hooks that run at every step. This is far less noisy than comparing two runs."""
+    total = [0.0]
+
+    def timing(hook: Callable[..., None]) -> Callable[..., None]:
+        def timed(*args: Any) -> None:
+            started = time.perf_counter()
+            hook(*args)
+            total[0] += time.perf_counter() - started
+
+        return timed
+
+    for name in ("on_train_batch_start", "on_before_backward", "on_before_optimizer_step", "on_train_batch_end"):
+        setattr(callback, name, timing(getattr(callback, name)))
+    return total
+
+
+def fit(module: lightning.LightningModule, loader: Any, callbacks: list[Any], steps: int = -1) -> lightning.Trainer:
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        callbacks=callbacks,
+        max_epochs=-1,
+        max_steps=steps,
+        limit_val_batches=0,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    trainer.fit(module, loader)
+    return trainer
+
+
 def prepare_process() -> None:
     torch.set_num_threads(1)
     # Sigmoid nets make denormals, which are slow on a CPU. Every contestant flushes them.
@@ -82,23 +116,15 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     module = Contestant(task, trial)
     by_steps = task.kind == "healthy"
     clock = Clock(test, math.inf if by_steps else trial.budget)
-    callback = HybridOptimization() if trial.method == "hybrid" else None
-    trainer = lightning.Trainer(
-        accelerator="cpu",
-        callbacks=[clock, callback] if callback else [clock],
-        max_epochs=-1,
-        max_steps=int(trial.budget) if by_steps else -1,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
+    callback = HybridOptimization()
+    in_hooks, callbacks = _timed(callback), [clock, callback] if trial.method == "hybrid" else [clock]
     wall, processor = time.perf_counter(), time.process_time()
-    trainer.fit(module, loader)
-    # Well below 1 if something else had the core.
+    trainer = fit(module, loader, callbacks, int(trial.budget) if by_steps else -1)
+    # Well below 1 if another process had the core.
     busy = (time.process_time() - processor) / (time.perf_counter() - wall)
     clock.measure(module)
-    result = asdict(trial) | {"steps": trainer.global_step, "busy": round(busy, 3), "curve": clock.curve}
-    if callback:
-        result |= {"summary": callback.summary(), "events": [asdict(event) for event in callback.events]}
-    return result
+    result = asdict(trial) | {"steps": trainer.global_step, "busy": round(busy, 3)}
+    if trial.method == "hybrid":
+        decisions = [(event.step, event.kind) for event in callback.events]
+        result |= {"summary": callback.summary(), "callback_seconds": round(in_hooks[0], 4), "events": decisions}
+    return result | {"curve": clock.curve}

@@ -148,7 +148,7 @@ class Driver:
         probing = controller.probe_due
         # In "always" mode the first step has one batch, which cannot show whether batches differ.
         if probing or engine.stepper is None or (controller.counts.probes == 1 and not controller.phase):
-            engine.begin(evaluate, params, pool, one_batch=self.state.epoch_length == 1)
+            engine.begin(evaluate, params, pool, self.state.epoch_length == 1, controller.wants_layers)
         objective = engine.objective(evaluate, params, pool)
         probe, finding = engine.probe(objective)
         judged = probing and pool.has_reference and not engine.exact

@@ -70,13 +70,14 @@ class Engine:
 
     def objective(self, evaluate: Evaluate, params: list[Tensor], pool: Pool) -> Objective:
         fit = pool.fit[-1:] if self.exact else pool.fit
-        sketch = _mean_loss(evaluate, pool.sketch) if pool.sketch and not self.exact else None
+        sketch = _mean_loss(evaluate, pool.sketch, fit) if pool.sketch and not self.exact else None
         return Objective(params, _mean_loss(evaluate, fit), sketch=sketch, ranks=self.ranks, batches=len(fit))
 
-    def begin(self, evaluate: Evaluate, params: list[Tensor], pool: Pool, one_batch: bool) -> None:
+    def begin(self, evaluate: Evaluate, params: list[Tensor], pool: Pool, one_batch: bool, by_layer: bool) -> None:
         """Look at the problem afresh, and choose the subspace and the rule for it."""
         latest = pool.recent[-1]
-        self.exact = (one_batch or len(pool.recent) > 1) and self._same_function(
+        comparable = (one_batch or len(pool.recent) > 1) and not (by_layer and self.settings.subspace == "auto")
+        self.exact = comparable and self._same_function(
             evaluate, params, latest, Kept(pool.recent[0].batch, pool.recent[0].index, self.draw_seed())
         )
         objective = Objective(params, _mean_loss(evaluate, pool.fit))
@@ -161,11 +162,13 @@ def _name(subspace: str | UserSubspace) -> str:
     return subspace if isinstance(subspace, str) else type(subspace).__name__
 
 
-def _mean_loss(evaluate: Evaluate, batches: list[Kept]) -> Closure:
+def _mean_loss(evaluate: Evaluate, *choices: list[Kept]) -> Closure:
+    """Over the first list of batches that `training_step` does not skip altogether."""
+
     def closure() -> Tensor:
-        losses = [loss.reshape(()) for loss in map(evaluate, batches) if loss is not None]
-        if not losses:
-            raise NoLossError
-        return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
+        for batches in choices:
+            if losses := [loss.reshape(()) for loss in map(evaluate, batches) if loss is not None]:
+                return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
+        raise NoLossError
 
     return closure

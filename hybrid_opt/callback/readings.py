@@ -16,6 +16,7 @@ class Readings:
     losses: list[Tensor | float] = field(default_factory=list)
     last_loss: float | None = None
     gradient_norm: float = math.nan
+    gradient_balance: float = 1.0
 
     def latest(self) -> tuple[float, float]:
         """This rank's mean loss since the last window, and its gradient norm."""
@@ -28,7 +29,10 @@ class Readings:
     def read_gradient_norm(self, optimizer: Optimizer, loss_scale: float) -> None:
         gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
         dense = [g.coalesce().values() if g.is_sparse else g for g in gradients]
-        self.gradient_norm = float(torch.nn.utils.get_total_norm(dense)) / loss_scale if dense else math.nan
+        norms = torch.stack([g.norm().float().to(dense[0].device) for g in dense]).tolist() if dense else [math.nan]
+        self.gradient_norm = math.hypot(*norms) / loss_scale
+        layers = [norm for norm, g in zip(norms, dense, strict=False) if g.ndim > 1]
+        self.gradient_balance = min(layers) / max(layers) if layers and max(layers) > 0 else 1.0
 
     def close_window(self, optimizer: Optimizer, ranks: Ranks) -> Window:
         """The same on every rank. Its loss is NaN if a rank has read none."""
@@ -36,8 +40,8 @@ class Readings:
         summary = Window.summarize(losses, self.last_loss) if losses else (math.nan, math.nan, False)
         self.last_loss = losses[-1] if losses else None
         rate = max(1.0 if group.get("lr") is None else float(group["lr"]) for group in optimizer.param_groups)
-        loss, variance, smooth, norm, rate = ranks.mean_of(*summary, self.gradient_norm, rate)
-        return Window(loss, variance / ranks.count, smooth == 1, norm, rate)
+        loss, variance, smooth, *rest = ranks.mean_of(*summary, self.gradient_norm, rate, self.gradient_balance)
+        return Window(loss, variance / ranks.count, smooth == 1, *rest)
 
     def state_dict(self) -> dict[str, object]:
         return vars(self) | {"losses": [float(loss) for loss in self.losses]}

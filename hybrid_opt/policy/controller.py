@@ -78,6 +78,11 @@ class Controller:
         return self.handback is not None and (self.handback.check_due(self.step) or self.probe_due)
 
     @property
+    def wants_layers(self) -> bool:
+        """Krylov vectors cannot reach layers whose gradients vanish, even on a full batch. After a failure, swap."""
+        return self.monitor.vanishing and self.failed_phases % 2 == 0
+
+    @property
     def adam_scale(self) -> float:
         scale = self.handback.scale if self.handback else 1.0
         return min(scale, FIRST_SCALE) if self.phase else scale

@@ -1,7 +1,7 @@
 """Finding stalls from the training loss and the gradient norm.
 
 Mini-batch noise keeps the gradient norm up in a stuck run, so no threshold on it can work. The signals here are
-ratios: the loss's progress, the uncertainty of that progress, and the norm against its own peak.
+ratios: the loss's progress, the uncertainty of that progress, and the layers' gradient norms against each other.
 """
 
 import math
@@ -12,6 +12,7 @@ from hybrid_opt.policy.progress import gain
 
 WINDOW = 10
 _MOST_BUCKETS = 64
+_VANISHING = 1e-3
 # A loss without noise is slow below this gain a step, at which it halves in 200 steps.
 _SLOW_RATE = math.log(2) / 200
 
@@ -25,6 +26,8 @@ class Window:
     smooth: bool
     gradient_norm: float
     learning_rate: float
+    # The smallest weight matrix's gradient norm over the largest one's.
+    gradient_balance: float = 1.0
 
     @staticmethod
     def summarize(losses: list[float], previous: float | None) -> tuple[float, float, bool]:
@@ -45,6 +48,7 @@ class Monitor:
     width: int = 1
     smooth_windows: int = 0
     gradient_norm: float = math.nan
+    gradient_balance: float = 1.0
     peak_gradient_norm: float = 0.0
     rate: float = 0.0
     peak_rate: float = 0.0
@@ -53,7 +57,7 @@ class Monitor:
         if not math.isfinite(window.loss + window.variance):
             return
         self.smooth_windows += window.smooth
-        self.gradient_norm = window.gradient_norm
+        self.gradient_norm, self.gradient_balance = window.gradient_norm, window.gradient_balance
         if math.isfinite(window.gradient_norm):
             self.peak_gradient_norm = max(self.peak_gradient_norm, window.gradient_norm)
         if len(self.buckets) == _MOST_BUCKETS and self.buckets[-1][0] == self.width:
@@ -63,6 +67,10 @@ class Monitor:
         if self.buckets and self.buckets[-1][0] < self.width:
             entry = _sum([self.buckets.pop(), entry])
         self.buckets.append(entry)
+
+    @property
+    def vanishing(self) -> bool:
+        return self.gradient_balance < _VANISHING
 
     def restart(self) -> None:
         """Forget the losses, after something other than Adam has moved the weights."""
@@ -92,14 +100,16 @@ class Monitor:
         if warming_up or steady:
             return None
         middle = step - WINDOW * new_windows / 2
-        stalled = progress + error < least_gain * math.log2(middle / max(middle - apart, 1.0))
+        # Noise counts against a stall, unless the gradients vanish on their way through the layers too.
+        doubt = -error if self.vanishing else error
+        stalled = progress + doubt < least_gain * math.log2(middle / max(middle - apart, 1.0))
         slow = self.smooth_windows >= 2 and self.rate < _SLOW_RATE
         if not (stalled or slow):
             return None
         reason = f"the loss went from {before:.4g} to {after:.4g} in {apart:.0f} steps"
         if self.peak_gradient_norm and math.isfinite(self.gradient_norm):
             reason += f", with the gradient norm at {self.gradient_norm / self.peak_gradient_norm:.1%} of its peak"
-        return reason
+        return reason + (f" and one layer's at {self.gradient_balance:.0e} of another's" if self.vanishing else "")
 
 
 def _sum(buckets: list[list[float]]) -> list[float]:

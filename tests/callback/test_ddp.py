@@ -75,8 +75,8 @@ def test_a_failure_on_one_rank_makes_all_skip_that_step(ranks, kind):
 def test_a_resume_in_a_phase_is_exact(ranks):
     unbroken, resumed = agreed(ranks, "unbroken"), agreed(ranks, "resumed")
     steps = {kind: step for step, kind in reversed(unbroken["events"])}
-    assert steps["rewind"] < 80 < steps["switch_to_adam"]
-    assert torch.equal(unbroken["weights"][80:], resumed["weights"])
+    assert steps["rewind"] < 64 < steps["switch_to_adam"]
+    assert torch.equal(unbroken["weights"][64:], resumed["weights"])
 
 
 def test_only_rank_0_logs(ranks, folder):

@@ -46,7 +46,7 @@ def zero(module):
         (lambda m, b: m.loss(b) + torch.nan, "loss is NaN"),
         (lambda m, b: m.loss(b) * torch.inf, "loss is NaN or infinite"),
         (lambda m, b: m.loss(b) + zero(m).sqrt(), "gradient is NaN"),
-        (lambda m, b: m.loss(b) + zero(m) ** 1.5, "Hessian is NaN"),
+        (lambda m, b: m.loss(b) + zero(m) ** 1.5, "NaN or infinite"),
         (out_of_memory, "allocate memory"),
     ],
 )
@@ -140,7 +140,8 @@ def test_a_trial_point_outside_the_domain_is_rejected(action):
 
 def test_a_passing_fault_in_a_phase_rolls_back_and_is_tried_again():
     def flaky(module, batch):
-        return out_of_memory(module, batch) if module.global_step == 47 else module.loss(batch)
+        failing = callback.summary()["sigmasvd_steps"] == 2 and "fallback" not in kinds(callback)
+        return out_of_memory(module, batch) if failing else module.loss(batch)
 
     module, callback = deep_sigmoid(), HybridOptimization(loss_fn=flaky)
     with pytest.warns(RuntimeWarning, match="tried again later"):

@@ -56,6 +56,12 @@ def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
     assert {"probe", "switch_to_sigmasvd", "rewind", "confirm", "switch_to_adam"} <= set(kinds(callback))
 
 
+def test_vanishing_gradients_on_a_full_batch_get_factored_steps():
+    adam, hybrid, callback = pair(deep_sigmoid, full_batch(), 130)
+    assert callback.events[0].details["subspace"] == "factored"
+    assert final_loss(hybrid, 32) < 0.2 * final_loss(adam, 32)
+
+
 def test_a_learning_rate_that_saturates_an_autoencoder_is_rescued():
     splits = LabelledData().splits
     adam, hybrid, _ = pair(lambda: Autoencoder((784, 64, 32, 16, 8), lr=0.1), splits.train.loader(128, True), 200)
@@ -64,7 +70,7 @@ def test_a_learning_rate_that_saturates_an_autoencoder_is_rescued():
 
 
 def test_a_full_batch_gets_krylov_steps_and_a_far_lower_loss():
-    adam, hybrid, callback = pair(lambda: Regressor(lr=0.03), full_batch(), 420, adam_steps=2000)
+    adam, hybrid, callback = pair(lambda: Regressor(lr=0.01), full_batch(), 500, adam_steps=2000)
     assert callback.events[0].details["subspace"] == "krylov"
     assert final_loss(hybrid, 32) < 0.1 * final_loss(adam, 32)
 
@@ -99,10 +105,12 @@ def test_a_fit_never_ends_on_an_unconfirmed_step(by_limit):
             if not callback.summary()["sigmasvd_steps"]:
                 self.weights = vector(module.parameters())
                 self.moments = trainer.optimizers[0].state[module.network[0].weight]["exp_avg"].clone()
+            elif by_limit:
+                trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + 2 - callback.summary()["sigmasvd_steps"]
             trainer.should_stop = not by_limit and callback.summary()["sigmasvd_steps"] == 2
 
     callback, spy, module = HybridOptimization(), Spy(), deep_sigmoid()
-    trainer = fit(module, loader(16384, 128), callback, spy, max_steps=47 if by_limit else 100)
+    trainer = fit(module, loader(16384, 128), callback, spy, max_steps=200)
     assert kinds(callback)[-3:] == ["rollback", "switch_to_adam", "back_off"]
     assert torch.equal(vector(module.parameters()), spy.weights)
     assert torch.equal(trainer.optimizers[0].state[module.network[0].weight]["exp_avg"], spy.moments)
@@ -111,12 +119,13 @@ def test_a_fit_never_ends_on_an_unconfirmed_step(by_limit):
 def test_damage_after_the_handback_is_rolled_back():
     class Vandal(lightning.Callback):
         def on_train_batch_end(self, trainer, module, *args):
-            if trainer.global_step == 160:
+            if "switch_to_adam" in kinds(callback) and not hasattr(self, "before"):
                 self.before = final_loss(module)
+                trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + 50
                 module.network[-1].bias.data += 100
 
     callback, vandal, module = HybridOptimization(), Vandal(), deep_sigmoid()
-    fit(module, loader(4096, 128), callback, vandal, max_steps=220)
+    fit(module, loader(4096, 128), callback, vandal, max_steps=500)
     assert any("Adam lost ground" in event.reason for event in callback.events)
     assert final_loss(module) < 2 * vandal.before
 

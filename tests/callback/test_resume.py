@@ -26,7 +26,7 @@ def stored(epoch):
 
 
 CASES = {
-    "factored": (deep_sigmoid, loader(23 * 64, 64), 9, {}, {"watch", "phase", "handback"}),
+    "factored": (deep_sigmoid, loader(256, 32), 24, {}, {"watch", "phase", "handback"}),
     "krylov": (saddle, full_batch(7), 6, {"coarse_dim": 6}, {"watch", "phase"}),
     "one batch an epoch": (saddle, full_batch(1), 14, {"coarse_dim": 6}, {"watch", "phase"}),
     "always": (lambda: Regressor(zoo.mlp(nn.BatchNorm1d(5))), loader(), 3, {"mode": "always"}, {"watch"}),

@@ -88,7 +88,7 @@ def main():
     results["unbroken"] = train(
         training.deep_sigmoid, HybridOptimization(record="."), 112, saver, enable_checkpointing=True
     )
-    results["resumed"] = train(training.deep_sigmoid, HybridOptimization(), 112, ckpt_path="saved/epoch=4.ckpt")
+    results["resumed"] = train(training.deep_sigmoid, HybridOptimization(), 112, ckpt_path="saved/epoch=3.ckpt")
     for kind in ("nan", "none", "memory", "memory in the search"):
         results[kind] = train(training.Regressor, HybridOptimization("always", loss_fn=failing_on_rank_1(kind)), 6)
     results["models"] = coarse_models(rank)

@@ -9,7 +9,7 @@ from tests.oracles import truncated_inverse
 
 def with_spectrum(values):
     rotation = torch.linalg.qr(torch.randn(len(values), len(values)).double()).Q
-    return rotation * torch.as_tensor(values).double() @ rotation.T, rotation
+    return rotation * torch.tensor(values, dtype=torch.float64) @ rotation.T, rotation
 
 
 def inverse(hessian, rank, floor=1e-10, damping=0.0, method="eigh"):

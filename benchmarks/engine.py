@@ -1,0 +1,155 @@
+"""The engine's costs: python -m benchmarks.engine. Each case runs in a fresh process, on one thread."""
+
+import argparse
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import lightning.pytorch as lightning
+import numpy as np
+import torch
+
+from benchmarks.trial import fit, prepare_process
+from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian
+from hybrid_opt.paper import stand_ins
+from hybrid_opt.paper.problems import Logistic
+from hybrid_opt.tasks import mnist
+from hybrid_opt.tasks.autoencoder import Autoencoder
+
+PAPER = (784, 1000, 500, 250, 30)
+COORDINATES, SAMPLED_ROWS = 1400, 40
+
+
+def _seconds(action: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
+
+
+def _peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def _autoencoder(widths: tuple[int, ...], batch_size: int) -> tuple[Any, torch.Tensor, Callable[[], torch.Tensor]]:
+    model, images = Autoencoder(widths), mnist.sample().features[torch.randperm(5000)[:batch_size]]
+    return model, images, lambda: model.errors(images).mean()
+
+
+def block_of_the_hessian() -> str:
+    """The two references are timed on 40 rows and scaled to 1,400: each of their rows costs the same."""
+    model, images, closure = _autoencoder(PAPER, 128)
+    params = list(model.parameters())
+    count = sum(p.numel() for p in params)
+    indices = torch.randperm(count)[:COORDINATES]
+    closure()
+    before, started = _peak_megabytes(), time.perf_counter()
+    block = reduced_hessian(closure, model, indices)
+    ours, extra = time.perf_counter() - started, _peak_megabytes() - before
+
+    gradient = torch.cat([g.flatten() for g in torch.autograd.grad(closure(), params, create_graph=True)])
+
+    def by_autograd(index: torch.Tensor) -> torch.Tensor:
+        return torch.cat([g.flatten() for g in torch.autograd.grad(gradient[index], params, retain_graph=True)])
+
+    references = {"row-by-row autograd": by_autograd}
+    if find_spec("curvlinops"):
+        from curvlinops import HessianLinearOperator
+
+        operator = HessianLinearOperator(model, torch.nn.MSELoss(reduction="sum"), params, [(images, images)])
+        references["curvlinops"] = lambda index: operator @ torch.zeros(count).index_fill_(0, index, 1 / len(images))
+
+    text = f"reduced_hessian, N = {COORDINATES}: {ours:.1f} s, {extra:.0f} MB extra"
+    for name, row in references.items():
+        started = time.perf_counter()
+        rows = torch.stack([row(index)[indices] for index in indices[:SAMPLED_ROWS]])
+        theirs = (time.perf_counter() - started) * COORDINATES / SAMPLED_ROWS
+        error = float((rows - block[:SAMPLED_ROWS]).norm() / rows.norm())
+        text += f"\n  {name}: {theirs:.0f} s, {theirs / ours:.1f} times as long, relative difference {error:.0e}"
+    return text
+
+
+def factored_step(widths: tuple[int, ...], batch_size: int, steps: int) -> str:
+    """Whole Trainer steps, alternating between the two kinds so that both meet the same machine."""
+
+    class Timer(lightning.Callback):
+        def on_train_batch_start(self, *args: Any) -> None:
+            self.started = time.perf_counter()
+
+        def on_train_batch_end(self, *args: Any) -> None:
+            times.append(time.perf_counter() - self.started)
+            peaks.append(_peak_megabytes() - before)
+
+    loader, ratios, seconds = mnist.sample().loader(batch_size, shuffle=True), [], []
+    before, peaks = _peak_megabytes(), list[float]()
+    for _ in range(3):
+        medians = []
+        for callbacks in ([], [HybridOptimization("always")]):
+            times, model = list[float](), Autoencoder(widths)
+            fit(model, loader, [Timer(), *callbacks], steps)
+            medians.append(statistics.median(times[2:]))
+        ratios.append(medians[1] / medians[0])
+        seconds.append(medians[1])
+    count = sum(p.numel() for p in model.parameters())
+    return (
+        f"factored step, {count / 1e6:.1f}M parameters, batch {batch_size}: {statistics.median(seconds):.2f} s, "
+        f"{statistics.median(ratios):.1f} Adam steps, peak {peaks[2 * steps - 1]:.0f} MB with the model and Adam"
+    )
+
+
+def long_run() -> str:
+
+    class Gauge(lightning.Callback):
+        def on_train_batch_end(self, trainer: lightning.Trainer, *args: Any) -> None:
+            if trainer.global_step % 250 == 0:
+                peaks.append(f"{_peak_megabytes():.0f}")
+
+    peaks: list[str] = []
+    fit(
+        Autoencoder((784, 64, 16)),
+        mnist.sample().loader(128, shuffle=True),
+        [HybridOptimization("always"), Gauge()],
+        1000,
+    )
+    return f"peak memory after each 250 of 1,000 SigmaSVD steps: {', '.join(peaks)} MB"
+
+
+def news20_shape() -> str:
+    features, labels = stand_ins.news20(19_996, 1_355_129, np.random.default_rng(0))
+    problem = Logistic(features, labels, regularization=1e-12)
+    optimizer = SigmaSVD([problem.x], coarse_dim=0.001, rank=100)
+    times = [_seconds(partial(optimizer.step, problem)) for _ in range(20)]
+    return (
+        f"logistic regression, 19,996 × 1,355,129 with {features.nnz / 1e6:.1f}M entries, N = 0.001n, p = 100: "
+        f"{statistics.median(times):.2f} s a step (slowest {max(times):.2f} s), {_peak_megabytes():.0f} MB in all"
+    )
+
+
+CASES: dict[str, Callable[[], str]] = {
+    "reduced_hessian": block_of_the_hessian,
+    "step": partial(factored_step, PAPER, 128, 10),
+    "parameters": partial(factored_step, (784, 4000, 2000, 1400, 30), 128, 5),
+    "batch": partial(factored_step, PAPER, 1280, 5),
+    "long_run": long_run,
+    "news20": news20_shape,
+}
+
+
+def _run(name: str) -> str:
+    prepare_process()
+    torch.manual_seed(0)
+    return CASES[name]()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    for case in parser.parse_args().cases:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(_run, case).result(), flush=True)
