@@ -18,9 +18,10 @@ class Readings:
     gradient_norm: float = math.nan
     gradient_balance: float = 1.0
 
-    def latest(self) -> tuple[float, float]:
-        """This rank's mean loss since the last window, and its gradient norm."""
-        return sum(map(float, self.losses)) / len(self.losses) if self.losses else math.nan, self.gradient_norm
+    def latest(self, averaged: bool) -> tuple[float, float]:
+        """This rank's last loss, or its mean since the last window, and its gradient norm."""
+        losses = self.losses if averaged else self.losses[-1:]
+        return sum(map(float, losses)) / len(losses) if losses else math.nan, self.gradient_norm
 
     def add_loss(self, loss: Tensor, factor: float = 1.0) -> None:
         loss = loss.detach().reshape(())

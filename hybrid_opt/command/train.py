@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,7 +18,6 @@ from hybrid_opt.command.configs import find_config, read_config
 from hybrid_opt.command.methods import Method, RecipeCallback
 from hybrid_opt.curvature.subspaces import NAMES
 from hybrid_opt.reporting.wandb_media import has_key
-
 
 # What jsonargparse says about the other types that a value might have had.
 _NOISE = ("Does not validate against", "Subtypes:", "Errors:", "- Expected a <class 'NoneType'>", "Given value type:")
@@ -54,10 +54,16 @@ class RecipeCLI(LightningCLI):
         parser.add_argument("--hybrid.subspace", choices=["auto", *NAMES], default="auto", help="How P is chosen.")
         parser.set_defaults({"trainer.default_root_dir": "runs"})
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        path = self.config[self.config.subcommand].ckpt_path
+        if path and not Path(path).is_file():
+            raise FileNotFoundError(f"There is no checkpoint at {path}. Give the path of a .ckpt file.")
+        if path and not zipfile.is_zipfile(path):
+            raise ValueError(f"{path} is not a checkpoint, or is truncated. Give the path of a whole .ckpt file.")
+
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         options = self.config[str(self.subcommand)]
-        if options.ckpt_path and not Path(options.ckpt_path).is_file():
-            raise FileNotFoundError(f"There is no checkpoint at {options.ckpt_path}. Give the path of a .ckpt file.")
         if self.subcommand != "fit" and not options.ckpt_path:
             rank_zero_info("No --ckpt_path was given, so the model is untrained.")
         # Asking loads the data, so that a wrong path fails before a run is started.

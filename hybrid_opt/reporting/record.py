@@ -29,6 +29,10 @@ def record_path(record: bool | str | os.PathLike[str] | None, log_dir: str) -> P
 class RecordWriter:
     def __init__(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
+        if path.is_file() and path.stat().st_size:
+            with path.open(encoding="utf-8", errors="replace") as file:
+                if _parse(file.readline(10_000)).get("type") != "start":
+                    raise ValueError(f"{path} exists and is not a run record. Pass another path as record.")
         self._file = path.open("a", encoding="utf-8", buffering=1)
         if self._file.tell():
             # A killed run may have left half a line.

@@ -51,7 +51,12 @@ class Reporter:
         self._write("spectrum", {"step": step, "eigenvalues": _thinned(finding.eigenvalues)})
 
     def step(
-        self, step: int, controller: Controller, read: Callable[[], tuple[float, float]], sigmasvd: bool, interval: int
+        self,
+        step: int,
+        controller: Controller,
+        read: Callable[[bool], tuple[float, float]],
+        sigmasvd: bool,
+        interval: int,
     ) -> None:
         """Log every probe, every SigmaSVD step and the step after, and otherwise as often as the Trainer does."""
         now = time.perf_counter()
@@ -61,7 +66,7 @@ class Reporter:
         to_record = self._record and (notable or (step + 1) % WINDOW == 0)
         to_loggers = self._loggers and (notable or (interval and (step + 1) % max(interval, WINDOW) == 0))
         if to_record or to_loggers:
-            loss, gradient_norm = read()
+            loss, gradient_norm = read(not notable)
             row = {"step": step, "loss": loss, "grad_norm": gradient_norm, "adam_scale": controller.adam_scale}
             self._write("step", row | {"sigmasvd": sigmasvd, "sigmasvd_seconds": self._sigmasvd_seconds})
             if to_loggers:

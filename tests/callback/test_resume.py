@@ -66,7 +66,7 @@ def test_resuming_in_monitor_mode_ends_a_phase():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match="format 2.*Upgrade hybrid_opt"):
+    with pytest.raises(ValueError, match=r"format 2.*Upgrade hybrid_opt"):
         HybridOptimization().load_state_dict(HybridOptimization().state_dict() | {"format": 2})
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_opt.tasks.readers.labels import Table, parse_labels, to_number
+from hybrid_opt.tasks.readers.labels import MISSING, Table, parse_labels, to_number
 
 # A semicolon or a tab comes before the comma, which is then the decimal mark.
 _DELIMITERS = ";\t|, "
@@ -71,12 +71,9 @@ def _is_regular(lines: list[str], delimiter: str) -> bool:
 
 def _layout(path: Path, rows: list[Line]) -> tuple[list[str] | None, list[Line]]:
     """The header, if any, and the data rows, without the title above them or empty columns beside them."""
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    start = _first_data_row(rows)
     if start is None:
         raise ValueError(f"{path} has no row of numbers. Each row needs numeric features and a label.")
-    # Rows of numbers can only be the header if they are 0, 1, 2, ..., as pandas writes it.
-    if rows[start][1] == [str(i) for i in range(max(3, len(rows[start][1])))] and start + 1 < len(rows):
-        start += 1
     data = rows[start:]
     width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
     used = [i for i in range(width) if any(i < len(cells) and cells[i] for _, cells in data)]
@@ -86,8 +83,10 @@ def _layout(path: Path, rows: list[Line]) -> tuple[list[str] | None, list[Line]]
                 f"{path}, line {number}: {len(cells)} cells, but other rows have {width}. The file may be truncated."
             )
     above = [(number, cells) for number, cells in rows[:start] if len(cells) > used[-1] and sum(map(bool, cells)) > 1]
-    if len(above) > 1:
-        raise ValueError(f"{path}, line {above[1][0]}: this is neither the header nor a row of numbers. Remove it.")
+    # Only a title may stand above the header. A broken first row must not pass for either.
+    strays = [line for line in rows[:start] if (above and line[0] > above[0][0]) or _is_broken_row(line[1])]
+    if strays:
+        raise ValueError(f"{path}, line {strays[0][0]}: this is neither the header nor a row of numbers. Remove it.")
     if len(used) < 2:
         raise ValueError(f"{path}, line {data[0][0]}: one column, but at least one feature and a label are needed.")
     header = above[0][1] if above else None
@@ -95,6 +94,27 @@ def _layout(path: Path, rows: list[Line]) -> tuple[list[str] | None, list[Line]]
         # A named column with no values is missing data, not a margin.
         used = [i for i in range(min(width, len(header))) if i in used or header[i]]
     return header and [header[i] for i in used], [(n, [(cells + [""] * width)[i] for i in used]) for n, cells in data]
+
+
+def _first_data_row(rows: list[Line]) -> int | None:
+    for i, (_, cells) in enumerate(rows):
+        following = rows[i + 1][1] if i + 1 < len(rows) else cells
+        # A title may hold a year, but it is shorter than the header below it.
+        is_title = sum(map(bool, cells)) < sum(map(bool, following)) and not _is_data(following)
+        if _is_data(cells) and not is_title and not (i == 0 and _counts_columns(cells)):
+            return i
+    return None
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """The header that pandas writes for unnamed columns. With fewer than four it could well be data."""
+    names = cells if cells[0] else cells[1:]
+    return len(names) >= 4 and names == [str(i) for i in range(len(names))]
+
+
+def _is_broken_row(cells: list[str]) -> bool:
+    values = all(cell.casefold() in MISSING or to_number(cell.replace(",", ".")) is not None for cell in cells)
+    return values and not _counts_columns(cells)
 
 
 def _is_data(cells: list[str]) -> bool:

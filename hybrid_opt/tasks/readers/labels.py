@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Table:
-    """Finite features as an array or a sparse matrix, a row for each label. Labels are numbers, or words in lower case."""
+    """Finite features, dense or sparse, with a row for each label. Labels are numbers, or words in lower case."""
 
     path: Path
     features: Any
@@ -49,16 +49,16 @@ class Table:
         return self.labels if low >= 0 and high <= 1 else (self.labels - low) / (high - low)
 
 
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", "#n/a"}
+MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", "#n/a"}
 
 
 def parse_labels(words: Sequence[str], place: Callable[[int], str]) -> np.ndarray:
     """All numbers or all words. `place(i)` names where label i is."""
     cleaned = [word.strip().casefold() for word in words]
     numbers = [to_number(word) for word in cleaned]
-    mostly_numbers = 2 * sum(number is not None for number in numbers) > len(numbers)
+    mostly_numbers = 2 * sum(number is not None for number in numbers) >= len(numbers)
     for i, (word, number) in enumerate(zip(cleaned, numbers, strict=True)):
-        if word in _MISSING - ({"none"} if not mostly_numbers else set()):
+        if word in MISSING - ({"none"} if not mostly_numbers else set()):
             raise ValueError(f"{place(i)}: the label is missing. Fill it in, or remove the row.")
         if mostly_numbers and (number is None or not np.isfinite(number)):
             raise ValueError(f"{place(i)}: the label {words[i]!r} is not a finite number, though the others are.")

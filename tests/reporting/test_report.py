@@ -1,0 +1,130 @@
+import json
+from html.parser import HTMLParser
+from pathlib import Path
+
+import lightning.pytorch as lightning
+import pytest
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from hybrid_opt import HybridOptimization
+from hybrid_opt.reporting.page import write_report
+from hybrid_opt.reporting.record import read_runs
+from hybrid_opt.reporting.series import curve, sigmasvd_spans
+from hybrid_opt.reporting.verdict import verdict
+from tests.training import fit, loader, saddle
+
+RECORD = Path("run/record.jsonl")
+
+
+def recorded(*others, mode="auto", **options):
+    callback = HybridOptimization(mode, record="run")
+    fit(saddle(), loader(512), callback, *others, max_epochs=3, **options)
+    return callback
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data if self.lasttag not in ("script", "style") else ""
+
+
+def test_the_record_holds_the_run_and_the_page_opens_with_its_verdict():
+    callback = recorded()
+    (run,) = read_runs(Path("run"))
+    assert run.events == callback.events
+    assert sum(end - start for start, end in sigmasvd_spans(run, "step")) == callback.summary()["sigmasvd_steps"]
+    page = Page(write_report([RECORD], Path("report.html")))
+    assert page.text.index("Training stalled at step 23, at a saddle") < page.text.index("Training loss")
+    assert "SigmaSVD took the loss from" in page.text
+    assert not any("src" in attributes or "href" in attributes for _, attributes in page.tags)
+
+
+def test_a_monitored_run_is_diagnosed():
+    recorded(mode="monitor")
+    assert "at a saddle" in verdict(read_runs(RECORD)[0])[0]
+
+
+def test_true_puts_the_record_in_the_log_folder():
+    fit(saddle(), loader(), HybridOptimization(record=True), max_steps=2, logger=lightning.loggers.CSVLogger("logs"))
+    assert read_runs(Path("logs/lightning_logs/version_0/record.jsonl"))[0].finished
+
+
+def test_a_killed_run_keeps_its_record_and_a_resume_continues_it():
+    class Copy(lightning.Callback):
+        def on_train_batch_end(self, trainer, *args):
+            if trainer.global_step == 40:
+                self.on_disk = RECORD.read_bytes()
+
+    copy = Copy()
+    recorded(copy, ModelCheckpoint("saved", "{epoch}", save_top_k=-1), enable_checkpointing=True)
+    (whole,) = read_runs(RECORD)
+    RECORD.write_bytes(copy.on_disk[:-20])
+    (killed,) = read_runs(RECORD)
+    assert "killed" in verdict(killed)[-1]
+    assert killed.rows["step"][-1]["step"] >= 29
+
+    recorded(ckpt_path="saved/epoch=1.ckpt")
+    (resumed,) = read_runs(RECORD)
+    assert resumed.events == whole.events
+    for axis in ("step", "seconds"):
+        positions = curve(resumed, "loss", axis)[0]
+        assert positions == sorted(set(positions))
+
+
+def test_a_second_run_into_the_same_record_loses_nothing():
+    recorded(), recorded(mode="monitor")
+    assert [run.mode for run in read_runs(RECORD)] == ["auto", "monitor"]
+    assert "Regressor #2" in Page(write_report([RECORD], Path("report.html"))).text
+
+
+def test_names_and_reasons_stay_text():
+    words = '</script><img src=x> <a href="y">{{ 7 }} & more'
+    recorded()
+    rows = [json.loads(line) for line in RECORD.read_text().splitlines()]
+    RECORD.write_text(
+        "\n".join(json.dumps(row | {key: words for key in ("name", "reason") if key in row}) for row in rows)
+    )
+    path = write_report([RECORD], Path("report.html"))
+    page = Page(path)
+    assert page.text.count(words) >= 3
+    assert not {"img", "a"} & {tag for tag, _ in page.tags}
+    # Plotly draws its own labels, so there the tags must be escaped as well.
+    assert "&lt;a href" in path.read_text("utf-8").split("</head>")[1].split("Plotly.newPlot")[1]
+
+
+def test_a_long_record_gives_a_short_page():
+    recorded()
+    step = {"type": "step", "loss": 1.0, "grad_norm": 1.0, "sigmasvd": False, "sigmasvd_seconds": 0}
+    short = write_report([RECORD], Path("short.html")).stat().st_size
+    with RECORD.open("a") as file:
+        file.writelines(json.dumps(step | {"step": i, "seconds": i / 7}) + "\n" for i in range(48, 100_000))
+    assert write_report([RECORD], Path("long.html")).stat().st_size < short + 500_000
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text.replace('"format": 1', '"format": 2'), "Upgrade hybrid_opt"),
+        (lambda text: "step,loss\n", "not a run record"),
+        (lambda text: text.replace('"loss": ', '"loss": "high", "was": ', 1), "line 2"),
+    ],
+)
+def test_bad_records(change, message):
+    recorded()
+    RECORD.write_text(change(RECORD.read_text()))
+    with pytest.raises(ValueError, match=message):
+        read_runs(RECORD)
+
+
+def test_a_record_path_that_holds_something_else_is_left_alone():
+    Path("notes.txt").write_text("mine")
+    with pytest.raises(ValueError, match="not a run record"):
+        fit(saddle(), loader(), HybridOptimization(record="notes.txt"), max_steps=1)
+    assert Path("notes.txt").read_text() == "mine"
