@@ -96,7 +96,7 @@ TASKS = {
     "narrow_autoencoder": Task(
         "Autoencoder 784-400-200-100-50-25-6",
         "stalled",
-        25,
+        20,
         partial(Autoencoder, (784, 400, 200, 100, 50, 25, 6)),
         _reconstruction,
         **_PAPER_RATES,
@@ -114,7 +114,7 @@ TASKS = {
     "hostile": Task(
         "The paper's autoencoder at learning rate 0.005",
         "hostile",
-        40,
+        30,
         Autoencoder,
         _reconstruction,
         adam_rates=(5e-3,),

@@ -80,7 +80,13 @@ def _timed(callback: HybridOptimization) -> list[float]:
 
         return timed
 
-    for name in ("on_train_batch_start", "on_before_backward", "on_before_optimizer_step", "on_train_batch_end"):
+    for name in (
+        "on_train_batch_start",
+        "on_before_backward",
+        "on_after_backward",
+        "on_before_optimizer_step",
+        "on_train_batch_end",
+    ):
         setattr(callback, name, timing(getattr(callback, name)))
     return total
 

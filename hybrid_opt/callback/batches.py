@@ -61,11 +61,19 @@ class Pool:
         self._reference: list[Kept] = []
         self.recent: list[Kept] = []
 
-    def add(self, kept: Kept) -> None:
+    def add(self, kept: Kept, rolling: bool) -> None:
+        """With `rolling`, old batches become the reference, so that it follows data that drifts.
+
+        That must stop while steps are made from them: a batch cannot judge a step that was fitted to it.
+        """
         if len(self._reference) < self._reference_size:
             self._reference.append(kept)
-        else:
-            self.recent = [*self.recent, kept][-2 * self._group :]
+            return
+        self.recent.append(kept)
+        if len(self.recent) > 2 * self._group:
+            oldest = self.recent.pop(0)
+            if rolling and self._reference:
+                self._reference = [*self._reference[1:], oldest]
 
     @property
     def ready(self) -> bool:

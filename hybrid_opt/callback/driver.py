@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from hybrid_opt.callback import snapshot
@@ -14,10 +15,11 @@ from hybrid_opt.callback.batches import Kept, Pool, copy_batch, sample_count
 from hybrid_opt.callback.engine import NoLossError
 from hybrid_opt.callback.replay import Evaluate, Replay, raised_by_user
 from hybrid_opt.callback.state import State
+from hybrid_opt.callback.support import coupled_decay
 from hybrid_opt.callback.swap import Swap
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import flatten, visiting
-from hybrid_opt.errors import NoCurvatureError, PeerError, is_out_of_memory
+from hybrid_opt.errors import NonFiniteError, PeerError, UnsupportedLossError, is_out_of_memory
 from hybrid_opt.policy.controller import Verdict
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.reporting.reporter import Reporter
@@ -34,14 +36,14 @@ class Driver:
         self.state, self.replay, self.optimizer, self.reporter = state, replay, optimizer, reporter
         self.swap = Swap(optimizer)
         self.pool: Pool | None = None
-        self._accumulation, self._batches_seen = 1, 0
+        self._accumulation, self._batches_seen, self._backward_calls = 1, 0, 0
         self._stated_length = math.inf
         self._fingerprint: float | None = None
         self._warned = False
         if state.controller.mode == "auto" and state.controller.step == 0:
             everything = self._all_params()
             state.first_positions = [i for i, param in enumerate(everything) if param.requires_grad]
-            if state.first_positions:
+            if state.first_positions and not any(map(is_lazy, everything)):
                 state.first_weights = flatten([everything[i].cpu() for i in state.first_positions])
 
     @property
@@ -68,7 +70,7 @@ class Driver:
     def before_batch(self, batch: Any, index: int) -> None:
         controller = self.state.controller
         self._release_if_overwritten()
-        self._batches_seen += 1
+        self._batches_seen, self._backward_calls = self._batches_seen + 1, 0
         hides_loss = not self.replay.module.automatic_optimization and not self.state.readings.losses
         if hides_loss and controller.step % WINDOW == WINDOW - 1:
             self._read_loss(batch, index)
@@ -77,6 +79,14 @@ class Driver:
         elif self.pool or self.state.engine.stepper:
             self.pool = self.state.engine.stepper = None
         self.swap.scale = controller.adam_scale
+
+    def after_backward(self) -> None:
+        self._backward_calls += 1
+        controller = self.state.controller
+        if self._backward_calls > 1 and not (self.replay.loss_fn or controller.disabled or controller.mode == "off"):
+            self.swap.pending = None
+            self._fall_back("training_step calls backward more than once; pass the whole loss as loss_fn", True)
+        self.swap.note_gradients()
 
     def after_batch(self, advanced: int, log_interval: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
@@ -87,6 +97,10 @@ class Driver:
         self.swap.pending = None
         step = controller.step
         controller.on_steps(steps, replaced)
+        if self.swap.masked and not controller.disabled:
+            self._fall_back(
+                "a hook zeroes gradients, and SigmaSVD would move those weights; use torch.nn.utils.prune", True
+            )
         self.reporter.step(step, controller, self.state.readings.latest, replaced, log_interval)
         if step // WINDOW != controller.step // WINDOW:
             if controller.handback or controller.step > _LATEST_REWIND:
@@ -115,7 +129,7 @@ class Driver:
         """For a module that shows its loss to no hook."""
 
         def read() -> None:
-            with self.replay.session() as evaluate:
+            with self.replay.session([]) as evaluate:
                 if (loss := evaluate(Kept(batch, index, 0))) is not None:
                     self.state.readings.add_loss(loss)
 
@@ -128,17 +142,18 @@ class Driver:
             # The first probe of a monitored run does not wait for batches to gather.
             judging = controller.mode == "auto" or (controller.mode == "monitor" and controller.counts.probes > 0)
             self.pool = Pool(samples, state.epoch_length, judging, state.grouped)
-        self.pool.add(Kept(copy_batch(batch), index, state.engine.draw_seed()))
-        if self.swap.pending or not self.pool.ready:
+        self.pool.add(Kept(copy_batch(batch), index, state.engine.draw_seed()), rolling=not controller.phase)
+        if self.swap.pending or not self.pool.ready or any(map(is_lazy, self._all_params())):
             return
         if (positions := self._trainable_positions()) != state.positions:
             if controller.guarding:
                 self._check("the trainable parameters changed")
             state.positions, state.engine.stepper = positions, None
+        state.engine.decay = coupled_decay(self.optimizer)
         if controller.check_due:
             self._check()
         if positions and (controller.probe_due or controller.stepping):
-            with self.replay.session() as evaluate:
+            with self.replay.session(self.params) as evaluate:
                 self._probe_and_step(evaluate, self.pool)
             if controller.phase and not controller.phase.steps:
                 self._apply("keep")
@@ -184,7 +199,7 @@ class Driver:
     def _check(self, ending: str | None = None) -> None:
         assert self.pool is not None
         assert self.state.snapshot is not None
-        with self.replay.session() as evaluate:
+        with self.replay.session(self.params) as evaluate:
             comparison = self.state.engine.compare(
                 evaluate, self.params, self.pool, self.state.snapshot["weights"], is_older=True
             )
@@ -217,7 +232,9 @@ class Driver:
     def _recover(self, error: Exception) -> None:
         state, ranks = self.state, self.state.engine.ranks
         self.swap.pending = None
-        kinds = isinstance(error, NoLossError), isinstance(error, NoCurvatureError), is_out_of_memory(error)
+        # Both can come of evaluating several batches before differentiating.
+        crowded = is_out_of_memory(error) or "inplace operation" in str(error)
+        kinds = isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded
         skipped, permanent, exhausted = (share > 0 for share in ranks.mean_of(*kinds))
         if raised_by_user(error) and not is_out_of_memory(error):
             raise error
@@ -226,10 +243,17 @@ class Driver:
             return
         state.grouped &= not exhausted
         self.pool = None
-        cause = str(error) if isinstance(error, PeerError | NoCurvatureError) else repr(error)
+        if isinstance(error, PeerError | UnsupportedLossError | NonFiniteError):
+            self._fall_back(str(error), permanent)
+        else:
+            self._fall_back(
+                f"{error!r}" + ("" if exhausted else "; if training_step cannot be replayed, pass loss_fn"), permanent
+            )
+
+    def _fall_back(self, cause: str, permanent: bool) -> None:
         outlook = "for the rest of this fit" if permanent else "and SigmaSVD will be tried again later"
         reason = f"SigmaSVD could not step: {cause}. Training goes on with its own optimizer {outlook}."
-        self._apply(state.controller.on_fault(reason, permanent))
+        self._apply(self.state.controller.on_fault(reason, permanent))
         if not self._warned:
             self._warned = True
             warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)

@@ -6,15 +6,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from hybrid_opt.callback.batches import Kept, Pool
-from hybrid_opt.callback.replay import Evaluate
+from hybrid_opt.callback.replay import Evaluate, raised_by_user
 from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.curvature.subspaces import make_subspace
 from hybrid_opt.curvature.vectors import flatten, random_like, visiting
+from hybrid_opt.errors import is_deliberate
 from hybrid_opt.policy.diagnosis import Finding
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule
@@ -37,7 +39,8 @@ class Settings:
         make_subspace(self.chosen(exact=False), self.coarse_dim, self.rank)
 
     def check_memory(self, optimizer: Optimizer) -> None:
-        count = sum(p.numel() for group in optimizer.param_groups for p in group["params"] if p.requires_grad)
+        params = [p for group in optimizer.param_groups for p in group["params"]]
+        count = sum(p.numel() for p in params if p.requires_grad and not is_lazy(p))
         for exact in (False, True):
             make_subspace(self.chosen(exact), self.coarse_dim, self.rank).check_memory(max(count, 1))
 
@@ -64,6 +67,8 @@ class Engine:
         self.exact = False
         self.stepper: Stepper | None = None
         self.passes = 0.0
+        # The optimizer's weight decay, where it is a term of the loss.
+        self.decay: dict[Tensor, float] = {}
 
     def draw_seed(self) -> int:
         return int(torch.randint(2**31 - 1, (), generator=self.generator))
@@ -71,7 +76,10 @@ class Engine:
     def objective(self, evaluate: Evaluate, params: list[Tensor], pool: Pool) -> Objective:
         fit = pool.fit[-1:] if self.exact else pool.fit
         sketch = _mean_loss(evaluate, pool.sketch, fit) if pool.sketch and not self.exact else None
-        return Objective(params, _mean_loss(evaluate, fit), sketch=sketch, ranks=self.ranks, batches=len(fit))
+        loss = _mean_loss(evaluate, fit)
+        # Mini-batch steps leave it to the checks: beside a plateau's curvature, decay would hold every layer still.
+        closure = (lambda: loss() + self._penalty()) if self.exact and self.decay else loss
+        return Objective(params, closure, sketch=sketch, ranks=self.ranks, batches=len(fit))
 
     def begin(self, evaluate: Evaluate, params: list[Tensor], pool: Pool, one_batch: bool, by_layer: bool) -> None:
         """Look at the problem afresh, and choose the subspace and the rule for it."""
@@ -112,8 +120,9 @@ class Engine:
         batches = pool.reference[-1:] if self.exact else pool.reference
 
         def losses() -> list[float]:
-            found = [evaluate(kept) for kept in batches]
-            return self.ranks.mean_of(*(math.nan if loss is None else float(loss.detach()) for loss in found))
+            found = map(evaluate, batches)
+            penalty = float(self._penalty().detach())
+            return self.ranks.mean_of(*(math.nan if loss is None else float(loss.detach()) + penalty for loss in found))
 
         here = losses()
         with visiting(params, other):
@@ -135,15 +144,24 @@ class Engine:
             self.forget()
             self.stepper.rule.memory["caution"] = 4 * caution
 
+    def _penalty(self) -> Tensor:
+        return sum((rate / 2 * param.square().sum() for param, rate in self.decay.items()), torch.zeros(()))
+
     def _same_function(self, evaluate: Evaluate, params: list[Tensor], first: Kept, second: Kept) -> bool:
         """Tried at a random point, since on a plateau every batch may have the same loss."""
-        one, other = (Objective(params, _mean_loss(evaluate, [kept])) for kept in (first, second))
-        with visiting(params) as origin:
-            point = random_like(origin, self.generator).mul_(0.3).add_(origin)
-            values = one.value_at(point), other.value_at(point)
+        noise = [random_like(p, self.generator) / math.sqrt(max(p[0].numel() if p.ndim else 1, 1)) for p in params]
         self.passes += 2
-        same = math.isfinite(values[0]) and math.isclose(*values, rel_tol=30 * torch.finfo(origin.dtype).eps)
-        return self.ranks.all(same)
+        try:
+            with visiting(params, flatten(params) + flatten(noise)):
+                one, other = (_mean_loss(evaluate, [kept])().detach() for kept in (first, second))
+        except Exception as error:
+            if raised_by_user(error) and is_deliberate(error):
+                raise
+            # The loss is under no duty to exist at such a point.
+            return self.ranks.all(False)
+        # Half precision rounds different losses to the same number.
+        rounding = torch.finfo(one.dtype).eps
+        return self.ranks.all(rounding < 1e-6 and bool((one - other).abs() <= 30 * rounding * one.abs() < math.inf))
 
     def state_dict(self) -> dict[str, Any]:
         stepper = self.stepper and self.stepper.state_dict()

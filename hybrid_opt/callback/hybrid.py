@@ -124,9 +124,13 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         if self._driver and not pl_module.automatic_optimization and loss.numel() == 1:
             self._state.readings.add_loss(loss, 1 / _loss_scale(trainer))
 
+    def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
+        if self._driver:
+            self._driver.after_backward()
+
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Optimizer) -> None:
         step = self._state.controller.step
-        if self._driver and (step % WINDOW == WINDOW - 1 or step == 0):
+        if self._driver and (step % WINDOW == WINDOW - 1 or step == 0 or self._driver.swap.pending):
             # A fused optimizer unscales inside its step.
             still_scaled = getattr(optimizer, "_step_supports_amp_scaling", False)
             self._state.readings.read_gradient_norm(optimizer, _loss_scale(trainer) if still_scaled else 1.0)

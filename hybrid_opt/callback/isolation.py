@@ -5,6 +5,7 @@ import random
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,34 @@ from torch import Tensor, nn
 
 # nn.Module's own registries stay shared. Buffers are the one kind that a forward pass writes to.
 _SHARED = frozenset(vars(nn.Module())) - {"_buffers"}
-_MUTABLE = (Tensor, dict, list, set, deque, np.ndarray, torch.Generator, np.random.Generator, np.random.RandomState)
+_MUTABLE: tuple[type, ...] = (
+    Tensor,
+    dict,
+    list,
+    set,
+    deque,
+    np.ndarray,
+    torch.Generator,
+    np.random.Generator,
+    np.random.RandomState,
+)
+_MUTABLE += (random.Random, SimpleNamespace)
 
 
 @contextmanager
-def isolated(model: nn.Module, device: torch.device) -> Iterator[Callable[[int], None]]:
+def isolated(model: nn.Module, device: torch.device, moving: list[Tensor]) -> Iterator[Callable[[int], None]]:
     """Yields `reset(seed)`, to call before each pass. It puts scratch copies of all state in place.
 
     The originals are set aside, not overwritten afterwards: copying into a buffer would break a graph that saved it.
+    The parameters in `moving` are the caller's to restore.
     """
     originals = {module: dict(vars(module)) for module in model.modules()}
     mutable = {
         module: [name for name, value in state.items() if name not in _SHARED and isinstance(value, _MUTABLE)]
         for module, state in originals.items()
     }
+    # A teacher network, say, is updated in place by the training step.
+    resting = {param: param.detach().clone() for param in set(model.parameters()) - set(moving)}
     gradients = {param: param.grad for param in model.parameters()}
     python_state, numpy_state = random.getstate(), np.random.get_state()
     accelerated = device.type != "cpu"
@@ -35,6 +50,8 @@ def isolated(model: nn.Module, device: torch.device) -> Iterator[Callable[[int],
         for module, state in originals.items():
             vars(module).clear()
             vars(module).update(state)
+        for param, value in resting.items():
+            param.data.copy_(value)
 
     def reset(seed: int) -> None:
         restore()
@@ -65,8 +82,13 @@ def _scratch(value: Any) -> Any:
         return value.detach().clone().requires_grad_(value.requires_grad) if is_data else value
     if isinstance(value, dict):
         duplicate = copy.copy(value)
-        duplicate.update({key: _scratch(item) for key, item in value.items()})
+        for key, item in value.items():
+            duplicate[key] = _scratch(item)
         return duplicate
+    if isinstance(value, SimpleNamespace):
+        return SimpleNamespace(**_scratch(vars(value)))
+    if type(value) is list and value and isinstance(value[0], list | dict):
+        return [_scratch(item) for item in value]
     if isinstance(value, list | set | deque):
         return copy.copy(value)
     return copy.deepcopy(value) if isinstance(value, _MUTABLE) else value

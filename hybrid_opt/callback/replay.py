@@ -14,6 +14,7 @@ from hybrid_opt.callback.batches import Kept, copy_batch
 from hybrid_opt.callback.isolation import isolated
 from hybrid_opt.curvature.objective import twice_differentiable
 from hybrid_opt.curvature.trace import BACKWARD_CALLS
+from hybrid_opt.errors import is_deliberate
 
 LossFunction = Callable[[Any, Any], Tensor]
 Evaluate = Callable[[Kept], Tensor | None]
@@ -34,12 +35,12 @@ class Replay:
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in module.modules())
 
     @contextmanager
-    def session(self) -> Iterator[Evaluate]:
+    def session(self, moving: list[Tensor]) -> Iterator[Evaluate]:
         """Hold this through every derivative too: activation checkpointing runs the forward pass again."""
         module = self.module
         with ExitStack() as stack:
             stack.enter_context(_shadowed(module))
-            reset = stack.enter_context(isolated(module, module.device))
+            reset = stack.enter_context(isolated(module, module.device, moving))
             stack.enter_context(twice_differentiable(module.device))
             if self._recurrent:
                 # cuDNN's recurrent layers have no second derivative.
@@ -51,7 +52,9 @@ class Replay:
                 try:
                     return self._loss(copy_batch(kept.batch), kept.index)
                 except Exception as error:
-                    error.add_note(_FROM_USER)
+                    # Anything else may be the replay's doing. If it is not, the real step will raise it too.
+                    if self.loss_fn or is_deliberate(error):
+                        error.add_note(_FROM_USER)
                     raise
 
             yield evaluate

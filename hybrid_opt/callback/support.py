@@ -1,9 +1,10 @@
-"""Set-ups that are refused before the first step."""
+"""What the callback needs of a Trainer and its optimizer. Other set-ups are refused before the first step."""
 
 import inspect
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
 from torch.optim import Optimizer
 
 from hybrid_opt.solver.optimizer import SigmaSVD
@@ -41,6 +42,22 @@ def sole_optimizer(trainer: Trainer) -> Optimizer:
             f"HybridOptimization cannot take over from {type(optimizer).__name__}, which runs its own search. "
             "Use a first-order optimizer such as Adam, or remove the callback."
         )
+    if not hasattr(optimizer, "_optimizer_step_pre_hooks"):
+        raise ValueError(
+            f"HybridOptimization needs step hooks, which {type(optimizer).__name__} lacks because it does not call "
+            "Optimizer.__init__. Use the optimizer that it wraps, or remove the callback."
+        )
+    if any(group.get("maximize") for group in optimizer.param_groups):
+        raise ValueError("HybridOptimization only minimizes. Negate the loss instead of passing maximize=True.")
     if any(p.is_complex() for group in optimizer.param_groups for p in group["params"]):
         raise ValueError("HybridOptimization needs real parameters. Store complex ones with torch.view_as_real.")
     return optimizer
+
+
+def coupled_decay(optimizer: Optimizer) -> dict[Tensor, float]:
+    """Weight decay that is added to the gradient, and so to the loss. AdamW's is not."""
+    coupled = isinstance(optimizer, torch.optim.Adam | torch.optim.SGD | torch.optim.RMSprop)
+    groups = [
+        g for g in optimizer.param_groups if coupled and g["weight_decay"] and not g.get("decoupled_weight_decay")
+    ]
+    return {param: group["weight_decay"] for group in groups for param in group["params"] if param.requires_grad}

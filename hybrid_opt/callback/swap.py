@@ -7,6 +7,7 @@ gradients while SigmaSVD moves the weights.
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -20,6 +21,9 @@ class Swap:
         self.optimizer = optimizer
         self.pending: tuple[list[Tensor], Tensor] | None = None
         self.scale = 1.0
+        # Whether something has zeroed gradients between the backward pass and the step, to hold weights still.
+        self.masked = False
+        self._nonzero: dict[Tensor, Tensor] = {}
         self._steps, self._applied, self._depth = 0, False, 0
         self._rates: list[Any] = []
         self._handles = [optimizer.register_step_pre_hook(self._before), optimizer.register_step_post_hook(self._after)]
@@ -28,6 +32,13 @@ class Swap:
         """The optimizer's steps since the last call, and whether `pending` replaced one."""
         result, self._steps, self._applied = (self._steps, self._applied), 0, False
         return result
+
+    def note_gradients(self) -> None:
+        """Call this straight after the backward pass."""
+        params = self.pending[0] if self.pending else []
+        gradients = {p: p.grad for p in params if p.grad is not None and not p.grad.is_sparse}
+        # Well above zero, so that clipping and unscaling cannot round it away.
+        self._nonzero = {p: g.abs() > torch.finfo(g.dtype).tiny ** 0.5 for p, g in gradients.items()}
 
     def remove(self) -> None:
         self._restore_rates()
@@ -53,8 +64,10 @@ class Swap:
         self._restore_rates()
         self._steps += 1
         pending, self.pending = self.pending, None
+        nonzero, self._nonzero = self._nonzero, {}
+        self.masked |= any((was if p.grad is None else was & (p.grad == 0)).any() for p, was in nonzero.items())
         # With no gradients at all, training_step has asked to skip this batch.
-        if pending and any(param.grad is not None for param in pending[0]):
+        if pending and not self.masked and any(param.grad is not None for param in pending[0]):
             assign(*pending)
             self._applied = True
 

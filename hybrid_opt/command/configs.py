@@ -23,8 +23,10 @@ def find_config(name: str, folder: Path = SHIPPED) -> Path:
 def read_config(path: Path) -> dict[str, Any]:
     data = path.read_bytes()
     try:
-        # A stray byte from a legacy code page can only be in a comment or a name.
-        config = yaml.safe_load(data.decode(json.detect_encoding(data), "replace"))
+        config = yaml.safe_load(data.decode(json.detect_encoding(data)))
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ValueError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from error
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from error
     if not isinstance(config, dict):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hybrid_opt.curvature.trace import Trace, graph_nodes
 from hybrid_opt.curvature.vectors import flatten, unflatten
-from hybrid_opt.errors import NoCurvatureError, is_out_of_memory
+from hybrid_opt.errors import UnsupportedLossError, is_out_of_memory
 
 # Work is counted in forward passes, never in seconds, so that decisions repeat and agree across ranks.
 GRADIENT_PASSES = 2.0
@@ -111,7 +111,7 @@ def _grad(
         return torch.autograd.grad(outputs, inputs, cotangents, allow_unused=True, **options)
     except RuntimeError as error:
         if "use_reentrant" in str(error):
-            raise NoCurvatureError("reentrant checkpointing hides the graph; pass use_reentrant=False") from error
+            raise UnsupportedLossError("reentrant checkpointing hides the graph; pass use_reentrant=False") from error
         if isinstance(error, NotImplementedError) or "not implemented" in str(error):
-            raise NoCurvatureError(f"an operation in the loss has no second derivative ({error})") from error
+            raise UnsupportedLossError(f"an operation in the loss has no second derivative ({error})") from error
         raise

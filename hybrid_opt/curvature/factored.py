@@ -23,7 +23,7 @@ class BlockBasis(Basis):
     groups: list[list[int]]
 
     def prolong(self, coarse: Tensor) -> Tensor:
-        fine = torch.empty_like(self.direction)
+        fine = torch.zeros_like(self.direction)
         sources, targets = self.direction.split(self.sizes), fine.split(self.sizes)
         for factor, group in zip(coarse.tolist(), self.groups, strict=True):
             for position in group:
@@ -78,6 +78,8 @@ class Factored(Subspace):
                 if used:
                     parts[position].copy_(random_like(parts[position], generator))
             _normalize(parts, blocks)
+            # An unused layer's column of zeros would pass for a flat direction.
+            blocks = [block for block in blocks if any(parts[i].any() for i in block)] or blocks
 
         shares = torch.arange(len(blocks)).tensor_split(min(len(blocks), self.size(objective.size)))
         groups = [[position for i in share.tolist() for position in blocks[i]] for share in shares]

@@ -40,7 +40,7 @@ def layer_model(
 ) -> tuple[Tensor, Tensor]:
     """P'g and P'HP, where column i is `directions` at the parameter positions `groups[i]`, and zero elsewhere."""
     column_of = {position: i for i, group in enumerate(groups) for position in group}
-    layers = [layer for layer in layers if len({column_of[position] for position in layer.positions}) == 1]
+    layers = [layer for layer in layers if _within_one_column(layer, column_of)]
     plain = sorted(column_of.keys() - {position for layer in layers for position in layer.positions})
     calls = [call for layer in layers for call in layer.calls]
     wanted = [local.params[position] for position in plain] + [call.output for call in calls]
@@ -76,6 +76,10 @@ def layer_model(
     return gradient, hessian
 
 
+def _within_one_column(layer: Layer, column_of: dict[int, int]) -> bool:
+    return layer.weight in column_of and all(column_of.get(i) == column_of[layer.weight] for i in layer.positions)
+
+
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     dtype = torch.promote_types(left.dtype, torch.float32)
     return left.detach().reshape(-1).to(dtype) @ right.detach().reshape(-1).to(dtype)
@@ -88,7 +92,7 @@ def leverage(layers: list[Layer], directions: list[Tensor], groups: list[list[in
     """
     column_of = {position: i for i, group in enumerate(groups) for position in group}
     found = torch.zeros(len(groups), dtype=torch.float64)
-    for layer in layers:
+    for layer in (layer for layer in layers if layer.weight in column_of):
         call, i = layer.calls[-1], column_of[layer.weight]
         bias = None if layer.bias is None else directions[layer.bias]
         # A few samples are enough, and much cheaper than the batch.

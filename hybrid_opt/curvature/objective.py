@@ -2,7 +2,6 @@
 
 import math
 import sys
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
@@ -15,7 +14,7 @@ from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, Autograd, Derivati
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.trace import Trace, graph_nodes
 from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_like, visiting
-from hybrid_opt.errors import NoCurvatureError, is_out_of_memory
+from hybrid_opt.errors import UnsupportedLossError, is_deliberate, is_out_of_memory
 
 Closure = Callable[[], Tensor]
 
@@ -77,8 +76,9 @@ class Objective:
         assign(self.params, point)
         try:
             return self._evaluate(self._closure)
-        except (RuntimeError, ValueError) as error:
-            if not _is_domain_error(error):
+        except (RuntimeError, ValueError, AssertionError) as error:
+            # A negative scale, a singular matrix or a failed check for NaN only says that the trial went too far.
+            if is_deliberate(error) or is_out_of_memory(error):
                 raise
             return torch.tensor(math.inf)
 
@@ -102,7 +102,7 @@ class Objective:
                 ends.append(self.autograd().gradient)
         difference = (ends[0] - ends[1]) / (2 * width)
         if (product - difference).norm() > 0.1 * difference.norm() + width * local.gradient.norm():
-            raise NoCurvatureError(
+            raise UnsupportedLossError(
                 "the second derivative of a custom autograd Function disagrees with finite differences; "
                 "write its backward with differentiable torch operations"
             )
@@ -114,13 +114,6 @@ class Objective:
             found = f"a tensor of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise TypeError(f"the closure must return the loss as a tensor with one element, but returned {found}")
         return loss.reshape(())
-
-
-def _is_domain_error(error: Exception) -> bool:
-    """Did torch itself reject a value (a negative scale, a singular matrix), rather than the user's code raise?"""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    from_torch = frame.f_globals.get("__name__", "").startswith("torch.")
-    return (from_torch or isinstance(error, torch.linalg.LinAlgError)) and not is_out_of_memory(error)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The report's plots. Each shows every run, and the first three show it against steps and against time."""
 
 import html
+import math
 from collections.abc import Callable, Iterator
 from itertools import cycle
 
@@ -72,19 +73,27 @@ def time_spent(runs: list[Run]) -> go.Figure:
 
 
 def _curves(runs: list[Run], title: str, points: Callable[[Run, Axis], tuple[list[float], list[float]]]) -> go.Figure:
-    figure, positive = _pair(title), True
+    figure, values = _pair(title), list[float]()
     for column, axis in enumerate(_AXES, 1):
         for run, colour in coloured(runs):
             x, y = points(run, axis)
             if x:
-                positive &= min(y) > 0
+                values += y
                 style = {"mode": "lines" if len(x) > 1 else "markers", "line": {"color": colour, "width": 1.6}}
                 figure.add_scatter(x=x, y=y, row=1, col=column, **style, **_legend(run, column))
-    return figure.update_yaxes(type="log" if positive else "linear", minorloglabels="complete", exponentformat="power")
+    return figure.update_yaxes(**_log_axis(values) if values and min(values) > 0 else {})
+
+
+def _log_axis(values: list[float]) -> dict[str, object]:
+    """Plotly's own labels crowd each other when the values span a decade or two."""
+    decades = math.log10(max(values)) - math.log10(min(values))
+    if decades > 3:
+        return {"type": "log", "exponentformat": "power"}
+    return {"type": "log", "dtick": "D2", "tickformat": "~g", "minorloglabels": "complete"} if decades > 0.7 else {}
 
 
 def _pair(title: str) -> go.Figure:
-    figure = make_subplots(1, 2, shared_yaxes=True, horizontal_spacing=0.03)
+    figure = make_subplots(1, 2, shared_yaxes=True, horizontal_spacing=0.03).update_xaxes(rangemode="tozero")
     return _styled(figure, 340).update_layout(xaxis_title="step", xaxis2_title="seconds", yaxis_title=title)
 
 

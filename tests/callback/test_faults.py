@@ -1,3 +1,4 @@
+import queue
 import warnings
 
 import pytest
@@ -128,7 +129,13 @@ def test_the_users_errors_and_ctrl_c_propagate_with_the_weights_restored(error, 
     assert not module.trainer.optimizers[0]._optimizer_step_pre_hooks
 
 
-@pytest.mark.parametrize("action", [lambda loss: loss * torch.nan, lambda loss: torch.distributions.Normal(0, -loss)])
+def failed_check(loss):
+    assert loss.isnan()
+
+
+@pytest.mark.parametrize(
+    "action", [lambda loss: loss * torch.nan, lambda loss: torch.distributions.Normal(0, -loss), failed_check]
+)
 @pytest.mark.filterwarnings("error:HybridOptimization")
 def test_a_trial_point_outside_the_domain_is_rejected(action):
     module, twin = failing_in_search(action), Regressor()
@@ -159,3 +166,38 @@ def test_a_logger_that_raises_is_dropped_and_the_others_go_on():
     good, callback = Recorder(), HybridOptimization("always")
     one_warning(Regressor(nn.Linear(6, 2)), callback, "disk full", logger=[Broken(), good])
     assert sum("hybrid/phase" in row for _, row in good.rows) == callback.summary()["sigmasvd_steps"] == 12
+
+
+class Masking(Regressor):
+    def on_after_backward(self):
+        self.network[0].weight.grad[0] = 0
+
+
+class TwoLosses(Regressor):
+    automatic_optimization = False
+
+    def training_step(self, batch, batch_idx):
+        self.optimizers().zero_grad()
+        for half in (slice(16), slice(16, None)):
+            self.manual_backward(self.loss([part[half] for part in batch]))
+        self.optimizers().step()
+
+
+class Unrepeatable(Regressor):
+    """Only the Trainer's own call has the state that its hook prepares."""
+
+    def loss(self, batch):
+        return super().loss(batch) + self.queue.get_nowait()
+
+    def on_train_batch_start(self, *args):
+        self.queue.put(0.0)
+
+    def setup(self, stage):
+        self.queue = queue.SimpleQueue()
+
+
+@pytest.mark.parametrize(
+    ("make", "match"), [(Masking, "zeroes gradients"), (TwoLosses, "more than once"), (Unrepeatable, "pass loss_fn")]
+)
+def test_a_step_that_a_replay_cannot_stand_for(make, match):
+    assert_adam_alone(make, match)

@@ -70,9 +70,15 @@ def test_a_learning_rate_that_saturates_an_autoencoder_is_rescued():
 
 
 def test_a_full_batch_gets_krylov_steps_and_a_far_lower_loss():
-    adam, hybrid, callback = pair(lambda: Regressor(lr=0.01), full_batch(), 500, adam_steps=2000)
+    x = torch.linspace(-1, 1, 32)[:, None]
+    curve = (x, torch.sin(5 * x))
+    data = DataLoader([curve] * 50, batch_size=None)
+    adam, hybrid, callback = pair(
+        lambda: Regressor(perceptron([1, 12, 1], "tanh"), lr=0.01), data, 100, adam_steps=2500
+    )
+    assert 100 + callback.summary()["extra_work"] < 2500
     assert callback.events[0].details["subspace"] == "krylov"
-    assert final_loss(hybrid, 32) < 0.1 * final_loss(adam, 32)
+    assert hybrid.loss(curve) < 0.1 * adam.loss(curve)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -160,3 +166,25 @@ def test_always_mode_takes_the_damped_newton_step():
     fit(module, DataLoader(batches, batch_size=None), HybridOptimization("always", "full"), max_steps=1, precision=64)
     expected = start - scale * torch.linalg.solve(damped, scale * gradient)
     torch.testing.assert_close(vector(params), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_data_that_drifts_after_a_rescue_is_still_learnt():
+    x, y = zoo.regression(64 * 700)
+    y[64 * 250 :] *= -1
+    _, hybrid, callback = pair(saddle, Rows(x, y).loader(64), 700, adam_steps=1)
+    assert callback.summary()["sigmasvd_steps"] > 0
+    assert hybrid.loss((x[-999:], y[-999:])) < 0.5 * saddle().loss((x, y))
+
+
+def test_weight_decay_is_part_of_what_a_full_batch_phase_minimizes():
+    x, y = zoo.regression(32, torch.float64)
+    module = Regressor(torch.nn.Linear(6, 2, bias=False), lambda m: torch.optim.Adam(m.parameters(), weight_decay=0.5))
+    fit(module, DataLoader([(x, y)] * 4, batch_size=None), HybridOptimization("always"), max_epochs=1, precision=64)
+    ridge = torch.linalg.solve(x.T @ x / 32 + 0.5 * torch.eye(6), x.T @ y / 32)
+    torch.testing.assert_close(module.network.weight, ridge.T, atol=1e-6, rtol=0)
+
+
+def test_an_unused_layer_is_not_a_flat_region():
+    callback = HybridOptimization("monitor")
+    fit(Regressor(zoo.MODELS["unused"]()), loader(), callback, max_steps=1)
+    assert "the 3 reduced eigenvalues" in callback.events[0].reason

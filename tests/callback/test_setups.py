@@ -1,8 +1,10 @@
 """Each set-up is tried twice: monitoring must leave no trace, and SigmaSVD steps must work and keep the books right."""
 
 import random
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 
 import lightning.pytorch as lightning
 import numpy as np
@@ -51,6 +53,20 @@ def changes_its_batch(self, batch):
 
 def draws_everywhere(self, batch):
     return Regressor.loss(self, batch) * (1 + 0.01 * (random.random() + np.random.rand() + torch.rand(())))
+
+
+class Teaching(Regressor):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.teacher = nn.Linear(6, 5).requires_grad_(False)
+        self.helpers = SimpleNamespace(rng=random.Random(0), counts=Counter(), history=[[]])
+
+    def training_step(self, batch, batch_idx):
+        self.teacher.weight.data.lerp_(self.network[0].weight.detach(), 0.1)
+        self.helpers.counts["steps"] += 1
+        self.helpers.history[0].append(0)
+        factor = self.helpers.rng.random() + self.helpers.counts["steps"] + len(self.helpers.history[0])
+        return super().training_step(batch, batch_idx) * (1 + factor / 100)
 
 
 def unfreeze(self):
@@ -154,6 +170,7 @@ SETUPS = {name: Setup(network) for name, network in zoo.MODELS.items()} | {
     "iterable": Setup(data=lambda: DataLoader(Stream(), batch_size=None)),
     "last batch of one": Setup(data=lambda: loader(129), steps=20),
     "changes its batch": Setup(module=variant(loss=changes_its_batch)),
+    "teacher and helpers": Setup(module=Teaching),
     "draws from every generator": Setup(module=variant(loss=draws_everywhere)),
 }
 each_setup = pytest.mark.parametrize("setup", SETUPS.values(), ids=SETUPS)

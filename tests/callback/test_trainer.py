@@ -68,6 +68,7 @@ class TakesIterator(Regressor):
         (TwoOptimizers, {}, "one optimizer with several parameter groups"),
         (TakesIterator, {}, r"training_step\(batch, batch_idx\)"),
         (lambda: Regressor(optimizer=lambda m: torch.optim.LBFGS(m.parameters())), {}, "such as Adam"),
+        (lambda: Regressor(optimizer=lambda m: torch.optim.Adam(m.parameters(), maximize=True)), {}, "Negate"),
         (lambda: Regressor(torch.nn.Linear(1000, 1000)), {"subspace": "full"}, "GB of memory"),
     ],
 )
@@ -95,6 +96,13 @@ def test_every_subspace_trains(subspace):
     start = final_loss(module)
     fit(module, loader(), HybridOptimization("always", subspace, coarse_dim=12, rank=6), max_steps=10)
     assert final_loss(module) < 0.8 * start
+
+
+@pytest.mark.parametrize("mode", ["auto", "always"])
+def test_lazy_layers_get_their_shape_from_the_first_real_step(mode):
+    callback = HybridOptimization(mode)
+    fit(Regressor(torch.nn.LazyLinear(2)), loader(), callback, max_steps=4)
+    assert callback.summary()["sigmasvd_steps"] == (3 if mode == "always" else 0)
 
 
 def test_loss_fn_replaces_the_replay():

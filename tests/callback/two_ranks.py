@@ -86,9 +86,11 @@ def main():
         results[f"subspace {i}"] = train(training.saddle, HybridOptimization("auto", subspace, 16), 60, damage_at=26)
     saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
     results["unbroken"] = train(
-        training.deep_sigmoid, HybridOptimization(record="."), 112, saver, enable_checkpointing=True
+        training.deep_sigmoid, HybridOptimization(record="."), -1, saver, enable_checkpointing=True, max_epochs=7
     )
-    results["resumed"] = train(training.deep_sigmoid, HybridOptimization(), 112, ckpt_path="saved/epoch=3.ckpt")
+    results["resumed"] = train(
+        training.deep_sigmoid, HybridOptimization(), -1, max_epochs=7, ckpt_path="saved/epoch=3.ckpt"
+    )
     for kind in ("nan", "none", "memory", "memory in the search"):
         results[kind] = train(training.Regressor, HybridOptimization("always", loss_fn=failing_on_rank_1(kind)), 6)
     results["models"] = coarse_models(rank)

@@ -98,6 +98,7 @@ BAD = [
     (CSV[:-5], "line 5: 2 cells.*truncated"),
     (CSV.replace("0.25", "nan"), "line 3, column 'b': 'nan' is not a finite"),
     (CSV.replace("1.5", "1.5x"), "line 2, column 'a': '1.5x'"),
+    (CSV.replace("1.5", "#DIV/0!"), "line 2, column 'a': '#DIV/0!'"),
     (CSV.replace("0.25", ""), "line 3, column 'b': the cell is empty"),
     (CSV.replace("3,1", "3,"), "line 3, column 'label': the label is missing"),
     (CSV.replace("3,1", "3,yes"), "line 3, column 'label': the label 'yes'"),
@@ -129,6 +130,10 @@ BAD = [
 def test_a_bad_file_is_refused_with_its_name_the_place_and_the_cause(content, message):
     with pytest.raises(ValueError, match=f"data.txt.*{message}"):
         read(content)
+
+
+def test_one_word_typed_in_several_ways_is_one_class():
+    assert read("1,été\n2,e\u0301te\u0301\n3,ÉTÉ.\n4,hiver\n").binary().tolist() == [1, 1, 1, 0]
 
 
 def test_labels_that_do_not_fit_the_problem():

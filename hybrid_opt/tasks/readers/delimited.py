@@ -12,6 +12,8 @@ from hybrid_opt.tasks.readers.labels import MISSING, Table, parse_labels, to_num
 
 # A semicolon or a tab comes before the comma, which is then the decimal mark.
 _DELIMITERS = ";\t|, "
+# A row may start with #DIV/0! or a label like #1, so a comment needs its space.
+_COMMENT = re.compile(r"\s*#+(\s|$)")
 _LABEL_NAMES = ("label", "labels", "target", "class", "y")
 # 1,234 and 1.234 may each be a thousand or one.
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -53,7 +55,7 @@ def read_delimited(path: Path, lines: list[str], label: str | int | None) -> Tab
 
 
 def _split(lines: list[str], delimiter: str) -> list[Line]:
-    kept = ("" if line.lstrip().startswith("#") else line.strip(" ") for line in lines)
+    kept = ("" if _COMMENT.match(line) else line.strip(" ") for line in lines)
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     return [(number, cells) for number, cells in rows if any(cells)]

@@ -1,5 +1,6 @@
 """Labels as people write them: 0/1, ±1, 1/2, measurements or words."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,7 +55,7 @@ MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "-", "#n/a"}
 
 def parse_labels(words: Sequence[str], place: Callable[[int], str]) -> np.ndarray:
     """All numbers or all words. `place(i)` names where label i is."""
-    cleaned = [word.strip().casefold() for word in words]
+    cleaned = [unicodedata.normalize("NFKC", word).strip().casefold().removesuffix(".") for word in words]
     numbers = [to_number(word) for word in cleaned]
     mostly_numbers = 2 * sum(number is not None for number in numbers) >= len(numbers)
     for i, (word, number) in enumerate(zip(cleaned, numbers, strict=True)):
