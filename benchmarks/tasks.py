@@ -80,7 +80,7 @@ class Task:
     model: Callable[[], nn.Module]
     loss: Callable[[Any, Batch], Tensor] = _cross_entropy
     data: Callable[[Path | None], tuple[Iterable[Batch], Batch]] = _images
-    adam_rates: tuple[float, ...] = (3e-4, 1e-3, 3e-3)
+    adam_rates: tuple[float, ...] = (1e-3, 3e-3, 1e-2)
     soap_rates: tuple[float, ...] = (3e-3, 1e-2, 3e-2)
 
 
@@ -102,7 +102,7 @@ TASKS = {
         **_PAPER_RATES,
     ),
     "sigmoid_mlp": Task("Sigmoid MLP, 8 × 128", "stalled", 15, partial(perceptron, [784, *[128] * 8, 10], "sigmoid")),
-    "sigmoid_cnn": Task("Sigmoid CNN, 8 layers", "stalled", 15, models.sigmoid_convnet),
+    "sigmoid_cnn": Task("Sigmoid CNN, 8 layers", "stalled", 15, models.sigmoid_convnet, adam_rates=(3e-4, 1e-3, 3e-3)),
     "least_squares": _full(
         "Sigmoid least squares", _zero_logistic, _squared_error, lambda f: gisette_like(digits(f)[0], 1000, 1400)
     ),

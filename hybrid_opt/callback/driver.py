@@ -71,8 +71,9 @@ class Driver:
         controller = self.state.controller
         self._release_if_overwritten()
         self._batches_seen, self._backward_calls = self._batches_seen + 1, 0
-        hides_loss = not self.replay.module.automatic_optimization and not self.state.readings.losses
-        if hides_loss and controller.step % WINDOW == WINDOW - 1:
+        # Under manual optimization, a plain backward() shows the loss to no hook.
+        closing = controller.step % WINDOW == WINDOW - 1
+        if closing and not self.state.readings.losses and not self.replay.module.automatic_optimization:
             self._read_loss(batch, index)
         if controller.stepping or controller.probe_due or controller.guarding:
             self._contained(lambda: self._act(batch, index))
@@ -86,7 +87,8 @@ class Driver:
         if self._backward_calls > 1 and not (self.replay.loss_fn or controller.disabled or controller.mode == "off"):
             self.swap.pending = None
             self._fall_back("training_step calls backward more than once; pass the whole loss as loss_fn", True)
-        self.swap.note_gradients()
+        if self.swap.pending:
+            self.swap.note_gradients(self.swap.pending[0])
 
     def after_batch(self, advanced: int, log_interval: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
@@ -126,12 +128,10 @@ class Driver:
         return sum(float(param.detach().sum().nan_to_num()) for param in self.params)
 
     def _read_loss(self, batch: Any, index: int) -> None:
-        """For a module that shows its loss to no hook."""
-
         def read() -> None:
             with self.replay.session([]) as evaluate:
                 if (loss := evaluate(Kept(batch, index, 0))) is not None:
-                    self.state.readings.add_loss(loss)
+                    self.state.readings.add_loss(loss.detach())
 
         self._contained(read)
 

@@ -26,6 +26,9 @@ from hybrid_opt.reporting.verdict import short_summary
 
 Mode = Literal["auto", "monitor", "always"]
 
+# A norm reads every gradient. After the steps in which most plateaus show, it is taken rarely unless it is logged.
+_DENSE_NORMS_UNTIL, _SPARSE_NORM_INTERVAL = 100, 50
+
 
 class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
     """Watches training, and takes SigmaSVD steps in place of the optimizer's own while training is stalled.
@@ -71,7 +74,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         self._state = State.fresh(mode, self._settings)
         self._driver: Driver | None = None
         self._global_step = 0
-        self._shown_phase = ""
+        self._norm_interval = WINDOW
+        self._shown_phase: str | None = None
 
     @property
     def events(self) -> list[Event]:
@@ -110,6 +114,10 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         )
         reporter = Reporter(trainer.loggers, path) if trainer.is_global_zero else Reporter([], None)
         reporter.start(state.controller, self._run_name(trainer, pl_module))
+        logged = self._record or (trainer.loggers and trainer.log_every_n_steps % _SPARSE_NORM_INTERVAL)
+        self._norm_interval = WINDOW if logged else _SPARSE_NORM_INTERVAL
+        # None: there is no phase to show, or nowhere to show it.
+        self._shown_phase = "" if self._mode in ("auto", "always") and trainer.progress_bar_callback else None
         self._driver = Driver(state, Replay(pl_module, self._loss_fn), optimizer, reporter)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
@@ -122,7 +130,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
         if self._driver and not pl_module.automatic_optimization and loss.numel() == 1:
-            self._state.readings.add_loss(loss, 1 / _loss_scale(trainer))
+            self._state.readings.add_loss(loss.detach(), 1 / _loss_scale(trainer))
 
     def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
@@ -130,7 +138,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Optimizer) -> None:
         step = self._state.controller.step
-        if self._driver and (step % WINDOW == WINDOW - 1 or step == 0 or self._driver.swap.pending):
+        sparse = step > _DENSE_NORMS_UNTIL and (step + 1) % self._norm_interval
+        if self._driver and ((step % WINDOW == WINDOW - 1 and not sparse) or step == 0 or self._driver.swap.pending):
             # A fused optimizer unscales inside its step.
             still_scaled = getattr(optimizer, "_step_supports_amp_scaling", False)
             self._state.readings.read_gradient_norm(optimizer, _loss_scale(trainer) if still_scaled else 1.0)
@@ -141,14 +150,14 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
         if pl_module.automatic_optimization and loss is not None:
             self._state.readings.add_loss(loss, trainer.accumulate_grad_batches)
-        advanced, self._global_step = trainer.global_step - self._global_step, trainer.global_step
-        driver.after_batch(advanced, trainer.log_every_n_steps)
+        before, self._global_step = self._global_step, trainer.global_step
+        driver.after_batch(self._global_step - before, trainer.log_every_n_steps)
         # Settling here lets the last validation and the last checkpoint see the final weights.
-        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
-        if trainer.global_step == trainer.max_steps or (last_epoch and trainer.is_last_batch):
+        if self._state.controller.guarding and _is_last_step(trainer):
             driver.settle("the fit is ending")
         driver.reporter.events(self._state.controller)
-        self._show_phase(trainer)
+        if self._shown_phase is not None:
+            self._show_phase(trainer)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver and not trainer.sanity_checking:
@@ -176,7 +185,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         return type(pl_module).__name__
 
     def _close(self) -> None:
-        driver, self._driver, self._shown_phase = self._driver, None, ""
+        driver, self._driver = self._driver, None
         if driver:
             driver.swap.remove()
             driver.reporter.finish(self._state.controller)
@@ -185,8 +194,13 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         controller = self._state.controller
         scale = controller.adam_scale
         phase = "SigmaSVD" if controller.stepping else "Adam" if scale == 1 else f"Adam/{1 / scale:.0f}"
-        if phase != self._shown_phase and self._mode in ("auto", "always") and trainer.progress_bar_callback:
+        if phase != self._shown_phase:
             self._shown_phase = trainer.progress_bar_metrics["phase"] = phase
+
+
+def _is_last_step(trainer: Any) -> bool:
+    last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+    return trainer.global_step == trainer.max_steps or (last_epoch and trainer.is_last_batch)
 
 
 def _loss_scale(trainer: Any) -> float:

@@ -24,13 +24,14 @@ class Readings:
         return sum(map(float, losses)) / len(losses) if losses else math.nan, self.gradient_norm
 
     def add_loss(self, loss: Tensor, factor: float = 1.0) -> None:
-        loss = loss.detach().reshape(())
+        """`loss` must be detached."""
         self.losses.append(loss if factor == 1 else loss * factor)
 
     def read_gradient_norm(self, optimizer: Optimizer, loss_scale: float) -> None:
         gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
         dense = [g.coalesce().values() if g.is_sparse else g for g in gradients]
-        norms = torch.stack([g.norm().float().to(dense[0].device) for g in dense]).tolist() if dense else [math.nan]
+        found = [torch.linalg.vector_norm(g) for g in dense]
+        norms = [float(norm) for norm in found] or [math.nan]
         self.gradient_norm = math.hypot(*norms) / loss_scale
         layers = [norm for norm, g in zip(norms, dense, strict=False) if g.ndim > 1]
         self.gradient_balance = min(layers) / max(layers) if layers and max(layers) > 0 else 1.0

@@ -33,9 +33,8 @@ class Swap:
         result, self._steps, self._applied = (self._steps, self._applied), 0, False
         return result
 
-    def note_gradients(self) -> None:
+    def note_gradients(self, params: list[Tensor]) -> None:
         """Call this straight after the backward pass."""
-        params = self.pending[0] if self.pending else []
         gradients = {p: p.grad for p in params if p.grad is not None and not p.grad.is_sparse}
         # Well above zero, so that clipping and unscaling cannot round it away.
         self._nonzero = {p: g.abs() > torch.finfo(g.dtype).tiny ** 0.5 for p, g in gradients.items()}
@@ -61,14 +60,18 @@ class Swap:
         self._depth -= 1
         if self._depth:
             return
-        self._restore_rates()
         self._steps += 1
-        pending, self.pending = self.pending, None
-        nonzero, self._nonzero = self._nonzero, {}
+        if self._rates:
+            self._restore_rates()
+        if self.pending:
+            self._replace(*self.pending)
+
+    def _replace(self, params: list[Tensor], point: Tensor) -> None:
+        nonzero, self._nonzero, self.pending = self._nonzero, {}, None
         self.masked |= any((was if p.grad is None else was & (p.grad == 0)).any() for p, was in nonzero.items())
         # With no gradients at all, training_step has asked to skip this batch.
-        if pending and not self.masked and any(param.grad is not None for param in pending[0]):
-            assign(*pending)
+        if not self.masked and any(param.grad is not None for param in params):
+            assign(params, point)
             self._applied = True
 
     def _then_scale(self, closure: Callable[[], Any]) -> Callable[[], Any]:

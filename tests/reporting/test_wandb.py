@@ -35,14 +35,14 @@ def test_eigenvalues_and_switches_are_read_back_from_an_offline_run():
     (row,) = [row for row in rows if row[names.STEP_AXIS] == probe.step and names.EIGENVALUE_MIN in row]
     assert row[names.EIGENVALUE_MIN] == pytest.approx(probe.details["eigenvalue_min"])
     assert row[names.EIGENVALUE_MIN] < 0 < row[names.EIGENVALUE_MAX]
-    counts, edges = row[names.SPECTRUM]["values"], row[names.SPECTRUM]["bins"]
+    counts, edges = row[f"{names.SPECTRUM}.values"], row[f"{names.SPECTRUM}.bins"]
     lowest = next(i for i, count in enumerate(counts) if count)
     assert edges[lowest] <= signed_log(row[names.EIGENVALUE_MIN]) < edges[lowest + 1]
 
     assert sum(names.SIGMASVD_LOSS in row for row in rows) == callback.summary()["sigmasvd_steps"]
     assert rows[-1][names.SWITCHES] == callback.summary()["switches"] == 2
     assert rows[-1][names.SIGMASVD_SECONDS] > 0
-    path = [row[names.SWITCH_TABLE]["path"] for row in rows if names.SWITCH_TABLE in row][-1]
+    path = [row[key] for row in rows if (key := f"{names.SWITCH_TABLE}.path") in row][-1]
     table = json.loads((folder / "files" / path).read_text())
     first = dict(zip(table["columns"], table["data"][0], strict=True))
     assert (first["step"], first["diagnosis"], first["reason"]) == (probe.step, "saddle", callback.events[1].reason)
