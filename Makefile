@@ -1,9 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
-# Where pip looks for torch's CPU build if the one it finds by itself needs CUDA.
-TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
-TORCH := $(shell grep '^torch==' requirements-dev.txt)
 
 .PHONY: install demo test lint check-wheel benchmark
 
@@ -11,10 +8,6 @@ install: $(READY)
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-deps $(TORCH)
-	if grep -qi '^Requires-Dist: nvidia' .venv/lib/*/site-packages/torch-*.dist-info/METADATA; then \
-		$(BIN)/pip install --quiet --no-deps --force-reinstall --index-url $(TORCH_INDEX) $(TORCH) \
-		|| echo "No CPU build of torch could be fetched, so the CUDA build stays."; fi
 	$(BIN)/pip install --quiet -r requirements-dev.txt -e '.[recipes,dashboard]'
 	touch $@
 

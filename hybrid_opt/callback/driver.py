@@ -10,16 +10,14 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from hybrid_opt.callback import snapshot
+from hybrid_opt.callback import faults, snapshot
 from hybrid_opt.callback.batches import Kept, Pool, copy_batch, sample_count
-from hybrid_opt.callback.engine import NoLossError
-from hybrid_opt.callback.replay import Evaluate, Replay, raised_by_user
+from hybrid_opt.callback.replay import Evaluate, Replay
 from hybrid_opt.callback.state import State
 from hybrid_opt.callback.support import coupled_decay
 from hybrid_opt.callback.swap import Swap
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import flatten, visiting
-from hybrid_opt.errors import NonFiniteError, PeerError, UnsupportedLossError, is_out_of_memory
 from hybrid_opt.policy.controller import Verdict
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.reporting.reporter import Reporter
@@ -86,7 +84,7 @@ class Driver:
         controller = self.state.controller
         if self._backward_calls > 1 and not (self.replay.loss_fn or controller.disabled or controller.mode == "off"):
             self.swap.pending = None
-            self._fall_back("training_step calls backward more than once; pass the whole loss as loss_fn", True)
+            self._fall_back(faults.SEVERAL_BACKWARD_CALLS, permanent=True)
         if self.swap.pending:
             self.swap.note_gradients(self.swap.pending[0])
 
@@ -100,9 +98,7 @@ class Driver:
         step = controller.step
         controller.on_steps(steps, replaced)
         if self.swap.masked and not controller.disabled:
-            self._fall_back(
-                "a hook zeroes gradients, and SigmaSVD would move those weights; use torch.nn.utils.prune", True
-            )
+            self._fall_back(faults.MASKED_GRADIENTS, permanent=True)
         self.reporter.step(step, controller, self.state.readings.latest, replaced, log_interval)
         if step // WINDOW != controller.step // WINDOW:
             if controller.handback or controller.step > _LATEST_REWIND:
@@ -225,30 +221,19 @@ class Driver:
             with engine.ranks.together():
                 action()
         except Exception as error:
-            self._recover(error)
+            self.swap.pending = None
+            self._recover(faults.assess(error, engine.ranks))
         self.state.controller.on_work(self._in_adam_steps(engine.passes))
         engine.passes = 0.0
 
-    def _recover(self, error: Exception) -> None:
-        state, ranks = self.state, self.state.engine.ranks
-        self.swap.pending = None
-        # Both can come of evaluating several batches before differentiating.
-        crowded = is_out_of_memory(error) or "inplace operation" in str(error)
-        kinds = isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded
-        skipped, permanent, exhausted = (share > 0 for share in ranks.mean_of(*kinds))
-        if raised_by_user(error) and not is_out_of_memory(error):
-            raise error
-        if skipped:
-            self.pool = None if state.controller.check_due else self.pool
-            return
-        state.grouped &= not exhausted
-        self.pool = None
-        if isinstance(error, PeerError | UnsupportedLossError | NonFiniteError):
-            self._fall_back(str(error), permanent)
-        else:
-            self._fall_back(
-                f"{error!r}" + ("" if exhausted else "; if training_step cannot be replayed, pass loss_fn"), permanent
-            )
+    def _recover(self, fault: faults.Fault) -> None:
+        if not fault.skipped:
+            self.state.grouped &= not fault.crowded
+            self.pool = None
+            self._fall_back(fault.cause, fault.permanent)
+        elif self.state.controller.check_due:
+            # The reference batches may be the skipped ones.
+            self.pool = None
 
     def _fall_back(self, cause: str, permanent: bool) -> None:
         outlook = "for the rest of this fit" if permanent else "and SigmaSVD will be tried again later"

@@ -13,21 +13,18 @@ from torch.optim import Optimizer
 
 from hybrid_opt.callback.driver import Driver
 from hybrid_opt.callback.engine import Settings
+from hybrid_opt.callback.readings import norm_is_due
 from hybrid_opt.callback.replay import LossFunction, Replay
 from hybrid_opt.callback.state import State
 from hybrid_opt.callback.support import check_trainer, sole_optimizer
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.policy.events import Event
-from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.reporting.record import record_path
 from hybrid_opt.reporting.reporter import Reporter
 from hybrid_opt.reporting.verdict import short_summary
 
 Mode = Literal["auto", "monitor", "always"]
-
-# A norm reads every gradient. After the steps in which most plateaus show, it is taken rarely unless it is logged.
-_DENSE_NORMS_UNTIL, _SPARSE_NORM_INTERVAL = 100, 50
 
 
 class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
@@ -74,7 +71,6 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         self._state = State.fresh(mode, self._settings)
         self._driver: Driver | None = None
         self._global_step = 0
-        self._norm_interval = WINDOW
         self._shown_phase: str | None = None
 
     @property
@@ -106,7 +102,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         if not 0 < self._state.controller.step <= trainer.global_step:
             self._state = State.fresh(self._mode, self._settings)
         state, self._global_step = self._state, trainer.global_step
-        state.controller.step = trainer.global_step
+        # A resumed run may have been given the loss_fn that a fallback asked for.
+        state.controller.step, state.controller.disabled = trainer.global_step, False
         state.engine.ranks = Ranks(pl_module.device if trainer.world_size > 1 else None)
         # log_dir is a collective call.
         path = record_path(
@@ -114,8 +111,6 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         )
         reporter = Reporter(trainer.loggers, path) if trainer.is_global_zero else Reporter([], None)
         reporter.start(state.controller, self._run_name(trainer, pl_module))
-        logged = self._record or (trainer.loggers and trainer.log_every_n_steps % _SPARSE_NORM_INTERVAL)
-        self._norm_interval = WINDOW if logged else _SPARSE_NORM_INTERVAL
         # None: there is no phase to show, or nowhere to show it.
         self._shown_phase = "" if self._mode in ("auto", "always") and trainer.progress_bar_callback else None
         self._driver = Driver(state, Replay(pl_module, self._loss_fn), optimizer, reporter)
@@ -137,12 +132,15 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
             self._driver.after_backward()
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Optimizer) -> None:
+        if not self._driver:
+            return
         step = self._state.controller.step
-        sparse = step > _DENSE_NORMS_UNTIL and (step + 1) % self._norm_interval
-        if self._driver and ((step % WINDOW == WINDOW - 1 and not sparse) or step == 0 or self._driver.swap.pending):
+        # The policy's samples must not depend on who is logging.
+        for_policy = norm_is_due(step) or self._driver.swap.pending is not None
+        if for_policy or self._driver.reporter.is_due(step, trainer.log_every_n_steps):
             # A fused optimizer unscales inside its step.
-            still_scaled = getattr(optimizer, "_step_supports_amp_scaling", False)
-            self._state.readings.read_gradient_norm(optimizer, _loss_scale(trainer) if still_scaled else 1.0)
+            scale = _loss_scale(trainer) if getattr(optimizer, "_step_supports_amp_scaling", False) else 1.0
+            self._state.readings.read_gradient_norm(optimizer, scale, for_policy)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if not (driver := self._driver):

@@ -50,6 +50,10 @@ class Reporter:
         self._eigenvalues = finding.eigenvalues
         self._write("spectrum", {"step": step, "eigenvalues": _thinned(finding.eigenvalues)})
 
+    def is_due(self, step: int, interval: int) -> bool:
+        """Whether a step with nothing notable is reported. `interval` is the Trainer's `log_every_n_steps`."""
+        return bool((self._record and (step + 1) % WINDOW == 0) or (self._loggers and _is_log_step(step, interval)))
+
     def step(
         self,
         step: int,
@@ -63,13 +67,11 @@ class Reporter:
         self._sigmasvd_seconds += (now - self._last_step_ended) * sigmasvd
         notable = bool(self._curvature) or self._last_was_sigmasvd or step == 0
         self._last_step_ended, self._last_was_sigmasvd = now, sigmasvd
-        to_record = self._record and (notable or (step + 1) % WINDOW == 0)
-        to_loggers = self._loggers and (notable or (interval and (step + 1) % max(interval, WINDOW) == 0))
-        if to_record or to_loggers:
+        if (notable and (self._record or self._loggers)) or self.is_due(step, interval):
             loss, gradient_norm = read(not notable)
             row = {"step": step, "loss": loss, "grad_norm": gradient_norm, "adam_scale": controller.adam_scale}
             self._write("step", row | {"sigmasvd": sigmasvd, "sigmasvd_seconds": self._sigmasvd_seconds})
-            if to_loggers:
+            if notable or _is_log_step(step, interval):
                 self._log(step, controller, loss, gradient_norm, sigmasvd)
         self._curvature, self._eigenvalues = {}, []
 
@@ -154,6 +156,10 @@ class Reporter:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             return False
         return True
+
+
+def _is_log_step(step: int, interval: int) -> bool:
+    return interval > 0 and (step + 1) % max(interval, WINDOW) == 0
 
 
 def _thinned(eigenvalues: list[float]) -> list[float]:

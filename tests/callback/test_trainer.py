@@ -69,6 +69,7 @@ class TakesIterator(Regressor):
         (TakesIterator, {}, r"training_step\(batch, batch_idx\)"),
         (lambda: Regressor(optimizer=lambda m: torch.optim.LBFGS(m.parameters())), {}, "such as Adam"),
         (lambda: Regressor(optimizer=lambda m: torch.optim.Adam(m.parameters(), maximize=True)), {}, "Negate"),
+        (lambda: Regressor(torch.nn.Linear(6, 2, dtype=torch.cfloat)), {}, "view_as_real"),
         (lambda: Regressor(torch.nn.Linear(1000, 1000)), {"subspace": "full"}, "GB of memory"),
     ],
 )
