@@ -1,4 +1,4 @@
-"""The engine's costs: python -m benchmarks.engine. Each case runs in a fresh process, on one thread."""
+"""The engine's costs: python -m benchmarks.engine. Each case runs in a fresh process."""
 
 import argparse
 import multiprocessing
@@ -49,9 +49,9 @@ def block_of_the_hessian() -> str:
     count = sum(p.numel() for p in params)
     indices = torch.randperm(count)[:COORDINATES]
     closure()
-    before, started = _peak_megabytes(), time.perf_counter()
+    before = _peak_megabytes()
     block = reduced_hessian(closure, model, indices)
-    ours, extra = time.perf_counter() - started, _peak_megabytes() - before
+    extra = _peak_megabytes() - before
 
     gradient = torch.cat([g.flatten() for g in torch.autograd.grad(closure(), params, create_graph=True)])
 
@@ -65,14 +65,18 @@ def block_of_the_hessian() -> str:
         operator = HessianLinearOperator(model, torch.nn.MSELoss(reduction="sum"), params, [(images, images)])
         references["curvlinops"] = lambda index: operator @ torch.zeros(count).index_fill_(0, index, 1 / len(images))
 
-    text = f"reduced_hessian, N = {COORDINATES}: {ours:.1f} s, {extra:.0f} MB extra"
-    for name, row in references.items():
-        started = time.perf_counter()
-        rows = torch.stack([row(index)[indices] for index in indices[:SAMPLED_ROWS]])
-        theirs = (time.perf_counter() - started) * COORDINATES / SAMPLED_ROWS
-        error = float((rows - block[:SAMPLED_ROWS]).norm() / rows.norm())
-        text += f"\n  {name}: {theirs:.0f} s, {theirs / ours:.1f} times as long, relative difference {error:.0e}"
-    return text
+    times, ratios, errors = [], {name: [] for name in references}, {}
+    for _ in range(3):
+        times.append(_seconds(lambda: reduced_hessian(closure, model, indices)))
+        for name, row in references.items():
+            started = time.perf_counter()
+            rows = torch.stack([row(index)[indices] for index in indices[:SAMPLED_ROWS]])
+            ratios[name].append((time.perf_counter() - started) * COORDINATES / SAMPLED_ROWS / times[-1])
+            errors[name] = float((rows - block[:SAMPLED_ROWS]).norm() / rows.norm())
+    return f"reduced_hessian, N = {COORDINATES}: {statistics.median(times):.1f} s, {extra:.0f} MB extra" + "".join(
+        f"\n  {name}: {', '.join(f'{r:.1f}' for r in found)} times as long, relative difference {errors[name]:.0e}"
+        for name, found in ratios.items()
+    )
 
 
 def factored_step(widths: tuple[int, ...], batch_size: int, steps: int) -> str:
@@ -141,8 +145,9 @@ CASES: dict[str, Callable[[], str]] = {
 }
 
 
-def _run(name: str) -> str:
+def _run(name: str, threads: int) -> str:
     prepare_process()
+    torch.set_num_threads(threads)
     torch.manual_seed(0)
     return CASES[name]()
 
@@ -150,6 +155,8 @@ def _run(name: str) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    for case in parser.parse_args().cases:
+    parser.add_argument("--threads", type=int, default=1)
+    options = parser.parse_args()
+    for case in options.cases:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(_run, case).result(), flush=True)
+            print(pool.submit(_run, case, options.threads).result(), flush=True)

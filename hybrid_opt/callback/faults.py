@@ -15,7 +15,7 @@ MASKED_GRADIENTS = "a hook zeroes gradients, and SigmaSVD would move those weigh
 class Fault:
     """The flags are the same on every rank.
 
-    `skipped`: `training_step` only asked to skip a batch. `crowded`: evaluating several batches at once may be to blame.
+    `skipped`: `training_step` only asked to skip a batch. `crowded`: using several batches at once may be to blame.
     """
 
     cause: str

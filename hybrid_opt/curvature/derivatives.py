@@ -15,7 +15,7 @@ from hybrid_opt.errors import UnsupportedLossError, is_out_of_memory
 GRADIENT_PASSES = 2.0
 PRODUCT_PASSES = 4.0
 
-CHUNK_BYTES = 256 * 2**20
+CHUNK_BYTES = 128 * 2**20
 _LARGEST_CHUNK = 64
 
 

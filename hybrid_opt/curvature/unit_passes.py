@@ -90,13 +90,18 @@ def _fill_by_units(local: Autograd, picks: list[_Picks], block: Tensor) -> None:
             moves = dict(zip(shifted, found[len(later) :], strict=True))
             mine, which = (pick.units[:, None] == units).nonzero().T
             for j, change in zip(later, found, strict=False):
-                terms = change[:, :, picks[j].units] * features[j]
+                terms = _select(change, picks[j].units).mul_(features[j])
                 if j in moves:
                     width = moves[j].shape[2]
-                    terms += moves[j][:, :, picks[j].columns % width] * (slopes[j] * (picks[j].columns < width))
+                    terms.addcmul_(_select(moves[j], picks[j].columns % width), slopes[j] * (picks[j].columns < width))
                 values = (features[i][:, mine].T @ terms)[which, torch.arange(len(mine))].to(block)
                 block[pick.rows[mine, None], picks[j].rows] = values
                 block[picks[j].rows[:, None], pick.rows[mine]] = values.T
+
+
+def _select(stack: Tensor, columns: Tensor) -> Tensor:
+    """stack[:, :, columns], several times as fast as indexing."""
+    return stack.gather(2, columns.expand(*stack.shape[:2], -1))
 
 
 def _agrees(local: Autograd, indices: Tensor, block: Tensor) -> bool:

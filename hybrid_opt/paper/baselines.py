@@ -30,14 +30,17 @@ def _hessian(problem: Problem) -> Tensor:
 
 
 def gradient_descent(problem: Problem, momentum: float = 0.0) -> Iterator[None]:
-    """With `momentum`, Nesterov's accelerated form. An extrapolation that leaves the domain is dropped."""
+    """With `momentum`, Nesterov's accelerated form.
+
+    An extrapolation that raises the loss is dropped: Armijo's steps are too long for momentum, and it would diverge.
+    """
     x = problem.x.detach()
     previous = x.clone()
     while True:
         start = x + momentum * (x - previous)
-        if not (here := Expansion(problem, start)).loss.isfinite():
-            start, here = x.clone(), Expansion(problem, x)
-        previous = x.clone()
+        if momentum and not problem.value(start) <= problem.value(x):
+            start = x.clone()
+        previous, here = x.clone(), Expansion(problem, start)
         x.copy_(_search(problem, start, here, -here.gradient))
         yield
 
