@@ -134,8 +134,8 @@ def _parse(line: str) -> Row:
 
 
 def _is_whole(row: Row, fields: dict[str, Any]) -> bool:
-    typed = all(isinstance(row.get(name), kind) for name, kind in (fields | {"step": int, "seconds": _NUMBER}).items())
-    if not typed:
+    wanted: dict[str, Any] = fields | {"step": int, "seconds": _NUMBER}
+    if not all(isinstance(row.get(name), kind) for name, kind in wanted.items()):
         return False
     numbers = [
         row.get("loss", 0),
