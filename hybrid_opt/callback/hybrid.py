@@ -1,5 +1,6 @@
 """The callback: Lightning's hooks, wired to the driver."""
 
+import io
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -7,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import lightning.pytorch as lightning
 import pytorch_lightning
+import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 from torch.optim import Optimizer
@@ -176,8 +178,14 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         self._close()
 
     def __getstate__(self) -> dict[str, Any]:
-        # Weight averaging copies the module, and with it the Trainer's callbacks. The driver holds open files.
-        return vars(self) | {"_driver": None}
+        # Spawning and weight averaging copy callbacks. The driver holds open files, and torch.multiprocessing
+        # cannot send a Generator, so the state travels as bytes.
+        torch.save(self.state_dict(), stored := io.BytesIO())
+        return vars(self) | {"_driver": None, "_state": stored.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.load_state_dict(torch.load(io.BytesIO(state["_state"]), map_location="cpu", weights_only=True))
 
     def _run_name(self, trainer: Any, pl_module: Any) -> str:
         return type(pl_module).__name__

@@ -7,25 +7,26 @@ from pathlib import Path
 import pytest
 import torch
 
+from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
 from tests.oracles import dense_derivatives
+from tests.training import final_loss, fit, loader, saddle
 
 pytestmark = pytest.mark.xdist_group("ddp")
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    shared = {
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-        "PYTHONPATH": str(Path(__file__).parents[2]),
-    }
+    shared = LOOPBACK | {"MASTER_PORT": free_port(), "PYTHONPATH": str(Path(__file__).parents[2])}
     command = [sys.executable, "-m", "tests.callback.two_ranks"]
     processes = [subprocess.Popen(command, cwd=folder, env=os.environ | shared | {"LOCAL_RANK": rank}) for rank in "01"]
     try:
@@ -82,3 +83,13 @@ def test_a_resume_in_a_phase_is_exact(ranks):
 def test_only_rank_0_logs(ranks, folder):
     assert ranks[0]["unbroken"]["logged"] > ranks[1]["unbroken"]["logged"] == 0
     assert len(read_runs(folder)) == 1
+
+
+def test_spawned_ranks_leave_a_saddle(monkeypatch):
+    for name, value in LOOPBACK.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("MASTER_PORT", free_port())
+    module = saddle()
+    fit(module, loader(1024), HybridOptimization(record="run"), max_steps=48, devices=2, strategy="ddp_spawn")
+    assert final_loss(module) < 0.6 * final_loss(saddle())
+    assert read_runs(Path("run"))[0].events[0].details["diagnosis"] == "saddle"
