@@ -80,7 +80,8 @@ class RecipeCLI(LightningCLI):
     def _loggers(self, options: Any, name: str, data: str | None) -> list[Logger]:
         root = Path(options.trainer.default_root_dir or ".")
         root.mkdir(parents=True, exist_ok=True)
-        loggers: list[Logger] = [CSVLogger(root, self.name)]
+        # The version is fixed now, or spawned ranks and this process would each take the next free one.
+        loggers: list[Logger] = [CSVLogger(root, self.name, CSVLogger(root, self.name).version)]
         if options.wandb:
             __import__("wandb")
             config = {"method": options.method, "data_source": data, "hybrid": options.hybrid.as_dict()}
@@ -115,3 +116,6 @@ def train(arguments: list[str]) -> None:
     if not paths and not any(word.startswith(("--model", "--help", "-h")) for word in arguments):
         raise ValueError(f"{arguments[0]} needs a recipe, as in: hybrid-opt {arguments[0]} --config autoencoder")
     RecipeCLI(arguments, paths[0].stem if paths else "run")
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        # Left to the interpreter's exit, gloo's threads sometimes abort the process.
+        torch.distributed.destroy_process_group()

@@ -96,6 +96,7 @@ def main():
     results["models"] = coarse_models(rank)
     torch.save(results, f"rank{rank}.pt")
     dist.barrier()
+    dist.destroy_process_group()
 
 
 if __name__ == "__main__":
