@@ -14,7 +14,7 @@ from hybrid_opt.callback import faults, snapshot
 from hybrid_opt.callback.batches import Kept, Pool, copy_batch, sample_count
 from hybrid_opt.callback.replay import Evaluate, Replay
 from hybrid_opt.callback.state import State
-from hybrid_opt.callback.support import coupled_decay
+from hybrid_opt.callback.support import all_params, coupled_decay
 from hybrid_opt.callback.swap import Swap
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import flatten, visiting
@@ -39,14 +39,14 @@ class Driver:
         self._fingerprint: float | None = None
         self._warned = False
         if state.controller.mode == "auto" and state.controller.step == 0:
-            everything = self._all_params()
+            everything = all_params(self.optimizer)
             state.first_positions = [i for i, param in enumerate(everything) if param.requires_grad]
             if state.first_positions and not any(map(is_lazy, everything)):
                 state.first_weights = flatten([everything[i].cpu() for i in state.first_positions])
 
     @property
     def params(self) -> list[Tensor]:
-        everything = self._all_params()
+        everything = all_params(self.optimizer)
         return [everything[position] for position in self.state.positions]
 
     def _trainable_positions(self) -> list[int]:
@@ -139,7 +139,7 @@ class Driver:
             judging = controller.mode == "auto" or (controller.mode == "monitor" and controller.counts.probes > 0)
             self.pool = Pool(samples, state.epoch_length, judging, state.grouped)
         self.pool.add(Kept(copy_batch(batch), index, state.engine.draw_seed()), rolling=not controller.phase)
-        if self.swap.pending or not self.pool.ready or any(map(is_lazy, self._all_params())):
+        if self.swap.pending or not self.pool.ready or any(map(is_lazy, all_params(self.optimizer))):
             return
         if (positions := self._trainable_positions()) != state.positions:
             if controller.guarding:
@@ -246,6 +246,3 @@ class Driver:
     def _in_adam_steps(self, passes: float) -> float:
         """Averaged, since ranks can take different routes to the same product."""
         return self.state.engine.ranks.mean_of(passes)[0] / (_PASSES_OF_AN_ADAM_STEP * self._accumulation)
-
-    def _all_params(self) -> list[Tensor]:
-        return [param for group in self.optimizer.param_groups for param in group["params"]]

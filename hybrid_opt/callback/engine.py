@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from hybrid_opt.callback.batches import Kept, Pool
 from hybrid_opt.callback.replay import Evaluate, raised_by_user
+from hybrid_opt.callback.support import all_params
 from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
@@ -39,8 +40,7 @@ class Settings:
         make_subspace(self.chosen(exact=False), self.coarse_dim, self.rank)
 
     def check_memory(self, optimizer: Optimizer) -> None:
-        params = [p for group in optimizer.param_groups for p in group["params"]]
-        count = sum(p.numel() for p in params if p.requires_grad and not is_lazy(p))
+        count = sum(p.numel() for p in all_params(optimizer) if p.requires_grad and not is_lazy(p))
         for exact in (False, True):
             make_subspace(self.chosen(exact), self.coarse_dim, self.rank).check_memory(max(count, 1))
 
@@ -101,7 +101,7 @@ class Engine:
             loss=probe.model.loss,
             eigenvalues=probe.eigenvalues.tolist(),
             negativity=float(-scaled.min() / scaled[0].abs()) if scaled[0] else 0.0,
-            decrement=math.sqrt(max(probe.analysis.decrement, 0.0)),
+            decrement=probe.decrement,
             exact=self.exact,
             layered=chosen == "factored",
             subspace=_name(chosen),

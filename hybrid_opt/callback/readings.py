@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from hybrid_opt.callback.support import all_params
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.policy.monitor import WINDOW, Window
 
@@ -36,7 +37,7 @@ class Readings:
         self.losses.append(loss if factor == 1 else loss * factor)
 
     def read_gradient_norm(self, optimizer: Optimizer, loss_scale: float, for_policy: bool) -> None:
-        gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+        gradients = [p.grad for p in all_params(optimizer) if p.grad is not None]
         dense = [g.coalesce().values() if g.is_sparse else g for g in gradients]
         found = [torch.linalg.vector_norm(g) for g in dense]
         norms = [float(norm) for norm in found] or [math.nan]

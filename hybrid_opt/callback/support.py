@@ -35,7 +35,7 @@ def sole_optimizer(trainer: Trainer) -> Optimizer:
             "Use one optimizer with several parameter groups, or remove the callback."
         )
     optimizer = trainer.optimizers[0]
-    if not any(group["params"] for group in optimizer.param_groups):
+    if not all_params(optimizer):
         raise ValueError("HybridOptimization needs an optimizer, but configure_optimizers returned none. Return Adam.")
     if isinstance(optimizer, torch.optim.LBFGS | SigmaSVD):
         raise ValueError(
@@ -49,9 +49,13 @@ def sole_optimizer(trainer: Trainer) -> Optimizer:
         )
     if any(group.get("maximize") for group in optimizer.param_groups):
         raise ValueError("HybridOptimization only minimizes. Negate the loss instead of passing maximize=True.")
-    if any(p.is_complex() for group in optimizer.param_groups for p in group["params"]):
+    if any(p.is_complex() for p in all_params(optimizer)):
         raise ValueError("HybridOptimization needs real parameters. Store complex ones with torch.view_as_real.")
     return optimizer
+
+
+def all_params(optimizer: Optimizer) -> list[Tensor]:
+    return [param for group in optimizer.param_groups for param in group["params"]]
 
 
 def coupled_decay(optimizer: Optimizer) -> dict[Tensor, float]:

@@ -85,6 +85,16 @@ def project_hessian(local: Derivatives, basis: Basis, size: int) -> Tensor:
     return torch.stack(rows)
 
 
+def hessian_operator(objective: Objective, local: Derivatives) -> Operator:
+    """The whole Hessian, averaged over the ranks."""
+
+    def multiply(columns: Tensor) -> Tensor:
+        chunks = columns.T.to(local.gradient).contiguous().split(local.chunk)
+        return to_coarse(objective.ranks.mean(torch.cat([local.products(chunk) for chunk in chunks]))).T
+
+    return multiply
+
+
 class Subspace(ABC):
     """Chooses a basis at the current weights and builds the exact coarse model in it."""
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from hybrid_opt.curvature.coarse import Basis, CoarseModel, Subspace, averaged_model, to_coarse
+from hybrid_opt.curvature.coarse import Basis, CoarseModel, Subspace, averaged_model, hessian_operator, to_coarse
 from hybrid_opt.curvature.derivatives import Autograd, ClosedForm, Derivatives
 from hybrid_opt.curvature.objective import Closure, Objective, twice_differentiable
 from hybrid_opt.curvature.sizes import require_memory
@@ -55,13 +55,9 @@ class Full(Subspace):
             return _coordinate_model(objective, indices)
         local = objective.derivatives()
         gradient = objective.ranks.mean(local.gradient)
-
-        def multiply(columns: Tensor) -> Tensor:
-            products = [local.products(rows) for rows in columns.T.to(gradient).contiguous().split(local.chunk)]
-            return to_coarse(objective.ranks.mean(torch.cat(products))).T
-
         (loss,) = objective.ranks.mean_of(float(local.loss.detach()))
-        return CoarseModel(loss, to_coarse(gradient), multiply, CoordinateBasis(indices.to(gradient.device), gradient))
+        basis = CoordinateBasis(indices.to(gradient.device), gradient)
+        return CoarseModel(loss, to_coarse(gradient), hessian_operator(objective, local), basis)
 
 
 def _coordinate_model(objective: Objective, indices: Tensor) -> CoarseModel:

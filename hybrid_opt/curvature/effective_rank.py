@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from hybrid_opt.curvature.coarse import to_coarse
+from hybrid_opt.curvature.coarse import hessian_operator
 from hybrid_opt.curvature.objective import Closure, Objective, twice_differentiable
 from hybrid_opt.curvature.spectrum import decompose
 
@@ -31,12 +31,7 @@ def suggest_sizes(closure: Closure, params: Iterable[Tensor], seed: int = 0) -> 
 
 def effective_rank(objective: Objective, generator: torch.Generator) -> float:
     """tr(H) / max|λ|. The leading eigenvalues are summed, and Hutchinson's estimator covers the rest."""
-    local = objective.derivatives()
-
-    def multiply(columns: Tensor) -> Tensor:
-        chunks = columns.T.to(local.gradient).contiguous().split(local.chunk)
-        return to_coarse(torch.cat([local.products(chunk) for chunk in chunks])).T
-
+    multiply = hessian_operator(objective, objective.derivatives())
     leading = decompose(multiply, objective.size, _DEFLATED, generator)
     trace = float(leading.values.sum())
     for _ in range(_TRACE_PROBES):

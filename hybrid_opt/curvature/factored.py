@@ -88,7 +88,7 @@ class Factored(Subspace):
 
 
 def _fill_directions(local: Autograd, parts: tuple[Tensor, ...]) -> list[list[int]]:
-    """Write each parameter's direction into `parts`, and return the blocks that move as one, in order of use."""
+    """Write each parameter's direction into `parts`, and return the blocks that move as one."""
     layers = local.trace.layers
     blocks, taken = [], set[int]()
     for layer in layers:

@@ -152,7 +152,7 @@ class Controller:
             f"The first weights with a refitted output bias do as well as the present ones ({comparison.after:.4g} "
             f"against {comparison.before:.4g}). SigmaSVD starts from them, since Adam may have saturated units since."
         )
-        self._note("rewind", reason, loss_before=comparison.before, loss_after=comparison.after)
+        self._note("rewind", reason, **comparison.figures)
         return True
 
     def _patience(self, diagnosis: Diagnosis) -> int:
@@ -203,16 +203,17 @@ class Controller:
 
     def _check_phase(self, phase: Phase, comparison: Comparison, ending: str | None) -> Verdict:
         confirmed, first = phase.confirms(comparison), not phase.confirmed_gain
-        figures = {"loss_before": comparison.before, "loss_after": comparison.after}
         phase.record(comparison, confirmed, comparison.harmed())
         ending = ending or phase.reason_to_end()
         verdict: Verdict = "keep" if confirmed else "wait"
         if confirmed and first:
-            self._note("confirm", f"SigmaSVD's steps pay: {comparison}.", **figures)
+            self._note("confirm", f"SigmaSVD's steps pay: {comparison}.", **comparison.figures)
         elif comparison.harmed():
-            verdict = self._roll_back(f"SigmaSVD's steps did harm: {comparison}.", **figures)
+            verdict = self._roll_back(f"SigmaSVD's steps did harm: {comparison}.", **comparison.figures)
         elif ending and phase.unconfirmed_moves:
-            verdict = self._roll_back(f"SigmaSVD's latest steps showed no clear gain: {comparison}.", **figures)
+            verdict = self._roll_back(
+                f"SigmaSVD's latest steps showed no clear gain: {comparison}.", **comparison.figures
+            )
         if ending:
             self._end_phase(phase, ending)
         return verdict
@@ -239,22 +240,22 @@ class Controller:
 
     def _check_handback(self, comparison: Comparison) -> Verdict:
         assert self.handback is not None
-        figures = {"loss_before": comparison.before, "loss_after": comparison.after}
         harmed = comparison.harmed(self.handback.tolerance)
         self.handback.record(self.step, harmed)
         if harmed:
             slower = f"Its step is cut to {self.handback.scale:.3g} of the usual and will grow again"
-            return self._roll_back(f"Adam lost ground after SigmaSVD: {comparison}. {slower}.", **figures)
+            return self._roll_back(f"Adam lost ground after SigmaSVD: {comparison}. {slower}.", **comparison.figures)
         if self.handback.finished:
             self.handback = None
-            self._note("confirm", f"Adam holds the gain at its full step: {comparison}. Checks end.", **figures)
+            self._note(
+                "confirm", f"Adam holds the gain at its full step: {comparison}. Checks end.", **comparison.figures
+            )
         return "keep" if comparison.gain > 0 else "wait"
 
     def _check_last(self, comparison: Comparison) -> Verdict:
         if comparison.gain >= -comparison.error:
             return "wait"
-        figures = {"loss_before": comparison.before, "loss_after": comparison.after}
-        return self._roll_back(f"Adam's latest steps lost ground: {comparison}.", **figures)
+        return self._roll_back(f"Adam's latest steps lost ground: {comparison}.", **comparison.figures)
 
     def _roll_back(self, reason: str, **details: Any) -> Verdict:
         self.counts.rollbacks += 1

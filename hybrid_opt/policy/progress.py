@@ -39,6 +39,11 @@ class Comparison:
     def gain(self) -> float:
         return gain(self.before, self.after)
 
+    @property
+    def figures(self) -> dict[str, float]:
+        """For an event's details."""
+        return {"loss_before": self.before, "loss_after": self.after}
+
     def harmed(self, tolerance: float = 0.05) -> bool:
         """Worse by more than `tolerance`, and by more than the batches' noise explains."""
         return self.gain < -max(tolerance, 2 * self.error)

@@ -63,8 +63,8 @@ def bounded_solve(matrix: Tensor, vector: Tensor, scale: Tensor, radius: float, 
     return solution
 
 
-def negative_curvature(spectrum: Spectrum, tolerance: float) -> tuple[Tensor, float] | None:
-    """The eigenpair of the most negative eigenvalue, if that is below −tolerance·max|λ|."""
+def negative_curvature(spectrum: Spectrum, tolerance: float) -> Tensor | None:
+    """The eigenvector of the most negative eigenvalue, if that is below −tolerance·max|λ|."""
     lowest = int(spectrum.values.argmin())
     value = float(spectrum.values[lowest])
-    return (spectrum.vectors[:, lowest], value) if value < -tolerance * float(spectrum.values[0].abs()) else None
+    return spectrum.vectors[:, lowest] if value < -tolerance * float(spectrum.values[0].abs()) else None

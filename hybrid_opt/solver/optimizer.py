@@ -125,9 +125,9 @@ class SigmaSVD(torch.optim.Optimizer):
         return torch.tensor(self.last_step.loss, dtype=params[0].dtype, device=device)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"generator": self._generator.get_state(), "memory": self._memory, "subspace": self._subspace.memory}
-        own = {name: dict(part) if isinstance(part, dict) else part for name, part in own.items()}
-        return {**super().state_dict(), "sigmasvd": {"format": FORMAT, **own}}
+        own = {"format": FORMAT, "generator": self._generator.get_state()}
+        own |= {"memory": dict(self._memory), "subspace": dict(self._subspace.memory)}
+        return {**super().state_dict(), "sigmasvd": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         own = state_dict.get("sigmasvd", {})

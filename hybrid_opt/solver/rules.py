@@ -1,7 +1,6 @@
 """Step rules: from a coarse model to a move, by way of a spectrum, a direction and a search."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -63,12 +62,10 @@ class Rule(Protocol):
     def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None: ...
 
 
-def _analyse(
-    model: CoarseModel, spectrum: Spectrum, scale: Tensor | None, inverse: Callable[[Spectrum], TruncatedInverse]
-) -> Analysis:
+def _analyse(model: CoarseModel, inverse: TruncatedInverse, scale: Tensor | None = None) -> Analysis:
     scale = torch.ones_like(model.gradient) if scale is None else scale
     gradient = scale * model.gradient
-    return Analysis(spectrum, scale, gradient, float(gradient @ inverse(spectrum).solve(gradient)))
+    return Analysis(inverse.spectrum, scale, gradient, float(gradient @ inverse.solve(gradient)))
 
 
 @dataclass
@@ -96,7 +93,7 @@ class PaperRule:
                 f"convex=True needs a positive definite Hessian, but it has the eigenvalue {used.min():.3g}; "
                 "pass convex=False for the truncated form"
             )
-        return _analyse(model, spectrum, None, self._inverse)
+        return _analyse(model, self._inverse(spectrum))
 
     def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
         direction = -self._inverse(analysis.spectrum).solve(model.gradient)
@@ -118,7 +115,7 @@ class FullBatchRule:
 
     def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis:
         spectrum = decompose(model.hessian, len(model.gradient), self.rank, generator)
-        return _analyse(model, spectrum, None, lambda found: TruncatedInverse(found, self.rank, _TINY, 1e-12))
+        return _analyse(model, TruncatedInverse(spectrum, self.rank, _TINY, 1e-12))
 
     def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
         def direction(damping: float) -> Tensor:
@@ -155,7 +152,7 @@ class MiniBatchRule:
             scale = equilibration(hessian)
             hessian = hessian * scale * scale[:, None]
         spectrum = decompose(hessian, len(model.gradient), self.rank, generator)
-        return _analyse(model, spectrum, scale, lambda found: TruncatedInverse(found, self.rank, 1e-12, self.damping))
+        return _analyse(model, TruncatedInverse(spectrum, self.rank, 1e-12, self.damping), scale)
 
     def _averaged(self, model: CoarseModel) -> CoarseModel:
         """Blend in the last steps' models, as far as the batches are noisy. A layer's column means the same each step.

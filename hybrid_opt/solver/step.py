@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
@@ -42,6 +43,10 @@ class Probe:
     analysis: Analysis
 
     @property
+    def decrement(self) -> float:
+        return math.sqrt(max(self.analysis.decrement, 0.0))
+
+    @cached_property
     def eigenvalues(self) -> Tensor:
         if (self.analysis.scale == 1).all():
             return self.analysis.spectrum.values
@@ -70,18 +75,17 @@ class Stepper:
 
     def propose(self, objective: Objective, probe: Probe) -> tuple[Tensor | None, StepRecord]:
         """The next point, or None to stay. The weights are left exactly as they were."""
-        model, analysis = probe.model, probe.analysis
+        model = probe.model
         with visiting(objective.params) as origin:
             reach = self.rule.memory.setdefault("radius", max(1.0, float(origin.norm())))
             move, outcome = self._choose(probe, Landscape(objective, model.basis, origin), reach)
-        decrement = math.sqrt(max(analysis.decrement, 0.0))
         if move is None:
-            return None, StepRecord(model.loss, model.loss, probe.eigenvalues, decrement, 0.0, 0.0, outcome)
+            return None, StepRecord(model.loss, model.loss, probe.eigenvalues, probe.decrement, 0.0, 0.0, outcome)
         step = model.basis.prolong(move.coarse)
         self.subspace.remember(step)
         length = float(step.norm())
         return origin.add_(step), StepRecord(
-            model.loss, move.loss, probe.eigenvalues, decrement, move.size, length, outcome
+            model.loss, move.loss, probe.eigenvalues, probe.decrement, move.size, length, outcome
         )
 
     def _choose(self, probe: Probe, landscape: Landscape, reach: float) -> tuple[Move | None, Outcome]:
@@ -91,11 +95,10 @@ class Stepper:
         outcome: Outcome = "newton" if move else "stationary" if stationary else "rejected"
 
         downhill = negative_curvature(analysis.spectrum, tolerance=100 * torch.finfo(landscape.origin.dtype).eps)
-        if downhill and (stationary or self.eager):
-            vector = downhill[0]
-            slope = float(vector @ analysis.gradient)
+        if downhill is not None and (stationary or self.eager):
+            slope = float(downhill @ analysis.gradient)
             if move is None or abs(slope) <= 1e-6 * float(analysis.gradient.norm()):
-                direction = analysis.scale * vector * (-1 if slope > 0 else 1)
+                direction = analysis.scale * downhill * (-1 if slope > 0 else 1)
                 if further := _extend(model, move, direction, landscape, reach):
                     return further, "negative curvature"
         if self.eager and (flat := _flat_columns(model)).any():
