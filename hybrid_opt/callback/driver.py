@@ -1,87 +1,67 @@
-"""Carries out the policy's decisions during one fit, and contains whatever goes wrong."""
+"""Wires the policy, the guard and the engine together during one fit, and contains whatever goes wrong."""
 
-import math
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
-from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from hybrid_opt.callback import faults, snapshot
-from hybrid_opt.callback.batches import Kept, Pool, copy_batch, sample_count
-from hybrid_opt.callback.replay import Evaluate, Replay
+from hybrid_opt.callback import faults
+from hybrid_opt.callback.batches import Kept
+from hybrid_opt.callback.guard import Guard
+from hybrid_opt.callback.replay import Replay
+from hybrid_opt.callback.session import Session
 from hybrid_opt.callback.state import State
-from hybrid_opt.callback.support import all_params, coupled_decay
+from hybrid_opt.callback.support import all_params, coupled_decay, has_lazy_params, trainable_positions
 from hybrid_opt.callback.swap import Swap
-from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.vectors import flatten, visiting
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.policy.constants import LATEST_REWIND, WINDOW
 from hybrid_opt.policy.controller import Verdict
-from hybrid_opt.policy.monitor import WINDOW
+from hybrid_opt.remedies.protocol import Proposal
 from hybrid_opt.reporting.reporter import Reporter
-from hybrid_opt.solver.rewind import rewound
 
 # Forward, backward (two) and the update.
 _PASSES_OF_AN_ADAM_STEP = 4.0
-# The copy of the first weights is let go after this many steps.
-_LATEST_REWIND = 2000
 
 
 class Driver:
-    def __init__(self, state: State, replay: Replay, optimizer: Optimizer, reporter: Reporter) -> None:
-        self.state, self.replay, self.optimizer, self.reporter = state, replay, optimizer, reporter
-        self.swap = Swap(optimizer)
-        self.pool: Pool | None = None
-        self._accumulation, self._batches_seen, self._backward_calls = 1, 0, 0
-        self._stated_length = math.inf
-        self._fingerprint: float | None = None
+    def __init__(self, state: State, replay: Replay, optimizer: Optimizer, reporter: Reporter, ranks: Ranks) -> None:
+        self.controller, self.engine, self.readings = state.controller, state.engine, state.readings
+        self.replay, self.optimizer, self.reporter, self.ranks = replay, optimizer, reporter, ranks
+        self.guard, self.swap = Guard(state.guard, replay.module, optimizer, ranks), Swap(optimizer)
+        self._accumulation, self._backward_calls, self._passes = 1, 0, 0.0
         self._warned = False
-        if state.controller.mode == "auto" and state.controller.step == 0:
-            everything = all_params(self.optimizer)
-            state.first_positions = [i for i, param in enumerate(everything) if param.requires_grad]
-            if state.first_positions and not any(map(is_lazy, everything)):
-                state.first_weights = flatten([everything[i].cpu() for i in state.first_positions])
-
-    @property
-    def params(self) -> list[Tensor]:
-        everything = all_params(self.optimizer)
-        return [everything[position] for position in self.state.positions]
-
-    def _trainable_positions(self) -> list[int]:
-        """A frozen parameter, or one whose learning rate is zero, stays put."""
-        flags = [p.requires_grad and g.get("lr") != 0 for g in self.optimizer.param_groups for p in g["params"]]
-        return [position for position, trainable in enumerate(flags) if trainable]
+        # The remedy behind the swap's pending step.
+        self._author = ""
+        if self.controller.mode == "auto" and self.controller.step == 0 and not has_lazy_params(optimizer):
+            everything = all_params(optimizer)
+            if positions := [i for i, param in enumerate(everything) if param.requires_grad]:
+                self.engine.keep_start([everything[i] for i in positions], positions)
 
     def start_epoch(self, length: float, accumulation: int) -> None:
-        self.pool, self._accumulation, self._batches_seen = None, accumulation, 0
-        self._stated_length = length
-        if math.isfinite(length):
-            self.state.epoch_length = length
-
-    def end_epoch(self, complete: bool) -> None:
-        if complete and self._batches_seen and not math.isfinite(self._stated_length):
-            self.state.epoch_length = self._batches_seen
-        self._fingerprint = self._weights_fingerprint() if self.state.controller.guarding else None
+        self._accumulation = accumulation
+        self.guard.start_epoch(length)
 
     def before_batch(self, batch: Any, index: int) -> None:
-        controller = self.state.controller
+        controller = self.controller
         self._release_if_overwritten()
-        self._batches_seen, self._backward_calls = self._batches_seen + 1, 0
+        self.guard.count_batch()
+        self._backward_calls = 0
         # Under manual optimization, a plain backward() shows the loss to no hook.
         closing = controller.step % WINDOW == WINDOW - 1
-        if closing and not self.state.readings.losses and not self.replay.module.automatic_optimization:
-            self._read_loss(batch, index)
+        if closing and not self.readings.losses and not self.replay.module.automatic_optimization:
+            self._contained(lambda: self._read_loss(batch, index))
         if controller.stepping or controller.probe_due or controller.guarding:
             self._contained(lambda: self._act(batch, index))
-        elif self.pool or self.state.engine.stepper:
-            self.pool = self.state.engine.stepper = None
+        elif self.guard.pool or self.engine.remedies:
+            self.guard.drop_batches()
+            self.engine.rest()
         self.swap.scale = controller.adam_scale
 
     def after_backward(self) -> None:
         self._backward_calls += 1
-        controller = self.state.controller
+        controller = self.controller
         if self._backward_calls > 1 and not (self.replay.loss_fn or controller.disabled or controller.mode == "off"):
             self.swap.pending = None
             self._fall_back(faults.SEVERAL_BACKWARD_CALLS, permanent=True)
@@ -90,159 +70,133 @@ class Driver:
 
     def after_batch(self, advanced: int, log_interval: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
-        controller = self.state.controller
+        controller = self.controller
         taken, replaced = self.swap.collect()
         if not (steps := max(advanced, taken)):
             return
         self.swap.pending = None
-        step = controller.step
-        controller.on_steps(steps, replaced)
+        step, remedy = controller.step, self._author if replaced else None
+        controller.on_steps(steps, remedy)
         if self.swap.masked and not controller.disabled:
             self._fall_back(faults.MASKED_GRADIENTS, permanent=True)
-        self.reporter.step(step, controller, self.state.readings.latest, replaced, log_interval)
+        self.reporter.step(step, controller, self.readings.latest, remedy, log_interval)
         if step // WINDOW != controller.step // WINDOW:
-            if controller.handback or controller.step > _LATEST_REWIND:
-                self.state.first_weights = None
-            controller.on_window(self.state.readings.close_window(self.optimizer, self.state.engine.ranks))
+            if controller.handback or controller.step > LATEST_REWIND:
+                self.engine.start.state.weights = None
+            controller.on_window(self.readings.close_window(self.optimizer, self.ranks))
 
     def settle(self, why: str) -> None:
         """End the guard, on weights that are known to be good."""
         self._release_if_overwritten()
-        if self.state.controller.guarding and self.pool:
+        if self.controller.guarding and self.guard.pool:
             self._contained(lambda: self._check(why))
-        if self.state.controller.guarding:
-            self._apply(self.state.controller.abandon(why))
+        if self.controller.guarding:
+            self._apply(self.controller.abandon(why))
 
     def _release_if_overwritten(self) -> None:
-        """Weight averaging swaps its own weights in between epochs. They are not ours to roll back."""
-        fingerprint, self._fingerprint = self._fingerprint, None
-        if fingerprint is not None and fingerprint != self._weights_fingerprint():
-            self.state.controller.release("another callback has replaced the weights")
+        if self.guard.was_overwritten():
+            self.controller.release("another callback has replaced the weights")
             self._apply("wait")
 
-    def _weights_fingerprint(self) -> float:
-        return sum(float(param.detach().sum().nan_to_num()) for param in self.params)
-
     def _read_loss(self, batch: Any, index: int) -> None:
-        def read() -> None:
-            with self.replay.session([]) as evaluate:
-                if (loss := evaluate(Kept(batch, index, 0))) is not None:
-                    self.state.readings.add_loss(loss.detach())
-
-        self._contained(read)
+        with self.replay.session([]) as evaluate:
+            if (loss := evaluate(Kept(batch, index, 0))) is not None:
+                self.readings.add_loss(loss.detach())
 
     def _act(self, batch: Any, index: int) -> None:
-        state, controller = self.state, self.state.controller
-        if self.pool is None:
-            (samples,) = state.engine.ranks.mean_of(sample_count(batch))
-            # The first probe of a monitored run does not wait for batches to gather.
-            judging = controller.mode == "auto" or (controller.mode == "monitor" and controller.counts.probes > 0)
-            self.pool = Pool(samples, state.epoch_length, judging, state.grouped)
-        self.pool.add(Kept(copy_batch(batch), index, state.engine.draw_seed()), rolling=not controller.phase)
-        if self.swap.pending or not self.pool.ready or any(map(is_lazy, all_params(self.optimizer))):
+        controller, guard = self.controller, self.guard
+        # The first probe of a monitored run does not wait for batches to gather.
+        judging = controller.mode == "auto" or (controller.mode == "monitor" and controller.counts.probes > 0)
+        pool = guard.keep_batch(batch, index, self.engine.draw_seed(), judging, rolling=not controller.phase)
+        if self.swap.pending or not pool.ready or has_lazy_params(self.optimizer):
             return
-        if (positions := self._trainable_positions()) != state.positions:
+        if (positions := trainable_positions(self.optimizer)) != guard.state.positions:
             if controller.guarding:
                 self._check("the trainable parameters changed")
-            state.positions, state.engine.stepper = positions, None
-        state.engine.decay = coupled_decay(self.optimizer)
+            guard.state.positions = positions
+            self.engine.rest()
         if controller.check_due:
             self._check()
         if positions and (controller.probe_due or controller.stepping):
-            with self.replay.session(self.params) as evaluate:
-                self._probe_and_step(evaluate, self.pool)
+            with self._session() as session:
+                self._probe_and_step(session)
             if controller.phase and not controller.phase.steps:
                 self._apply("keep")
 
-    def _probe_and_step(self, evaluate: Evaluate, pool: Pool) -> None:
-        engine, controller, params = self.state.engine, self.state.controller, self.params
-        probing = controller.probe_due
+    def _probe_and_step(self, session: Session) -> None:
+        controller, engine, probed = self.controller, self.engine, None
         # In "always" mode the first step has one batch, which cannot show whether batches differ.
-        if probing or engine.stepper is None or (controller.counts.probes == 1 and not controller.phase):
-            engine.begin(evaluate, params, pool, self.state.epoch_length == 1, controller.wants_layers)
-        objective = engine.objective(evaluate, params, pool)
-        probe, finding = engine.probe(objective)
-        judged = probing and pool.has_reference and not engine.exact
-        proposal = engine.propose(objective, probe) if judged else None
-        if proposal:
-            held_out = engine.compare(evaluate, params, pool, proposal[0], is_older=False)
-            finding = replace(finding, held_out_gain=held_out.gain - 2 * held_out.error)
-        if probing:
-            controller.on_probe(finding, self._in_adam_steps(engine.passes + objective.passes))
-        move = None
-        if controller.stepping:
-            if probing and (start := self._rewound_start(evaluate, objective, pool)) is not None:
-                engine.forget()
-                with visiting(params, start):
-                    proposal = engine.propose(objective, engine.probe(objective)[0])
-                controller.on_proposal(moved=True)
-            point, record = proposal or engine.propose(objective, probe)
-            engine.ranks.agree()
-            self.swap.pending, move = (params, point), (record.step_size, record.step_norm)
-            controller.on_proposal(moved=record.step_norm > 0)
-        engine.passes += objective.passes
-        self.reporter.curvature(controller.step, finding, move)
+        if controller.probe_due or not engine.remedies or (controller.counts.probes == 1 and not controller.phase):
+            engine.begin(session, self.guard.state.epoch_length == 1, controller.wants_layers)
+        if controller.probe_due:
+            probed = engine.probe(session)
+            controller.on_probe(probed.finding, self._in_adam_steps(self._passes + session.passes))
+            self.reporter.curvature(probed.curvature)
+        if not controller.stepping:
+            return
+        name = controller.phase.remedy if controller.phase else engine.default_remedy
+        restart = probed and engine.restart(session, self.guard.state.positions)
+        if restart and controller.on_rewind(restart[1]):
+            self._submit(name, engine.step_from(session, restart[0], name))
+            controller.on_proposal(moved=True)
+        else:
+            self._submit(name, engine.step(session, name, probed))
 
-    def _rewound_start(self, evaluate: Evaluate, objective: Objective, pool: Pool) -> Tensor | None:
-        state = self.state
-        if state.first_weights is None or state.engine.exact or state.positions != state.first_positions:
-            return None
-        if (start := rewound(objective, state.first_weights)) is None:
-            return None
-        comparison = state.engine.compare(evaluate, objective.params, pool, start, is_older=False)
-        return start if state.controller.on_rewind(comparison) else None
+    def _submit(self, name: str, proposal: Proposal) -> None:
+        self.ranks.agree()
+        self.swap.pending, self._author = (self.guard.params, proposal.point), name
+        self.controller.on_proposal(moved=proposal.norm > 0)
+        self.reporter.proposal(proposal)
 
     def _check(self, ending: str | None = None) -> None:
-        assert self.pool is not None
-        assert self.state.snapshot is not None
-        with self.replay.session(self.params) as evaluate:
-            comparison = self.state.engine.compare(
-                evaluate, self.params, self.pool, self.state.snapshot["weights"], is_older=True
-            )
-        self.state.engine.ranks.agree()
-        self._apply(self.state.controller.on_check(comparison, ending))
+        with self._session() as session:
+            comparison = self.guard.check(session, self.engine.problem.exact)
+        self.ranks.agree()
+        self._apply(self.controller.on_check(comparison, ending))
 
     def _apply(self, verdict: Verdict) -> None:
-        state, arguments = self.state, (self.replay.module, self.optimizer, self.params)
-        if verdict == "restore" and state.snapshot:
-            snapshot.restore(state.snapshot, *arguments)
-            state.engine.shorten_steps()
-        if not state.controller.guarding:
-            state.snapshot = None
-        elif verdict == "keep":
-            taken = snapshot.take(*arguments)
-            state.engine.ranks.agree()
-            state.snapshot = taken
+        self.guard.apply(verdict, self.controller.guarding)
+        if verdict == "restore":
+            self.engine.retreat()
+
+    @contextmanager
+    def _session(self) -> Iterator[Session]:
+        assert self.guard.pool is not None
+        params = self.guard.params
+        with self.replay.session(params) as evaluate:
+            session = Session(evaluate, params, self.guard.pool, self.ranks, coupled_decay(self.optimizer))
+            try:
+                yield session
+            finally:
+                self._passes += session.passes
 
     def _contained(self, action: Callable[[], None]) -> None:
         """The user's own errors and Ctrl-C propagate. After anything else, every rank goes on with Adam."""
-        engine = self.state.engine
         try:
-            with engine.ranks.together():
+            with self.ranks.together():
                 action()
         except Exception as error:
             self.swap.pending = None
-            self._recover(faults.assess(error, engine.ranks))
-        self.state.controller.on_work(self._in_adam_steps(engine.passes))
-        engine.passes = 0.0
+            self._recover(faults.assess(error, self.ranks))
+        passes, self._passes = self._passes, 0.0
+        self.controller.on_work(self._in_adam_steps(passes))
 
     def _recover(self, fault: faults.Fault) -> None:
         if not fault.skipped:
-            self.state.grouped &= not fault.crowded
-            self.pool = None
+            self.guard.drop_batches(fault.crowded)
             self._fall_back(fault.cause, fault.permanent)
-        elif self.state.controller.check_due:
+        elif self.controller.check_due:
             # The reference batches may be the skipped ones.
-            self.pool = None
+            self.guard.drop_batches()
 
     def _fall_back(self, cause: str, permanent: bool) -> None:
         outlook = "for the rest of this fit" if permanent else "and SigmaSVD will be tried again later"
         reason = f"SigmaSVD could not step: {cause}. Training goes on with its own optimizer {outlook}."
-        self._apply(self.state.controller.on_fault(reason, permanent))
+        self._apply(self.controller.on_fault(reason, permanent))
         if not self._warned:
             self._warned = True
             warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)
 
     def _in_adam_steps(self, passes: float) -> float:
         """Averaged, since ranks can take different routes to the same product."""
-        return self.state.engine.ranks.mean_of(passes)[0] / (_PASSES_OF_AN_ADAM_STEP * self._accumulation)
+        return self.ranks.mean_of(passes)[0] / (_PASSES_OF_AN_ADAM_STEP * self._accumulation)

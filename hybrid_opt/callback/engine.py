@@ -1,192 +1,132 @@
-"""The solver, set to work on kept batches."""
+"""The remedies, set to work on kept batches as the policy asks."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
-from torch.optim import Optimizer
 
-from hybrid_opt.callback.batches import Kept, Pool
-from hybrid_opt.callback.replay import Evaluate, raised_by_user
-from hybrid_opt.callback.support import all_params
-from hybrid_opt.curvature.objective import Closure, Objective
-from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.curvature.sketches import UserSubspace
-from hybrid_opt.curvature.subspaces import make_subspace
-from hybrid_opt.curvature.vectors import flatten, random_like, visiting
-from hybrid_opt.errors import is_deliberate
+from hybrid_opt.callback.batches import Kept
+from hybrid_opt.callback.session import Session
+from hybrid_opt.curvature.vectors import flatten, visiting
+from hybrid_opt.formats import from_plain, to_plain
 from hybrid_opt.policy.diagnosis import Finding
 from hybrid_opt.policy.progress import Comparison
-from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule
-from hybrid_opt.solver.step import Probe, Stepper, StepRecord
+from hybrid_opt.remedies.choice import Choice
+from hybrid_opt.remedies.newton import Newton, curvature_of
+from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Remedy
+from hybrid_opt.remedies.restart import Restart, RestartState
+from hybrid_opt.solver.step import Probe
 
 
-class NoLossError(Exception):
-    """`training_step` skipped every batch that was tried."""
+@dataclass
+class Start:
+    """The state of the restart, and the positions of the optimizer's parameters that its weights are for."""
+
+    state: RestartState = field(default_factory=RestartState)
+    positions: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
-class Settings:
-    subspace: str | UserSubspace
-    coarse_dim: int | float | None
-    rank: int | None
-    seed: int
-    patience: int
+class Probed:
+    """A probe's finding, and the work behind it that the first step can use."""
 
-    def __post_init__(self) -> None:
-        make_subspace(self.chosen(exact=False), self.coarse_dim, self.rank)
-
-    def check_memory(self, optimizer: Optimizer) -> None:
-        count = sum(p.numel() for p in all_params(optimizer) if p.requires_grad and not is_lazy(p))
-        for exact in (False, True):
-            make_subspace(self.chosen(exact), self.coarse_dim, self.rank).check_memory(max(count, 1))
-
-    @property
-    def signature(self) -> str:
-        """Stored beside a subspace's memory, which means nothing to another subspace."""
-        return f"{_name(self.subspace)}, {self.coarse_dim}"
-
-    def stepper(self, exact: bool, generator: torch.Generator) -> Stepper:
-        subspace = make_subspace(self.chosen(exact), self.coarse_dim, self.rank)
-        return Stepper(subspace, (FullBatchRule if exact else MiniBatchRule)(self.rank), generator, eager=True)
-
-    def chosen(self, exact: bool) -> str | UserSubspace:
-        return ("krylov" if exact else "factored") if self.subspace == "auto" else self.subspace
+    finding: Finding
+    curvature: Curvature
+    probe: Probe
+    proposal: Proposal | None
 
 
 class Engine:
-    """`passes` counts the work done, in forward passes of one batch."""
+    """`remedies` holds those that apply to `problem`, by name, and is empty while none is needed."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.generator = torch.Generator().manual_seed(settings.seed)
-        self.ranks = Ranks()
-        self.exact = False
-        self.stepper: Stepper | None = None
-        self.passes = 0.0
-        # The optimizer's weight decay, where it is a term of the loss.
-        self.decay: dict[Tensor, float] = {}
+    def __init__(self, choice: Choice, seed: int) -> None:
+        self.choice, self.generator = choice, torch.Generator().manual_seed(seed)
+        self.problem, self.start = Problem(), Start()
+        self.remedies: dict[str, Remedy] = {}
+        self._prober: Newton | None = None
 
     def draw_seed(self) -> int:
         return int(torch.randint(2**31 - 1, (), generator=self.generator))
 
-    def objective(self, evaluate: Evaluate, params: list[Tensor], pool: Pool) -> Objective:
-        fit = pool.fit[-1:] if self.exact else pool.fit
-        sketch = _mean_loss(evaluate, pool.sketch, fit) if pool.sketch and not self.exact else None
-        loss = _mean_loss(evaluate, fit)
-        # Mini-batch steps leave it to the checks: beside a plateau's curvature, decay would hold every layer still.
-        closure = (lambda: loss() + self._penalty()) if self.exact and self.decay else loss
-        return Objective(params, closure, sketch=sketch, ranks=self.ranks, batches=len(fit))
+    def keep_start(self, params: list[Tensor], positions: list[int]) -> None:
+        self.start = Start(RestartState(flatten([param.cpu() for param in params])), positions)
 
-    def begin(self, evaluate: Evaluate, params: list[Tensor], pool: Pool, one_batch: bool, by_layer: bool) -> None:
-        """Look at the problem afresh, and choose the subspace and the rule for it."""
-        latest = pool.recent[-1]
-        comparable = (one_batch or len(pool.recent) > 1) and not (by_layer and self.settings.subspace == "auto")
-        self.exact = comparable and self._same_function(
-            evaluate, params, latest, Kept(pool.recent[0].batch, pool.recent[0].index, self.draw_seed())
+    def rest(self) -> None:
+        self.remedies, self._prober = {}, None
+
+    def begin(self, session: Session, one_batch: bool, by_layer: bool) -> None:
+        """Look at the problem afresh, and choose the remedies for it."""
+        recent = session.pool.recent
+        comparable = (one_batch or len(recent) > 1) and not (by_layer and self.choice.automatic)
+        exact = comparable and session.same_function(
+            recent[-1], Kept(recent[0].batch, recent[0].index, self.draw_seed()), self.generator
         )
-        objective = Objective(params, _mean_loss(evaluate, pool.fit))
-        objective.verify_curvature()
-        self.passes += objective.passes
-        self.stepper = self.settings.stepper(self.exact, self.generator)
+        self.problem = Problem(exact)
+        session.verify_curvature()
+        self._equip()
 
-    def probe(self, objective: Objective) -> tuple[Probe, Finding]:
-        assert self.stepper is not None
-        probe = self.stepper.probe(objective)
-        scaled, chosen = probe.analysis.spectrum.values, self.settings.chosen(self.exact)
-        return probe, Finding(
-            loss=probe.model.loss,
-            eigenvalues=probe.eigenvalues.tolist(),
-            negativity=float(-scaled.min() / scaled[0].abs()) if scaled[0] else 0.0,
-            decrement=probe.decrement,
-            exact=self.exact,
-            layered=chosen == "factored",
-            subspace=_name(chosen),
-        )
+    def probe(self, session: Session) -> Probed:
+        assert self._prober is not None
+        exact, name = self.problem.exact, self._prober.name
+        probe = self._prober.probe(objective := session.objective(exact))
+        curvature, proposal = curvature_of(probe), None
+        finding = Finding(**vars(curvature), exact=exact, layered=name == "factored", subspace=name)
+        if session.pool.has_reference and not exact:
+            proposal = self._prober.step(objective, probe)
+            held_out = session.compare(proposal.point, is_older=False, exact=exact)
+            finding = replace(finding, held_out_gain=held_out.gain - 2 * held_out.error)
+        return Probed(finding, curvature, probe, proposal)
 
-    def propose(self, objective: Objective, probe: Probe) -> tuple[Tensor, StepRecord]:
-        """Where the step should end. If nothing is better than the current weights, there."""
-        assert self.stepper is not None
-        point, record = self.stepper.propose(objective, probe)
-        return flatten(objective.params) if point is None else point, record
+    def step(self, session: Session, name: str | None, probed: Probed | None = None) -> Proposal:
+        """A step of the remedy `name`, or by default of the one that probes."""
+        assert self._prober is not None
+        remedy, objective = self.remedies[name or self._prober.name], session.objective(self.problem.exact)
+        if probed and remedy is self._prober:
+            return probed.proposal or self._prober.step(objective, probed.probe)
+        return remedy.step(objective)
 
-    def compare(
-        self, evaluate: Evaluate, params: list[Tensor], pool: Pool, other: Tensor, is_older: bool
-    ) -> Comparison:
-        """The current weights and `other`, both measured now: a loss that drifts cannot pass for progress or harm."""
-        batches = pool.reference[-1:] if self.exact else pool.reference
+    def restart(self, session: Session, positions: list[int]) -> tuple[Tensor, Comparison] | None:
+        """Where a restart would lead, and how that compares with the current weights."""
+        remedy = Restart(self.start.state)
+        if positions != self.start.positions or not remedy.applies(self.problem):
+            return None
+        if not (proposal := remedy.step(session.objective(self.problem.exact))).size:
+            return None
+        return proposal.point, session.compare(proposal.point, is_older=False, exact=self.problem.exact)
 
-        def losses() -> list[float]:
-            found = map(evaluate, batches)
-            penalty = float(self._penalty().detach())
-            return self.ranks.mean_of(*(math.nan if loss is None else float(loss.detach()) + penalty for loss in found))
+    def step_from(self, session: Session, start: Tensor, name: str) -> Proposal:
+        assert self._prober is not None
+        self._prober.forget()
+        with visiting(session.params, start):
+            return self.step(session, name)
 
-        here = losses()
-        with visiting(params, other):
-            there = losses()
-        before, after = (there, here) if is_older else (here, there)
-        self.passes += 2 * len(batches)
-        if (comparison := Comparison.of(before, after)) is None:
-            raise NoLossError
-        return comparison
+    def retreat(self) -> None:
+        for remedy in self.remedies.values():
+            remedy.retreat()
 
-    def forget(self) -> None:
-        """The weights have jumped, so what the rule learnt at the old ones is void."""
-        if self.stepper:
-            self.stepper.rule.memory.clear()
+    @property
+    def default_remedy(self) -> str:
+        assert self._prober is not None
+        return self._prober.name
 
-    def shorten_steps(self) -> None:
-        if self.stepper:
-            caution = self.stepper.rule.memory.get("caution", 1.0)
-            self.forget()
-            self.stepper.rule.memory["caution"] = 4 * caution
-
-    def _penalty(self) -> Tensor:
-        return sum((rate / 2 * param.square().sum() for param, rate in self.decay.items()), torch.zeros(()))
-
-    def _same_function(self, evaluate: Evaluate, params: list[Tensor], first: Kept, second: Kept) -> bool:
-        """Tried at a random point, since on a plateau every batch may have the same loss."""
-        noise = [random_like(p, self.generator) / math.sqrt(max(p[0].numel() if p.ndim else 1, 1)) for p in params]
-        self.passes += 2
-        try:
-            with visiting(params, flatten(params) + flatten(noise)):
-                one, other = (_mean_loss(evaluate, [kept])().detach() for kept in (first, second))
-        except Exception as error:
-            if raised_by_user(error) and is_deliberate(error):
-                raise
-            # The loss is under no duty to exist at such a point.
-            return self.ranks.all(False)
-        # Half precision rounds different losses to the same number.
-        rounding = torch.finfo(one.dtype).eps
-        return self.ranks.all(rounding < 1e-6 and bool((one - other).abs() <= 30 * rounding * one.abs() < math.inf))
+    def _equip(self) -> None:
+        self._prober = self.choice.prober(self.problem, self.generator)
+        self.remedies = {r.name: r for r in self.choice.remedies(self.problem, self._prober, self.generator)}
 
     def state_dict(self) -> dict[str, Any]:
-        stepper = self.stepper and self.stepper.state_dict()
-        own = {"generator": self.generator.get_state(), "exact": self.exact, "signature": self.settings.signature}
-        return own | {"stepper": stepper}
+        parts = {
+            "problem": self.problem,
+            "start": self.start,
+            "remedies": {n: r.state for n, r in self.remedies.items()},
+        }
+        return to_plain(parts) | {"generator": self.generator.get_state(), "signature": self.choice.signature}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.generator.set_state(state["generator"].cpu())
-        self.exact, self.stepper = state["exact"], None
-        if state["stepper"] and state["signature"] == self.settings.signature:
-            self.stepper = self.settings.stepper(self.exact, self.generator)
-            self.stepper.load_state_dict(state["stepper"])
-
-
-def _name(subspace: str | UserSubspace) -> str:
-    return subspace if isinstance(subspace, str) else type(subspace).__name__
-
-
-def _mean_loss(evaluate: Evaluate, *choices: list[Kept]) -> Closure:
-    """Over the first list of batches that `training_step` does not skip altogether."""
-
-    def closure() -> Tensor:
-        for batches in choices:
-            if losses := [loss.reshape(()) for loss in map(evaluate, batches) if loss is not None]:
-                return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
-        raise NoLossError
-
-    return closure
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        self.generator.set_state(stored["generator"].cpu())
+        self.problem, self.start = from_plain(Problem, stored["problem"]), from_plain(Start, stored["start"])
+        self.rest()
+        if stored["remedies"] and stored["signature"] == self.choice.signature:
+            self._equip()
+            for name in self.remedies.keys() & stored["remedies"].keys():
+                self.remedies[name].state = from_plain(type(self.remedies[name].state), stored["remedies"][name])

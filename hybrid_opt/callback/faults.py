@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from hybrid_opt.callback.engine import NoLossError
 from hybrid_opt.callback.replay import raised_by_user
+from hybrid_opt.callback.session import NoLossError
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.errors import NonFiniteError, PeerError, UnsupportedLossError, is_out_of_memory
 

@@ -14,14 +14,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hybrid_opt.callback.driver import Driver
-from hybrid_opt.callback.engine import Settings
 from hybrid_opt.callback.readings import norm_is_due
 from hybrid_opt.callback.replay import LossFunction, Replay
-from hybrid_opt.callback.state import State
-from hybrid_opt.callback.support import check_trainer, sole_optimizer
+from hybrid_opt.callback.state import Settings, State
+from hybrid_opt.callback.support import check_trainer, sole_optimizer, trainable_size
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.policy.events import Event
+from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.reporting.record import record_path
 from hybrid_opt.reporting.reporter import Reporter
 from hybrid_opt.reporting.verdict import short_summary
@@ -68,7 +68,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         if not isinstance(record, bool | str | os.PathLike | None):
             raise TypeError(f"record must be a path, True or None, not {record!r}")
         self._mode: str = mode
-        self._settings = Settings(subspace, coarse_dim, rank, seed, patience)
+        self._settings = Settings(Choice(subspace, coarse_dim, rank), seed, patience)
         self._loss_fn, self._record = loss_fn, record
         self._state = State.fresh(mode, self._settings)
         self._driver: Driver | None = None
@@ -100,13 +100,13 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         optimizer = sole_optimizer(trainer)
-        self._settings.check_memory(optimizer)
+        self._settings.choice.check_memory(trainable_size(optimizer))
         if not 0 < self._state.controller.step <= trainer.global_step:
             self._state = State.fresh(self._mode, self._settings)
         state, self._global_step = self._state, trainer.global_step
         # A resumed run may have been given the loss_fn that a fallback asked for.
         state.controller.step, state.controller.disabled = trainer.global_step, False
-        state.engine.ranks = Ranks(pl_module.device if trainer.world_size > 1 else None)
+        ranks = Ranks(pl_module.device if trainer.world_size > 1 else None)
         # log_dir is a collective call.
         path = record_path(
             self._record, (trainer.log_dir if self._record is True else None) or trainer.default_root_dir
@@ -115,7 +115,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         reporter.start(state.controller, self._run_name(trainer, pl_module))
         # None: there is no phase to show, or nowhere to show it.
         self._shown_phase = "" if self._mode in ("auto", "always") and trainer.progress_bar_callback else None
-        self._driver = Driver(state, Replay(pl_module, self._loss_fn), optimizer, reporter)
+        self._driver = Driver(state, Replay(pl_module, self._loss_fn), optimizer, reporter, ranks)
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
@@ -165,7 +165,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
-            self._driver.end_epoch(complete=trainer.is_last_batch)
+            self._driver.guard.end_epoch(complete=trainer.is_last_batch)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:

@@ -9,7 +9,8 @@ from torch.optim import Optimizer
 
 from hybrid_opt.callback.support import all_params
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.policy.monitor import WINDOW, Window
+from hybrid_opt.policy.constants import WINDOW
+from hybrid_opt.policy.monitor import Window
 
 _YOUNG_STEPS, _LATER_INTERVAL = 100, 50
 

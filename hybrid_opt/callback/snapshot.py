@@ -1,6 +1,7 @@
-"""The last good weights, with the buffers and optimizer state that belong to them. Plain data, for checkpoints."""
+"""The last good weights, with the buffers and optimizer state that belong to them."""
 
 import copy
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,24 +10,26 @@ from torch.optim import Optimizer
 
 from hybrid_opt.curvature.vectors import assign, flatten
 
-Snapshot = dict[str, Any]
+
+@dataclass
+class Snapshot:
+    weights: Tensor
+    # Running statistics follow the weights. Other buffers, such as counters, are not ours to turn back.
+    statistics: list[Tensor]
+    optimizer: list[dict[str, Any]]
 
 
 def take(model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> Snapshot:
-    return {
-        "weights": flatten(params),
-        # Running statistics follow the weights. Other buffers, such as counters, are not ours to turn back.
-        "statistics": [buffer.clone() for buffer in _statistics(model)],
-        "optimizer": [copy.deepcopy(optimizer.state.get(param, {})) for param in params],
-    }
+    statistics = [buffer.clone() for buffer in _statistics(model)]
+    return Snapshot(flatten(params), statistics, [copy.deepcopy(optimizer.state.get(param, {})) for param in params])
 
 
 @torch.no_grad()
 def restore(snapshot: Snapshot, model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> None:
-    assign(params, snapshot["weights"])
-    for buffer, saved in zip(_statistics(model), snapshot["statistics"], strict=True):
+    assign(params, snapshot.weights)
+    for buffer, saved in zip(_statistics(model), snapshot.statistics, strict=True):
         buffer.copy_(saved)
-    for param, saved in zip(params, snapshot["optimizer"], strict=True):
+    for param, saved in zip(params, snapshot.optimizer, strict=True):
         live, state = optimizer.state.get(param, {}), copy.deepcopy(saved)
         # A checkpoint loads onto the CPU, and the optimizer knows best where each entry belongs.
         for name, value in state.items():

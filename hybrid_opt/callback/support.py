@@ -5,6 +5,7 @@ import inspect
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from hybrid_opt.solver.optimizer import SigmaSVD
@@ -56,6 +57,20 @@ def sole_optimizer(trainer: Trainer) -> Optimizer:
 
 def all_params(optimizer: Optimizer) -> list[Tensor]:
     return [param for group in optimizer.param_groups for param in group["params"]]
+
+
+def has_lazy_params(optimizer: Optimizer) -> bool:
+    return any(map(is_lazy, all_params(optimizer)))
+
+
+def trainable_size(optimizer: Optimizer) -> int:
+    return sum(param.numel() for param in all_params(optimizer) if param.requires_grad and not is_lazy(param))
+
+
+def trainable_positions(optimizer: Optimizer) -> list[int]:
+    """A frozen parameter, or one whose learning rate is zero, stays put."""
+    flags = [p.requires_grad and group.get("lr") != 0 for group in optimizer.param_groups for p in group["params"]]
+    return [position for position, trainable in enumerate(flags) if trainable]
 
 
 def coupled_decay(optimizer: Optimizer) -> dict[Tensor, float]:

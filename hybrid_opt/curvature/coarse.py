@@ -3,8 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -95,6 +94,16 @@ def hessian_operator(objective: Objective, local: Derivatives) -> Operator:
     return multiply
 
 
+@dataclass
+class SubspaceState:
+    """What one step leaves for the next subspace."""
+
+    # The latest steps, newest first.
+    steps: list[Tensor] = field(default_factory=list)
+    # Whether the cheap passes through the layers agree with plain products, once that is known.
+    structured: bool | None = None
+
+
 class Subspace(ABC):
     """Chooses a basis at the current weights and builds the exact coarse model in it."""
 
@@ -102,8 +111,7 @@ class Subspace(ABC):
 
     def __init__(self, coarse_dim: int | float | None = None) -> None:
         self.coarse_dim = coarse_dim
-        # What one step leaves for the next. It is stored in checkpoints, so: tensors, numbers and lists only.
-        self.memory: dict[str, Any] = {}
+        self.state = SubspaceState()
 
     @abstractmethod
     def coarse_model(self, objective: Objective, generator: torch.Generator) -> CoarseModel: ...

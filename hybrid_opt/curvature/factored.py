@@ -50,11 +50,11 @@ class Factored(Subspace):
             del local  # Frees one graph before the next is built.
             local = objective.autograd(find_layers=True)
         directions = unflatten(basis.direction, objective.params)
-        layers = local.trace.self_contained_layers(local.loss) if self.memory.get("structured", True) else []
+        layers = [] if self.state.structured is False else local.trace.self_contained_layers(local.loss)
         gradient, hessian = layer_model(local, layers, directions, basis.groups)
-        if "structured" not in self.memory:
-            self.memory["structured"] = objective.ranks.all(_agrees(local, basis, to_coarse(hessian)))
-            if not self.memory["structured"]:
+        if self.state.structured is None:
+            self.state.structured = objective.ranks.all(_agrees(local, basis, to_coarse(hessian)))
+            if not self.state.structured:
                 gradient, hessian = layer_model(local, [], directions, basis.groups)
         model = averaged_model(objective, local.loss, gradient, hessian, basis)
         return replace(model, leverage=objective.ranks.mean(leverage(local.trace.layers, directions, basis.groups)))

@@ -24,12 +24,12 @@ class Krylov(Subspace):
 
     def remember(self, step: Tensor) -> None:
         kept = max(1, self.size(len(step)) // 6)
-        self.memory["steps"] = [step, *self.memory.get("steps", [])][:kept]
+        self.state.steps = [step, *self.state.steps][:kept]
 
     def coarse_model(self, objective: Objective, generator: torch.Generator) -> CoarseModel:
         local, size = objective.derivatives(), self.size(objective.size)
         gradient = objective.ranks.mean(local.gradient)
-        steps = [step.to(gradient) for step in self.memory.get("steps", [])][: size - 1]
+        steps = [step.to(gradient) for step in self.state.steps][: size - 1]
         rows, hessian = gradient.new_empty(size, objective.size), gradient.new_zeros(size, size)
         candidate = gradient
         for i in range(size):

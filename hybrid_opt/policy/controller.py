@@ -1,49 +1,32 @@
-"""watch → probe → diagnose → act → confirm or roll back → continue or back off."""
+"""watching → trying → running → handing back → watching."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from hybrid_opt.policy.diagnosis import Diagnosis, Finding, diagnose, spectrum_figures
-from hybrid_opt.policy.events import Event, Kind
-from hybrid_opt.policy.handback import FIRST_SCALE, RAMP_STEPS, Handback
+from hybrid_opt.policy import constants
+from hybrid_opt.policy.constants import FIRST_SCALE, PATIENCE
+from hybrid_opt.policy.diagnosis import Finding, diagnose, spectrum_figures
+from hybrid_opt.policy.handback import Handback
+from hybrid_opt.policy.journal import Journal
+from hybrid_opt.policy.ledger import ADAM, Ledger
 from hybrid_opt.policy.monitor import Monitor, Window
 from hybrid_opt.policy.phase import Phase
 from hybrid_opt.policy.progress import Comparison
 
+# A phase is "trying" until a check confirms its first gain.
+Stage = Literal["watching", "trying", "running", "handing back"]
 # What a check asks for: make these weights the last good ones, go back to the last good ones, or neither.
 Verdict = Literal["keep", "restore", "wait"]
 
-_FIRST_WAIT = 50
-_REWIND_TOLERANCE = 0.03
-# A probe that leads nowhere is followed by enough Adam steps to keep its share of the work below this.
-_IDLE_SHARE = 0.02
-_LONGEST_SURVEY_GAP = 1000
-_PATIENCE: dict[Diagnosis, int] = {"flat region": 8, "saddle": 3, "ill-conditioned": 2}
-# The gain from doubling a run's length below which it has stalled. A young run cannot spread a probe's cost yet.
-_STALLED, _STALLED_IF_YOUNG, _YOUNG_STEPS = 0.1, 0.05, 1000
 
-
-@dataclass
-class Counts:
-    adam_steps: int = 0
-    sigmasvd_steps: int = 0
-    probes: int = 0
-    switches: int = 0
-    rollbacks: int = 0
-    # What probes, SigmaSVD steps and checks cost, in Adam steps.
-    extra_work: float = 0.0
-
-
-@dataclass
-class Controller:
-    """Holds no tensors and reads no clock. `step` follows the trainer's `global_step`."""
+@dataclass(kw_only=True)
+class Controller(Journal):
+    """Holds no tensors and reads no clock. It knows remedies by name only."""
 
     mode: str
     monitor: Monitor
-    step: int = 0
-    counts: Counts = field(default_factory=Counts)
-    events: list[Event] = field(default_factory=list)
+    ledger: Ledger = field(default_factory=Ledger)
     phase: Phase | None = None
     handback: Handback | None = None
     stall: str | None = None
@@ -51,19 +34,24 @@ class Controller:
     next_survey: int = 0
     wait: int = 0
     failed_phases: int = 0
-    # The rate at the end of the last phase, if that phase paid.
-    sigmasvd_rate: float = 0.0
     disabled: bool = False
 
     @property
+    def stage(self) -> Stage:
+        if self.phase:
+            return "running" if self.phase.confirmed_gain else "trying"
+        return "handing back" if self.handback else "watching"
+
+    @property
     def stepping(self) -> bool:
-        """Whether SigmaSVD should take the next step."""
-        return self.phase is not None or (self.mode == "always" and not self.disabled and self.step >= self.next_probe)
+        """Whether a remedy should take the next step."""
+        always = self.mode == "always" and not self.disabled and self.step >= self.next_probe
+        return always or self.stage in ("trying", "running")
 
     @property
     def guarding(self) -> bool:
         """Whether the last good weights must be kept."""
-        return self.phase is not None or self.handback is not None
+        return self.stage != "watching"
 
     @property
     def probe_due(self) -> bool:
@@ -91,13 +79,20 @@ class Controller:
         if self.phase or self.mode not in ("auto", "monitor"):
             return
         self.monitor.add(window)
-        young = self.step < _YOUNG_STEPS and not self.sigmasvd_rate
-        stall = self.monitor.stall(self.step, _STALLED_IF_YOUNG if young else _STALLED)
+        young = self.step < constants.YOUNG_STEPS and not self.ledger.best_rate
+        stall = self.monitor.stall(self.step, constants.STALLED_IF_YOUNG if young else constants.STALLED)
+        self.ledger[ADAM].rate = self.monitor.rate
         if self.step >= self.next_probe and not self.disabled:
             self.stall = self.stall or stall
 
-    def on_steps(self, count: int, by_sigmasvd: bool) -> None:
+    def on_steps(self, count: int, remedy: str | None) -> None:
+        """`remedy` took one of the `count` steps, if it is not None."""
+        by_sigmasvd = remedy is not None
         self.step += count
+        self.ledger[ADAM].steps += count - by_sigmasvd
+        self.ledger[ADAM].work += count - by_sigmasvd
+        if remedy:
+            self.ledger[remedy].steps += 1
         self.counts.sigmasvd_steps += by_sigmasvd
         self.counts.adam_steps += count - by_sigmasvd
         if self.phase:
@@ -121,42 +116,42 @@ class Controller:
         """Diagnose, and start a SigmaSVD phase or back off. `work` is what the probe cost."""
         self.counts.probes += 1
         stall, self.stall = self.stall, None
-        self.next_survey = self.step + min(max(self.step, 10), _LONGEST_SURVEY_GAP)
+        self.next_survey = self.step + min(max(self.step, 10), constants.LONGEST_SURVEY_GAP)
         diagnosis, evidence = diagnose(finding)
         details = {"diagnosis": diagnosis, "subspace": finding.subspace, "loss": finding.loss, "stalled": bool(stall)}
         details |= spectrum_figures(finding.eigenvalues)
         trigger = f"Stalled: {stall}" if stall else "Routine probe"
-        self._note("probe", f"{trigger}. {diagnosis.capitalize()}: {evidence}.", **details)
+        self.note("probe", f"{trigger}. {diagnosis.capitalize()}: {evidence}.", **details)
         if stall is None:
             return
-        was_faster = self.sigmasvd_rate > 2 * self.monitor.rate and diagnosis != "near a minimum"
-        if self.mode != "auto" or not (diagnosis in _PATIENCE or was_faster):
-            self._back_off("The probe led to no step", work / _IDLE_SHARE)
+        was_faster = self.ledger.best_rate > 2 * self.ledger[ADAM].rate and diagnosis != "near a minimum"
+        if self.mode != "auto" or not (diagnosis in PATIENCE or was_faster):
+            self._back_off("The probe led to no step", work / constants.IDLE_PROBE_SHARE)
             return
-        if diagnosis not in _PATIENCE:
+        if diagnosis not in PATIENCE:
             evidence += "; but SigmaSVD's last phase ended faster than Adam is now"
-        patience = self._patience(diagnosis) if diagnosis in _PATIENCE else _PATIENCE["ill-conditioned"]
-        self.phase = Phase(finding.exact, patience, self.monitor.rate, max(self.step + self.counts.extra_work, 1.0))
+        patience = self._patience(diagnosis) if diagnosis in PATIENCE else PATIENCE["ill-conditioned"]
+        self.phase = Phase(finding.subspace, finding.exact, patience, self.ledger[ADAM].rate, self.work)
         self.counts.switches += 1
         reason = (
             f"{diagnosis.capitalize()}: {stall}; {evidence}. SigmaSVD takes over in the {finding.subspace} subspace."
         )
-        self._note("switch_to_sigmasvd", reason, **details)
+        self.note("switch_to_sigmasvd", reason, **details)
 
     def on_rewind(self, comparison: Comparison) -> bool:
         """Whether the phase should start from the first weights with a refitted output bias."""
-        if self.phase is None or comparison.gain < -_REWIND_TOLERANCE:
+        if self.phase is None or comparison.gain < -constants.REWIND_TOLERANCE:
             return False
         self.phase.patience = self._patience("flat region")
         reason = (
             f"The first weights with a refitted output bias do as well as the present ones ({comparison.after:.4g} "
             f"against {comparison.before:.4g}). SigmaSVD starts from them, since Adam may have saturated units since."
         )
-        self._note("rewind", reason, **comparison.figures)
+        self.note("rewind", reason, **comparison.figures)
         return True
 
-    def _patience(self, diagnosis: Diagnosis) -> int:
-        return _PATIENCE[diagnosis] * (2 ** min(self.failed_phases, 2) if diagnosis == "flat region" else 1)
+    def _patience(self, diagnosis: str) -> int:
+        return PATIENCE[diagnosis] * (2 ** min(self.failed_phases, 2) if diagnosis == "flat region" else 1)
 
     def on_check(self, comparison: Comparison, ending: str | None = None) -> Verdict:
         """Judge the current weights against the last good ones. With `ending`, the guard ends too, for that reason."""
@@ -170,7 +165,7 @@ class Controller:
 
     def on_fault(self, reason: str, permanent: bool) -> Verdict:
         """Something failed, so Adam goes on from the last weights that are known to be good."""
-        self._note("fallback", reason)
+        self.note("fallback", reason)
         self.stall, self.disabled = None, permanent
         if not self.phase and not permanent:
             self._back_off("The step failed", 0)
@@ -207,7 +202,7 @@ class Controller:
         ending = ending or phase.reason_to_end()
         verdict: Verdict = "keep" if confirmed else "wait"
         if confirmed and first:
-            self._note("confirm", f"SigmaSVD's steps pay: {comparison}.", **comparison.figures)
+            self.note("confirm", f"SigmaSVD's steps pay: {comparison}.", **comparison.figures)
         elif comparison.harmed():
             verdict = self._roll_back(f"SigmaSVD's steps did harm: {comparison}.", **comparison.figures)
         elif ending and phase.unconfirmed_moves:
@@ -226,17 +221,20 @@ class Controller:
         if phase.confirmed_gain:
             details |= {"loss_before": phase.loss_before, "loss_after": phase.loss_after}
             outcome += f"took the reference loss from {phase.loss_before:.4g} to {phase.loss_after:.4g}"
-            self.handback = Handback(self.step, 0.0 if phase.exact else phase.confirmed_gain)
+            self.handback = Handback(self.step, phase.confirmed_gain * phase.regime.noisy)
             self.monitor.restart()
         else:
             outcome += "gained nothing and were not kept"
-        self._note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
-        self.sigmasvd_rate = max(phase.rate, 0.0) if phase.paid else 0.0
+        self.note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
+        self.ledger.forget_rates()
+        account = self.ledger[phase.remedy]
+        account.work, account.gain = account.work + phase.work, account.gain + phase.confirmed_gain
+        account.rate = max(phase.rate, 0.0) * phase.paid
         if phase.paid:
-            self.wait, self.failed_phases, self.next_probe = 0, 0, self.step + (0 if phase.exact else RAMP_STEPS)
+            self.wait, self.failed_phases, self.next_probe = 0, 0, self.step + phase.regime.rest
         else:
             self.failed_phases += 1
-            self._back_off("The phase did not pay", 4 * phase.work)
+            self._back_off("The phase did not pay", phase.work / constants.FAILED_PHASE_SHARE)
 
     def _check_handback(self, comparison: Comparison) -> Verdict:
         assert self.handback is not None
@@ -247,7 +245,7 @@ class Controller:
             return self._roll_back(f"Adam lost ground after SigmaSVD: {comparison}. {slower}.", **comparison.figures)
         if self.handback.finished:
             self.handback = None
-            self._note(
+            self.note(
                 "confirm", f"Adam holds the gain at its full step: {comparison}. Checks end.", **comparison.figures
             )
         return "keep" if comparison.gain > 0 else "wait"
@@ -259,24 +257,11 @@ class Controller:
 
     def _roll_back(self, reason: str, **details: Any) -> Verdict:
         self.counts.rollbacks += 1
-        self._note("rollback", f"{reason} The last good weights are restored.", **details)
+        self.note("rollback", f"{reason} The last good weights are restored.", **details)
         return "restore"
 
     def _back_off(self, why: str, least: float) -> None:
-        first = 1 if self.mode == "always" else _FIRST_WAIT
+        first = 1 if self.mode == "always" else constants.FIRST_WAIT
         self.wait = max(2 * self.wait, first, math.ceil(least))
         self.next_probe = self.step + self.wait
-        self._note("back_off", f"{why}, so the next probe waits {self.wait} steps.", wait=self.wait)
-
-    def _note(self, kind: Kind, reason: str, **details: Any) -> None:
-        self.events.append(Event(self.step, kind, reason, details))
-
-    def state_dict(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Controller":
-        parts = {"monitor": Monitor, "counts": Counts, "phase": Phase, "handback": Handback}
-        built = {name: state[name] and part(**state[name]) for name, part in parts.items()}
-        built["events"] = [Event(**event) for event in state["events"]]
-        return cls(**state | built)
+        self.note("back_off", f"{why}, so the next probe waits {self.wait} steps.", wait=self.wait)

@@ -5,15 +5,8 @@ the directions outside the subspace, so "near a minimum" and "noise-limited" say
 """
 
 from dataclasses import dataclass
-from typing import Literal
 
-Diagnosis = Literal["saddle", "flat region", "ill-conditioned", "near a minimum", "noise-limited"]
-
-# Relative to max|λ|. A single batch shows mild negative curvature almost everywhere.
-_FLAT = 1e-5
-_NEGATIVE, _NEGATIVE_IF_EXACT = 0.3, 1e-3
-# Relative to the loss.
-_WORTHWHILE, _WORTHWHILE_IF_EXACT = 0.02, 1e-6
+from hybrid_opt.policy.constants import FLAT, regime
 
 
 @dataclass(frozen=True)
@@ -44,7 +37,7 @@ class Finding:
     @property
     def flat_share(self) -> float:
         largest = max(map(abs, self.eigenvalues))
-        return sum(abs(value) <= _FLAT * largest for value in self.eigenvalues) / len(self.eigenvalues)
+        return sum(abs(value) <= FLAT * largest for value in self.eigenvalues) / len(self.eigenvalues)
 
 
 def spectrum_figures(eigenvalues: list[float]) -> dict[str, float]:
@@ -52,19 +45,18 @@ def spectrum_figures(eigenvalues: list[float]) -> dict[str, float]:
     return {"eigenvalue_min": min(eigenvalues), "eigenvalue_max": max(eigenvalues), "negative_share": share}
 
 
-def diagnose(finding: Finding) -> tuple[Diagnosis, str]:
+def diagnose(finding: Finding) -> tuple[str, str]:
     """The diagnosis, and the evidence for it in words."""
-    values = finding.eigenvalues
+    values, limits = finding.eigenvalues, regime(finding.exact)
     span = f"the {len(values)} reduced eigenvalues run from {min(values):.2g} to {max(values):.2g}"
     promise = f"a Newton step promises {min(finding.promise, 1.0):.2%} of the loss"
     if finding.loss == 0 and min(values) >= 0:
         return "near a minimum", f"the loss is zero and {span}"
     if finding.flat_share >= (0.25 if finding.layered else 1.0):
         return "flat region", f"{span}, and {finding.flat_share:.0%} of them are nil beside the largest"
-    if finding.negativity > (_NEGATIVE_IF_EXACT if finding.exact else _NEGATIVE):
+    if finding.negativity > limits.negativity:
         return "saddle", f"{span}, and {sum(value < 0 for value in values)} of them bend down"
-    if finding.promise > (_WORTHWHILE_IF_EXACT if finding.exact else _WORTHWHILE):
+    if finding.promise > limits.worthwhile:
         return "ill-conditioned", f"{span}, and {promise}"
-    if finding.exact:
-        return "near a minimum", f"{span}, and {promise}"
-    return "noise-limited", f"{span}, and beyond its batch's noise {promise}"
+    beyond = "beyond its batch's noise " * limits.noisy
+    return limits.idle, f"{span}, and {beyond}{promise}"

@@ -8,13 +8,10 @@ import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from hybrid_opt.policy.constants import SLOW_RATE, VANISHING, WINDOW
 from hybrid_opt.policy.progress import gain
 
-WINDOW = 10
 _MOST_BUCKETS = 64
-_VANISHING = 1e-3
-# A loss without noise is slow below this gain a step, at which it halves in 200 steps.
-_SLOW_RATE = math.log(2) / 200
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Monitor:
 
     @property
     def vanishing(self) -> bool:
-        return self.gradient_balance < _VANISHING
+        return self.gradient_balance < VANISHING
 
     def restart(self) -> None:
         """Forget the losses, after something other than Adam has moved the weights."""
@@ -103,7 +100,7 @@ class Monitor:
         # Noise counts against a stall, unless the gradients vanish on their way through the layers too.
         doubt = -error if self.vanishing else error
         stalled = progress + doubt < least_gain * math.log2(middle / max(middle - apart, 1.0))
-        slow = self.smooth_windows >= 2 and self.rate < _SLOW_RATE
+        slow = self.smooth_windows >= 2 and self.rate < SLOW_RATE
         if not (stalled or slow):
             return None
         reason = f"the loss went from {before:.4g} to {after:.4g} in {apart:.0f} steps"

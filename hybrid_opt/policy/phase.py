@@ -3,22 +3,15 @@
 import math
 from dataclasses import dataclass, field
 
+from hybrid_opt.policy.constants import ESCAPE_GAIN, JUDGED_CHECKS, LEAST_GAIN, MOST_ROLLBACKS, Regime, regime
 from hybrid_opt.policy.progress import Comparison
-
-# Progress is judged over this many checks, so that one poor stretch does not end a phase.
-_JUDGED_CHECKS = 3
-# Adam's rate on the plateau says nothing of its rate once off it. A healthy run gains about this over its work so far.
-_HEALTHY_GAIN = 0.3
-# A first gain below this could be no more than Adam's own jitter coming to rest.
-_LEAST_FIRST_GAIN = 0.02
-_ESCAPE_GAIN = 0.2
-_MOST_ROLLBACKS = 3
 
 
 @dataclass
 class Phase:
     """`patience` is the number of checks granted before progress is due: a plateau is left slowly, then all at once."""
 
+    remedy: str
     exact: bool
     patience: int
     # Adam's gain a step at the switch, and the work done until then.
@@ -37,14 +30,18 @@ class Phase:
     track: list[list[float]] = field(default_factory=lambda: [[0.0, 0.0]])
 
     @property
+    def regime(self) -> Regime:
+        return regime(self.exact)
+
+    @property
     def check_due(self) -> bool:
-        return self.unchecked_steps >= (2 if self.exact else 4)
+        return self.unchecked_steps >= self.regime.check_interval
 
     @property
     def paid(self) -> bool:
         # Adam's rate falls about as 1 / work.
         forgone = self.adam_rate * self.earlier_work * math.log1p(self.work / self.earlier_work)
-        return self.confirmed_gain > max(forgone, _LEAST_FIRST_GAIN)
+        return self.confirmed_gain > max(forgone, LEAST_GAIN)
 
     @property
     def rate(self) -> float:
@@ -53,14 +50,14 @@ class Phase:
         return (latest - first) / (work - first_work) if work > first_work else 0.0
 
     def confirms(self, comparison: Comparison) -> bool:
-        first = not self.exact and not self.confirmed_gain
-        return comparison.gain > (max(_LEAST_FIRST_GAIN, 2 * comparison.error) if first else 0.0)
+        first = self.regime.noisy and not self.confirmed_gain
+        return comparison.gain > (max(self.regime.first_gain, 2 * comparison.error) if first else 0.0)
 
     def record(self, comparison: Comparison, confirmed: bool, rolled_back: bool) -> None:
         self.checks, self.unchecked_steps = self.checks + 1, 0
         self.rollbacks += rolled_back
         position = self.confirmed_gain + (0.0 if rolled_back else comparison.gain)
-        self.track = [*self.track, [self.work, position]][-1 - _JUDGED_CHECKS :]
+        self.track = [*self.track, [self.work, position]][-1 - JUDGED_CHECKS :]
         if self.loss_before is None:
             self.loss_before = comparison.before
         self.loss_after = comparison.after if confirmed else comparison.before
@@ -70,13 +67,13 @@ class Phase:
             self.unconfirmed_moves = 0
 
     def reason_to_end(self) -> str | None:
-        if self.rollbacks >= _MOST_ROLLBACKS:
+        if self.rollbacks >= MOST_ROLLBACKS:
             return f"{self.rollbacks} stretches of SigmaSVD steps had to be undone"
-        if self.exact and self.track[-1][1] <= self.track[-2][1]:
+        if not self.regime.noisy and self.track[-1][1] <= self.track[-2][1]:
             return "SigmaSVD finds no lower loss"
-        if self.checks < (_JUDGED_CHECKS if self.confirmed_gain > _ESCAPE_GAIN else self.patience):
+        if self.checks < (JUDGED_CHECKS if self.confirmed_gain > ESCAPE_GAIN else self.patience):
             return None
-        expected = max(self.adam_rate * self.earlier_work, 0.0 if self.exact else _HEALTHY_GAIN)
+        expected = max(self.adam_rate * self.earlier_work, self.regime.healthy_gain)
         bar = expected / (self.earlier_work + self.work)
         if self.rate > bar:
             return None

@@ -8,9 +8,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from hybrid_opt.policy.constants import WINDOW
 from hybrid_opt.policy.controller import Controller
-from hybrid_opt.policy.diagnosis import Finding, spectrum_figures
-from hybrid_opt.policy.monitor import WINDOW
+from hybrid_opt.policy.diagnosis import spectrum_figures
+from hybrid_opt.remedies.protocol import Curvature, Proposal
 from hybrid_opt.reporting import names, wandb_media
 from hybrid_opt.reporting.record import FORMAT, RecordWriter, Row
 
@@ -38,17 +39,22 @@ class Reporter:
         self._write("start", {"format": FORMAT, "name": name, "mode": controller.mode, "step": controller.step})
         self._to_wandb(wandb_media.define_summaries)
 
-    def curvature(self, step: int, finding: Finding, move: tuple[float, float] | None) -> None:
-        """`move` is the step's size and norm, if one follows. Loggers get all this with the step's other scalars."""
-        figures = spectrum_figures(finding.eigenvalues)
+    def curvature(self, found: Curvature) -> None:
+        """Loggers get this with the step's other scalars."""
+        figures = spectrum_figures(found.eigenvalues)
         self._curvature = {
             names.EIGENVALUE_MIN: figures["eigenvalue_min"],
             names.EIGENVALUE_MAX: figures["eigenvalue_max"],
             names.NEGATIVE_SHARE: figures["negative_share"],
-            names.DECREMENT: finding.decrement,
-        } | dict(zip((names.STEP_SIZE, names.STEP_NORM), move or (), strict=False))
-        self._eigenvalues = finding.eigenvalues
-        self._write("spectrum", {"step": step, "eigenvalues": _thinned(finding.eigenvalues)})
+            names.DECREMENT: found.decrement,
+        }
+        self._eigenvalues = found.eigenvalues
+
+    def proposal(self, proposal: Proposal) -> None:
+        """A probe's spectrum stands for its step too."""
+        if proposal.curvature and not self._eigenvalues:
+            self.curvature(proposal.curvature)
+        self._curvature |= {names.STEP_SIZE: proposal.size, names.STEP_NORM: proposal.norm}
 
     def is_due(self, step: int, interval: int) -> bool:
         """Whether a step with nothing notable is reported. `interval` is the Trainer's `log_every_n_steps`."""
@@ -59,11 +65,13 @@ class Reporter:
         step: int,
         controller: Controller,
         read: Callable[[bool], tuple[float, float]],
-        sigmasvd: bool,
+        remedy: str | None,
         interval: int,
     ) -> None:
         """Log every probe, every SigmaSVD step and the step after, and otherwise as often as the Trainer does."""
-        now = time.perf_counter()
+        now, sigmasvd = time.perf_counter(), remedy is not None
+        if self._eigenvalues:
+            self._write("spectrum", {"step": step, "eigenvalues": _thinned(self._eigenvalues)})
         self._sigmasvd_seconds += (now - self._last_step_ended) * sigmasvd
         notable = bool(self._curvature) or self._last_was_sigmasvd or step == 0
         self._last_step_ended, self._last_was_sigmasvd = now, sigmasvd

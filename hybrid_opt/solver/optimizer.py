@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal, get_args
 
@@ -10,17 +10,27 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from hybrid_opt.curvature.coarse import SubspaceState
 from hybrid_opt.curvature.objective import Closure, Objective, twice_differentiable
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.curvature.spectrum import Decomposition
 from hybrid_opt.curvature.subspaces import make_subspace
 from hybrid_opt.curvature.vectors import assign
-from hybrid_opt.formats import check_format
-from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule, PaperRule, Rule
+from hybrid_opt.formats import check_format, from_plain, to_plain
+from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule, PaperRule, Rule, RuleState
 from hybrid_opt.solver.step import Probe, Stepper, StepRecord
 
 FORMAT = 1
+
+
+@dataclass
+class _Memory(RuleState):
+    """Also the number of parameters that it is for, and the average of `count` gradients."""
+
+    size: int = 0
+    average: Tensor | None = None
+    count: int = 0
 
 
 class SigmaSVD(torch.optim.Optimizer):
@@ -93,7 +103,7 @@ class SigmaSVD(torch.optim.Optimizer):
         self._subspace = make_subspace(subspace, coarse_dim, rank)
         self._generator = torch.Generator().manual_seed(seed)
         self._rank, self._decomposition, self._sync, self._factored = rank, decomposition, sync, subspace == "factored"
-        self._memory: dict[str, Any] = {}
+        self._memory = _Memory()
         self.last_step: StepRecord | None = None
         self.converged = False
         settings = {"nu": nu, "alpha": alpha, "beta": beta, "damping": damping, "convex": convex}
@@ -126,7 +136,7 @@ class SigmaSVD(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         own = {"format": FORMAT, "generator": self._generator.get_state()}
-        own |= {"memory": dict(self._memory), "subspace": dict(self._subspace.memory)}
+        own |= {"memory": to_plain(self._memory), "subspace": to_plain(self._subspace.state)}
         return {**super().state_dict(), "sigmasvd": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -134,7 +144,8 @@ class SigmaSVD(torch.optim.Optimizer):
         check_format(own.get("format"), FORMAT, "This SigmaSVD state")
         super().load_state_dict({name: part for name, part in state_dict.items() if name != "sigmasvd"})
         self._generator.set_state(own["generator"].cpu())
-        self._memory, self._subspace.memory = dict(own["memory"]), dict(own["subspace"])
+        self._memory = from_plain(_Memory, own["memory"])
+        self._subspace.state = from_plain(SubspaceState, own["subspace"])
 
     def __getstate__(self) -> dict[str, Any]:
         # The base class keeps only its own fields, so a copy would lose the subspace.
@@ -148,25 +159,25 @@ class SigmaSVD(torch.optim.Optimizer):
         return params
 
     def _stepper(self, size: int) -> Stepper:
-        if self._memory.get("size") != size:
-            self._memory, self._subspace.memory = {"size": size}, {}
+        if self._memory.size != size:
+            self._memory, self._subspace.state = _Memory(size=size), SubspaceState()
         settings = self.param_groups[0]
         automatic = settings["damping"] == "auto"
         rule: Rule
         if automatic:
-            rule = (MiniBatchRule if self._factored else FullBatchRule)(self._rank, memory=self._memory)
+            rule = (MiniBatchRule if self._factored else FullBatchRule)(self._rank, state=self._memory)
         else:
             chosen = {name: settings[name] for name in ("nu", "alpha", "beta", "lr", "damping", "convex")}
-            rule = PaperRule(self._rank, decomposition=self._decomposition, memory=self._memory, **chosen)
+            rule = PaperRule(self._rank, decomposition=self._decomposition, state=self._memory, **chosen)
         return Stepper(self._subspace, rule, self._generator, settings["tolerance"], eager=automatic)
 
     def _momentum_probe(self, stepper: Stepper, objective: Objective) -> Probe:
         model = self._subspace.coarse_model(objective, self._generator)
         gradient, decay = objective.derivatives().gradient, self.param_groups[0]["momentum"]
-        average = self._memory.get("average", torch.zeros_like(gradient)).to(gradient)
-        average, count = average.lerp(objective.ranks.mean(gradient), 1 - decay), self._memory.get("count", 0) + 1
+        average = torch.zeros_like(gradient) if self._memory.average is None else self._memory.average.to(gradient)
+        average, count = average.lerp(objective.ranks.mean(gradient), 1 - decay), self._memory.count + 1
         probe = stepper.analyse(replace(model, gradient=model.basis.restrict(average) / (1 - decay**count)))
-        self._memory.update(average=average, count=count)
+        self._memory.average, self._memory.count = average, count
         return probe
 
 

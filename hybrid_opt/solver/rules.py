@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from hybrid_opt.solver.direction import TruncatedInverse, bounded_solve
 from hybrid_opt.solver.search import armijo, descend, refine
 
 _TINY = 1e-300
+_FIRST_DAMPING = 1e-3
 _MOST_CORRECTIONS = 48
 # Behind a plateau the loss cannot feel a layer saturate, so no step may move a layer's outputs further than this.
 _LARGEST_PUSH = 0.25
@@ -54,8 +55,23 @@ class Move:
     loss: float | None
 
 
+@dataclass
+class RuleState:
+    """What one step leaves for the next rule."""
+
+    # The longest step allowed: the length of the weights at the first one.
+    radius: float | None = None
+    # The μ at which the next full-batch search starts.
+    damping: float = _FIRST_DAMPING
+    # Multiplies the mini-batch damping, and shortens the step. It grows at each rollback.
+    caution: float = 1.0
+    # How noisy the batches are, and the averaged coarse gradient and Hessian.
+    noise: float = 0.0
+    model: tuple[Tensor, Tensor] | None = None
+
+
 class Rule(Protocol):
-    memory: dict[str, Any]
+    state: RuleState
 
     def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis: ...
 
@@ -80,7 +96,7 @@ class PaperRule:
     damping: float = 0.0
     convex: bool = False
     decomposition: Decomposition = "auto"
-    memory: dict[str, Any] = field(default_factory=dict)
+    state: RuleState = field(default_factory=RuleState)
 
     def _inverse(self, spectrum: Spectrum) -> TruncatedInverse:
         return TruncatedInverse(spectrum, self.rank, 0.0 if self.convex else self.nu, self.damping)
@@ -111,7 +127,7 @@ class FullBatchRule:
     """
 
     rank: int | None
-    memory: dict[str, Any] = field(default_factory=dict)
+    state: RuleState = field(default_factory=RuleState)
 
     def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis:
         spectrum = decompose(model.hessian, len(model.gradient), self.rank, generator)
@@ -121,11 +137,11 @@ class FullBatchRule:
         def direction(damping: float) -> Tensor:
             return -TruncatedInverse(analysis.spectrum, self.rank, _TINY, damping).solve(model.gradient)
 
-        first = self.memory.pop("damping", 1e-3)
+        first, self.state.damping = self.state.damping, _FIRST_DAMPING
         found = descend(lambda damping: landscape.value(direction(damping)), model.loss, first, safer=3.0, tries=24)
         if found is None:
             return None
-        self.memory["damping"] = min(max(found.argument, 1e-16), 1.0)
+        self.state.damping = min(max(found.argument, 1e-16), 1.0)
         if not isinstance(model.hessian, Tensor):
             return Move(direction(found.argument), 1.0, found.value)
         inverse = TruncatedInverse(analysis.spectrum, self.rank, _TINY, found.argument).matrix(-1)
@@ -135,14 +151,14 @@ class FullBatchRule:
 
 @dataclass
 class MiniBatchRule:
-    """Equilibrates the coarse Hessian, damps it, and keeps the step within `memory["radius"]` of the weights.
+    """Equilibrates the coarse Hessian, damps it, and keeps the step within its state's radius of the weights.
 
     It takes the first step that lowers the batch's loss: the lowest one would be fitted to that batch.
     """
 
     rank: int | None
     damping: float = 0.03
-    memory: dict[str, Any] = field(default_factory=dict)
+    state: RuleState = field(default_factory=RuleState)
 
     def analyse(self, model: CoarseModel, generator: torch.Generator) -> Analysis:
         if model.leverage is not None:
@@ -162,14 +178,15 @@ class MiniBatchRule:
         assert isinstance(model.hessian, Tensor)
         slopes = model.gradient * equilibration(model.hessian)
         climbing = float(slopes.clamp_max(0).norm() / slopes.norm().clamp_min(_TINY))
-        noise = self.memory["noise"] = 0.7 * self.memory.get("noise", 0.0) + 0.3 * climbing
-        gradient, hessian = self.memory.get("model", (model.gradient, model.hessian))
+        noise = self.state.noise = 0.7 * self.state.noise + 0.3 * climbing
+        gradient, hessian = self.state.model or (model.gradient, model.hessian)
         if gradient.shape == model.gradient.shape:
             weight = min(_LONGEST_MEMORY, 6 * noise)
             model = replace(
                 model, gradient=model.gradient.lerp(gradient, weight), hessian=model.hessian.lerp(hessian, weight)
             )
-        self.memory["model"] = model.gradient, model.hessian
+        assert isinstance(model.hessian, Tensor)
+        self.state.model = model.gradient, model.hessian
         return model
 
     def move(self, model: CoarseModel, analysis: Analysis, landscape: Landscape) -> Move | None:
@@ -177,14 +194,14 @@ class MiniBatchRule:
 
         def direction(caution: float) -> Tensor:
             inverse = TruncatedInverse(analysis.spectrum, self.rank, 1e-12, self.damping * caution)
-            radius = self.memory["radius"] / math.sqrt(caution)
+            radius = (self.state.radius or 1.0) / math.sqrt(caution)
             if isinstance(model.hessian, Tensor):
                 limits = _LARGEST_PUSH / math.sqrt(caution) / leverage
                 return -bounded_solve(inverse.matrix(1), analysis.gradient, analysis.scale, radius, limits)
             step = -inverse.solve(model.gradient)
             return step * min(1.0, radius / float(step.norm()))
 
-        first = self.memory.get("caution", 1.0)
+        first = self.state.caution
         found = descend(
             lambda caution: landscape.value(direction(caution)), model.loss, first, safer=4.0, tries=4, greedy=False
         )

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -77,7 +77,7 @@ class Stepper:
         """The next point, or None to stay. The weights are left exactly as they were."""
         model = probe.model
         with visiting(objective.params) as origin:
-            reach = self.rule.memory.setdefault("radius", max(1.0, float(origin.norm())))
+            reach = self.rule.state.radius = self.rule.state.radius or max(1.0, float(origin.norm()))
             move, outcome = self._choose(probe, Landscape(objective, model.basis, origin), reach)
         if move is None:
             return None, StepRecord(model.loss, model.loss, probe.eigenvalues, probe.decrement, 0.0, 0.0, outcome)
@@ -108,12 +108,6 @@ class Stepper:
                 if further := _extend(model, move, sign * direction, landscape, reach):
                     return further, "perturbation"
         return move, outcome
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"subspace": dict(self.subspace.memory), "rule": dict(self.rule.memory)}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.subspace.memory, self.rule.memory = dict(state["subspace"]), dict(state["rule"])
 
 
 def _flat_columns(model: CoarseModel) -> Tensor:

@@ -8,7 +8,17 @@ from torch import nn
 from hybrid_opt import HybridOptimization, SigmaSVD
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
-from tests.training import Regressor, assert_same_weights, deep_sigmoid, final_loss, fit, full_batch, loader, saddle
+from tests.training import (
+    Recorder,
+    Regressor,
+    assert_same_weights,
+    deep_sigmoid,
+    final_loss,
+    fit,
+    full_batch,
+    loader,
+    saddle,
+)
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 
@@ -66,18 +76,57 @@ def test_resuming_in_monitor_mode_ends_a_phase():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade hybrid_opt"):
-        HybridOptimization().load_state_dict(HybridOptimization().state_dict() | {"format": 2})
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade hybrid_opt"):
+        HybridOptimization().load_state_dict(HybridOptimization().state_dict() | {"format": 3})
 
 
-def test_the_checkpoint_of_format_1_resumes_in_the_middle_of_its_phase():
-    path, callback = FIXTURES / "format_1.ckpt", HybridOptimization()
-    state = torch.load(path, weights_only=True)["callbacks"]["HybridOptimization"]
-    callback.load_state_dict(state)
-    assert callback.state_dict()["controller"] == state["controller"]
-    module = run(saddle, loader(512), 5, callback, path)
-    assert callback.summary()["sigmasvd_steps"] > state["controller"]["counts"]["sigmasvd_steps"] > 0
-    assert final_loss(module) < 0.5 * final_loss(saddle())
+FORMAT_1 = {
+    "format_1.ckpt": (loader(512), {}, "phase", "factored"),
+    "format_1_krylov.ckpt": (full_batch(7), {"coarse_dim": 6}, "phase", "krylov"),
+    "format_1_handback.ckpt": (loader(512), {}, "handback", "factored"),
+}
+
+
+@pytest.mark.parametrize("name", FORMAT_1)
+def test_a_checkpoint_of_format_1_opens_whole(name):
+    _, arguments, stage, remedy = FORMAT_1[name]
+    old = torch.load(FIXTURES / name, weights_only=True)["callbacks"]["HybridOptimization"]
+    callback = HybridOptimization(**arguments)
+    callback.load_state_dict(old)
+    new = callback.state_dict()
+    assert (old["format"], new["format"]) == (1, 2)
+    assert old["controller"][stage].items() <= new["controller"][stage].items()
+    assert old["controller"]["counts"].items() <= callback.summary().items()
+    assert [vars(event) for event in callback.events] == old["controller"]["events"]
+    assert (new["controller"]["monitor"], new["readings"]) == (old["controller"]["monitor"], old["readings"])
+    torch.testing.assert_close(new["guard"]["snapshot"], old["snapshot"], rtol=0, atol=0)
+    torch.testing.assert_close(new["engine"]["start"]["state"]["weights"], old["first_weights"], rtol=0, atol=0)
+    assert torch.equal(new["engine"]["generator"], old["engine"]["generator"])
+    for part, memory in old["engine"]["stepper"].items():
+        kept = {key: new["engine"]["remedies"][remedy][part][key] for key in memory}
+        torch.testing.assert_close(kept, memory, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", FORMAT_1)
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`", "error:HybridOptimization")
+def test_a_checkpoint_of_format_1_resumes_where_it_was(name):
+    data, arguments, stage, _ = FORMAT_1[name]
+    checkpoint, callback = torch.load(FIXTURES / name, weights_only=True), HybridOptimization(**arguments)
+    before = checkpoint["callbacks"]["HybridOptimization"]["controller"]
+    module, logger = saddle(), Recorder()
+    options = {"max_epochs": checkpoint["epoch"] + 25, "logger": logger, "log_every_n_steps": 1}
+    fit(module, data, callback, ckpt_path=FIXTURES / name, **options)
+    later = [event.kind for event in callback.events[len(before["events"]) :]]
+    if stage == "phase":
+        assert callback.summary()["sigmasvd_steps"] > before["counts"]["sigmasvd_steps"] > 0
+        assert "probe" not in later[: later.index("switch_to_adam")]
+    else:
+        assert (
+            next(filter(None, (row.get("hybrid/adam_scale") for _, row in logger.rows)))
+            == before["handback"]["scale"]
+            < 1
+        )
+    assert final_loss(module, 32) < 0.5 * final_loss(saddle(), 32)
 
 
 def test_the_optimizer_state_of_format_1_loads():

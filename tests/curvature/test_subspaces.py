@@ -58,7 +58,7 @@ def test_every_architecture_is_exact(subspace, name):
         made, coarse = coarse_model(subspace, model, closure)
         assert_exact(coarse, model, closure)
     # The structured passes must be right by themselves, not be saved by the fallback.
-    assert subspace != "factored" or made.memory["structured"]
+    assert subspace != "factored" or made.state.structured
 
 
 def test_factored_falls_back_when_its_passes_disagree_with_a_plain_product(monkeypatch):
@@ -71,7 +71,7 @@ def test_factored_falls_back_when_its_passes_disagree_with_a_plain_product(monke
     monkeypatch.setattr(factored, "layer_model", wrong_with_layers)
     model, closure = zoo.problem()
     made, coarse = coarse_model("factored", model, closure)
-    assert not made.memory["structured"]
+    assert made.state.structured is False
     assert_exact(coarse, model, closure)
 
 

@@ -3,18 +3,19 @@ import random
 
 import pytest
 
+from hybrid_opt.policy.constants import WINDOW
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.diagnosis import Finding, diagnose
-from hybrid_opt.policy.monitor import WINDOW, Monitor, Window
+from hybrid_opt.policy.monitor import Monitor, Window
 from hybrid_opt.policy.progress import Comparison
 
 
 def watch(loss, steps, rate=lambda step: 1.0, noise=0.02, controller=None):
     """Feed a loss curve to a controller until it asks for a probe."""
-    controller, rng = controller or Controller("auto", Monitor(20)), random.Random(0)
+    controller, rng = controller or Controller(mode="auto", monitor=Monitor(20)), random.Random(0)
     for start in range(controller.step, controller.step + steps, WINDOW):
         losses = [loss(step) * (1 + rng.gauss(0, noise)) for step in range(start, start + WINDOW)]
-        controller.on_steps(WINDOW, by_sigmasvd=False)
+        controller.on_steps(WINDOW, None)
         controller.on_window(Window(*Window.summarize(losses, None), 1.0, rate(start + WINDOW)))
         if controller.probe_due:
             break
@@ -35,7 +36,7 @@ def check(controller, before, after):
     while not controller.check_due:
         controller.on_proposal(moved=True)
         controller.on_work(6)
-        controller.on_steps(1, by_sigmasvd=controller.phase is not None)
+        controller.on_steps(1, controller.phase and controller.phase.remedy)
     return controller.on_check(Comparison(before, after))
 
 
