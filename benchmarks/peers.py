@@ -6,22 +6,21 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
-ADAM_STEPS_BEFORE_LBFGS = 1000
 RESCALED_LOSS = 1e10
 
 
 class AdamThenLBFGS(torch.optim.Adam):
     """With `rescaled`, L-BFGS starts from a loss of 1e10, far from its absolute thresholds."""
 
-    def __init__(self, params: Iterable[Tensor], lr: float, rescaled: bool) -> None:
+    def __init__(self, params: Iterable[Tensor], lr: float, rescaled: bool, adam_steps: int = 1000) -> None:
         self.params = list(params)
         super().__init__(self.params, lr, fused=True)
         self.lbfgs = torch.optim.LBFGS(self.params, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
-        self.rescaled, self.scale, self.taken = rescaled, 1.0, 0
+        self.rescaled, self.adam_steps, self.scale, self.taken = rescaled, adam_steps, 1.0, 0
 
     def step(self, closure: Callable[[], Tensor]) -> Tensor:
         self.taken += 1
-        if self.taken <= ADAM_STEPS_BEFORE_LBFGS:
+        if self.taken <= self.adam_steps:
             loss = super().step(closure)
             self.scale = RESCALED_LOSS / float(loss) if self.rescaled else 1.0
             return loss
@@ -40,10 +39,17 @@ def _adam(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
     return torch.optim.Adam(params, lr, fused=True)
 
 
+def _soap(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
+    return SOAP(params, lr, weight_decay=0.0)
+
+
 OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], torch.optim.Optimizer]] = {
     "adam": _adam,
     "hybrid": _adam,
-    "soap": lambda params, lr: SOAP(params, lr, weight_decay=0.0),
+    "adam_cosine": _adam,
+    "soap": _soap,
+    "soap_cosine": _soap,
+    "lbfgs_early": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True, adam_steps=300),
     "lbfgs": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=False),
     "lbfgs_rescaled": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True),
 }
@@ -53,4 +59,7 @@ LABELS = {
     "soap": "SOAP",
     "lbfgs": "Adam, L-BFGS",
     "lbfgs_rescaled": "Adam, rescaled L-BFGS",
+    "lbfgs_early": "300 Adam steps, rescaled L-BFGS",
+    "adam_cosine": "Adam, cosine decay",
+    "soap_cosine": "SOAP, cosine decay",
 }

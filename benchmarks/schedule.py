@@ -27,24 +27,26 @@ def load(path: Path) -> Results:
 
 
 def peers(task: str) -> list[str]:
+    if TASKS[task].kind == "precision":
+        return list(TASKS[task].peers)
     extra = {"stalled": ["soap"], "full batch": ["soap", "lbfgs", "lbfgs_rescaled"]}
     return ["adam", *extra.get(TASKS[task].kind, [])]
 
 
 def tuning(task: str, method: str, budget: float) -> list[Trial]:
     """Seed 0 at each learning rate, with the whole budget."""
-    rates = TASKS[task].soap_rates if method == "soap" else TASKS[task].adam_rates
+    rates = TASKS[task].soap_rates if method.startswith("soap") else TASKS[task].adam_rates
     return [Trial(task, method, lr, 0, budget) for lr in rates]
 
 
 def contest(task: str, budget: float, seeds: int, results: Results) -> Iterator[Trial]:
-    """Each peer at its best rate, and the hybrid at Adam's. One seed's trials run side by side."""
+    """Each peer at its best rate, and the hybrid at Adam's, or at the task's usual one. One seed's trials run side by side."""
     best = {
         method: min(tuning(task, method, budget), key=lambda trial: final_loss(results[trial])).lr
         for method in peers(task)
     }
-    for seed in range(seeds):
-        for method, lr in {"hybrid": best["adam"], **best}.items():
+    for seed in range(min(seeds, TASKS[task].seeds)):
+        for method, lr in {"hybrid": TASKS[task].usual_rate or best["adam"], **best}.items():
             yield Trial(task, method, lr, seed, budget)
 
 

@@ -12,6 +12,8 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 from benchmarks import models
+from benchmarks.equations import Convection, Reaction, Wave
+from benchmarks.regression import Photograph, Surrogate
 from hybrid_opt.paper.gisette import gisette_like
 from hybrid_opt.tasks import mnist
 from hybrid_opt.tasks.autoencoder import Autoencoder
@@ -21,7 +23,7 @@ from hybrid_opt.tasks.splits import Rows
 
 TEST_IMAGES = 2000
 Batch = Sequence[Tensor]
-Kind = Literal["stalled", "full batch", "healthy", "hostile"]
+Kind = Literal["stalled", "full batch", "healthy", "hostile", "precision"]
 
 
 @cache
@@ -82,6 +84,18 @@ class Task:
     data: Callable[[Path | None], tuple[Iterable[Batch], Batch]] = _images
     adam_rates: tuple[float, ...] = (1e-3, 3e-3, 1e-2)
     soap_rates: tuple[float, ...] = (3e-3, 1e-2, 3e-2)
+    # What is reported on the test data, if not the loss.
+    score: Callable[[Any, Batch], Tensor] | None = None
+    seeds: int = 5
+    # For a precision task: whom it is raced against, and the rate that the hybrid is given without any tuning.
+    peers: tuple[str, ...] = ()
+    usual_rate: float | None = None
+
+
+def _precision(title: str, seconds: float, problem: Any, *peers: str, **options: Any) -> Task:
+    parts = (problem.model, problem.loss, lambda folder: problem.data())
+    settings = {"score": problem.score, "seeds": 3, "peers": peers, "usual_rate": 3e-3} | options
+    return Task(title, "precision", seconds, *parts, **settings)
 
 
 def _full(title: str, model: Callable[[], nn.Module], loss: Any, make: Callable[[Path | None], Batch]) -> Task:
@@ -91,7 +105,21 @@ def _full(title: str, model: Callable[[], nn.Module], loss: Any, make: Callable[
 
 _PAPER_RATES = {"adam_rates": (4e-4, 1e-3, 2.5e-3), "soap_rates": (1e-2, 3e-2, 1e-1)}
 
+_RATHORE = {"width": 50, "inner": 10_000, "initial": 257, "boundary": 101}
+_WIDE_RATES = dict.fromkeys(("adam_rates", "soap_rates"), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1))
+
 TASKS = {
+    "reaction": _precision("Reaction", 60, Reaction(inner=2000), "lbfgs_early"),
+    "convection": _precision("Convection", 60, Convection(inner=2000), "lbfgs_early"),
+    "wave": _precision("Wave", 120, Wave(inner=1000), "lbfgs_early"),
+    "resampled_reaction": _precision("Reaction, fresh points", 60, Reaction(inner=300, fresh=True), "adam"),
+    "surrogate": _precision("Smooth surrogate", 18, Surrogate(), "adam_cosine", "soap_cosine", **_WIDE_RATES),
+    "photograph": _precision("Photograph", 20, Photograph(batch_size=1024), "adam"),
+    "small_photograph": _precision("Photograph, one batch", 20, Photograph(stride=8), "adam"),
+    **{
+        f"large_{kind.__name__.lower()}": _precision(f"{kind.__name__}, large", 600, kind(**_RATHORE), seeds=1)
+        for kind in (Reaction, Convection, Wave)
+    },
     "autoencoder": Task("The paper's autoencoder", "stalled", 90, Autoencoder, _reconstruction, **_PAPER_RATES),
     "narrow_autoencoder": Task(
         "Autoencoder 784-400-200-100-50-25-6",

@@ -33,6 +33,7 @@ class Contestant(lightning.LightningModule):
     def __init__(self, task: Task, trial: Trial) -> None:
         super().__init__()
         self.model, self.loss, self.trial = task.model(), task.loss, trial
+        self.score = task.score or task.loss
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         return self.loss(self.model, batch)
@@ -54,6 +55,10 @@ class Clock(lightning.Callback):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
         elapsed = time.perf_counter() - self._started
+        if module.trial.method.endswith("_cosine"):
+            # By the clock, since the number of steps is not known in advance.
+            rate = module.trial.lr * math.cos(math.pi / 2 * min(elapsed / self.seconds, 1)) ** 2
+            trainer.optimizers[0].param_groups[0]["lr"] = rate
         if elapsed >= self.seconds:
             trainer.should_stop = True
         elif elapsed >= self._next:
@@ -62,7 +67,7 @@ class Clock(lightning.Callback):
 
     def measure(self, module: Contestant) -> None:
         elapsed = time.perf_counter() - self._started
-        loss = float(module.eval().loss(module.model, self.test).detach())
+        loss = float(module.eval().score(module.model, self.test).detach())
         module.train()
         self.curve.append((round(elapsed, 3), float(f"{loss:.5g}") if math.isfinite(loss) else math.inf))
         self._started = time.perf_counter() - elapsed

@@ -15,6 +15,14 @@ class UnsupportedLossError(RuntimeError):
     """No true Hessian of what the optimizer minimizes can be had, now or later."""
 
 
+class NoSquaresError(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            'subspace="residual" needs a loss that sums squares, such as mse_loss or (r**2).mean(), and this one has '
+            'none; choose another subspace, such as "krylov"'
+        )
+
+
 class PeerError(RuntimeError):
     """Another rank failed in the middle of a shared computation."""
 

@@ -29,3 +29,14 @@ def truncated_inverse(hessian, rank=None, nu=1e-10):
 
 def vector(params):
     return torch.cat([p.detach().reshape(-1) for p in params])
+
+
+def dense_jacobian(function, params):
+    """Row by row, or column by column where that is shorter."""
+    values = function().flatten()
+    if len(values) > sum(param.numel() for param in params):
+        weights = torch.zeros_like(values, requires_grad=True)
+        pulled = torch.cat([part.flatten() for part in torch.autograd.grad(values, params, weights, create_graph=True)])
+        return torch.stack([torch.autograd.grad(entry, weights, retain_graph=True)[0] for entry in pulled], 1)
+    rows = (torch.autograd.grad(value, params, retain_graph=True, materialize_grads=True) for value in values)
+    return torch.stack([vector(row) for row in rows])

@@ -104,6 +104,29 @@ def problem(name="mlp"):
     return model, lambda: functional.mse_loss(model(x), y)
 
 
+class Diffusion(nn.Module):
+    """An inverse problem: find u and k with k·u'' = −sin(x), from a few values of the solution sin(x) / 2."""
+
+    def __init__(self, points=24, joined=False):
+        super().__init__()
+        self.net = nn.Sequential(nn.Linear(1, 10), nn.Tanh(), nn.Linear(10, 10), nn.Tanh(), nn.Linear(10, 1))
+        self.coefficient, self.joined = nn.Parameter(torch.tensor(1.0)), joined
+        self.register_buffer("points", torch.linspace(0, 3, points)[:, None])
+
+    def residuals(self, points=None):
+        x, known = (self.points if points is None else points).clone().requires_grad_(), self.points[::4]
+        if self.joined:
+            u, measured = self.net(torch.cat([x, known])).split([len(x), len(known)])
+        else:
+            u, measured = self.net(x), self.net(known)
+        (slope,) = torch.autograd.grad(u.sum(), x, create_graph=True)
+        (bend,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
+        return self.coefficient * bend + x.sin(), measured - known.sin() / 2
+
+    def loss(self, points=None):
+        return sum(residual.square().sum() for residual in self.residuals(points))
+
+
 class LargestGradients:
     """A user's own subspace: the coordinates with the steepest slope."""
 

@@ -1,5 +1,6 @@
 """Wires the policy, the guard and the engine together during one fit, and contains whatever goes wrong."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,9 +17,11 @@ from hybrid_opt.callback.state import State
 from hybrid_opt.callback.support import all_params, coupled_decay, has_lazy_params, trainable_positions
 from hybrid_opt.callback.swap import Swap
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.residual.squares import Squares
+from hybrid_opt.errors import NoSquaresError
 from hybrid_opt.policy.constants import LATEST_REWIND, WINDOW
 from hybrid_opt.policy.controller import Verdict
-from hybrid_opt.remedies.protocol import Proposal
+from hybrid_opt.remedies.protocol import Proposal, Terms
 from hybrid_opt.reporting.reporter import Reporter
 
 # Forward, backward (two) and the update.
@@ -32,16 +35,20 @@ class Driver:
         self.guard, self.swap = Guard(state.guard, replay.module, optimizer, ranks), Swap(optimizer)
         self._accumulation, self._backward_calls, self._passes = 1, 0, 0.0
         self._warned = False
-        # The remedy behind the swap's pending step.
-        self._author = ""
+        self._must_find_squares = self.engine.choice.needs_squares and self.controller.mode != "off"
+        # The remedy behind the latest step that was not the optimizer's own.
+        self._author = self.controller.phase.remedy if self.controller.phase else ""
         if self.controller.mode == "auto" and self.controller.step == 0 and not has_lazy_params(optimizer):
             everything = all_params(optimizer)
             if positions := [i for i, param in enumerate(everything) if param.requires_grad]:
                 self.engine.keep_start([everything[i] for i in positions], positions)
 
-    def start_epoch(self, length: float, accumulation: int) -> None:
+    def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float) -> None:
         self._accumulation = accumulation
         self.guard.start_epoch(length)
+        steps_an_epoch = self.guard.state.epoch_length / accumulation
+        steps_left = epochs_left * (math.ceil(steps_an_epoch) if steps_an_epoch < math.inf else math.inf)
+        self.controller.budget.planned = min(max_steps, self.controller.step + steps_left)
 
     def before_batch(self, batch: Any, index: int) -> None:
         controller = self.controller
@@ -52,7 +59,9 @@ class Driver:
         closing = controller.step % WINDOW == WINDOW - 1
         if closing and not self.readings.losses and not self.replay.module.automatic_optimization:
             self._contained(lambda: self._read_loss(batch, index))
-        if controller.stepping or controller.probe_due or controller.guarding:
+        if self._must_find_squares and not has_lazy_params(self.optimizer):
+            self._contained(lambda: self._find_squares(batch, index))
+        if controller.stage != "watching" or controller.stepping or controller.probe_due:
             self._contained(lambda: self._act(batch, index))
         elif self.guard.pool or self.engine.remedies:
             self.guard.drop_batches()
@@ -103,11 +112,20 @@ class Driver:
             if (loss := evaluate(Kept(batch, index, 0))) is not None:
                 self.readings.add_loss(loss.detach())
 
+    def _find_squares(self, batch: Any, index: int) -> None:
+        """A loss that does not suit the subspace is refused at the first batch, and not hours later at a stall."""
+        self._must_find_squares = False
+        with self.replay.session([]) as evaluate:
+            loss = evaluate(Kept(batch, index, 0))
+            if not self.ranks.all(loss is None or bool(Squares(loss))):
+                raise NoSquaresError
+
     def _act(self, batch: Any, index: int) -> None:
         controller, guard = self.controller, self.guard
         # The first probe of a monitored run does not wait for batches to gather.
         judging = controller.mode == "auto" or (controller.mode == "monitor" and controller.counts.probes > 0)
-        pool = guard.keep_batch(batch, index, self.engine.draw_seed(), judging, rolling=not controller.phase)
+        rolling = not (controller.phase or controller.scout.out)
+        pool = guard.keep_batch(batch, index, self.engine.draw_seed(), judging, rolling)
         if self.swap.pending or not pool.ready or has_lazy_params(self.optimizer):
             return
         if (positions := trainable_positions(self.optimizer)) != guard.state.positions:
@@ -115,22 +133,62 @@ class Driver:
                 self._check("the trainable parameters changed")
             guard.state.positions = positions
             self.engine.rest()
+            self._dismiss_scout(for_good=False)
         if controller.check_due:
             self._check()
         if positions and (controller.probe_due or controller.stepping):
             with self._session() as session:
                 self._probe_and_step(session)
-            if controller.phase and not controller.phase.steps:
-                self._apply("keep")
+        elif positions and controller.scout_due:
+            self._scout()
+        if controller.phase and not controller.phase.steps:
+            self._apply("keep")
+
+    def _scout(self) -> None:
+        """Nobody asked for it, so whatever goes wrong only ends the scouting."""
+        controller, scout, passes = self.controller, self.controller.scout, self._passes
+        try:
+            with self.ranks.together(), self._session() as session:
+                self._scout_in(session)
+        except Exception:
+            self._dismiss_scout(for_good=True)
+        scout.work += self._in_adam_steps(self._passes - passes)
+        controller.scout_due &= scout.is_due(controller.step, controller.budget.planned)
+
+    def _scout_in(self, session: Session) -> None:
+        controller, engine, scout = self.controller, self.engine, self.controller.scout
+        if engine.copy is None:
+            remedy = engine.hire_scout(session, self.guard.state.epoch_length == 1)
+            seconds = (engine.copy and engine.copy.problem.pass_seconds) or 0.0
+            terms = remedy.terms.per(self._passes_a_step) if remedy else Terms()
+            scout.hire(remedy and remedy.name, terms, seconds * self._passes_a_step)
+            return
+        if scout.forked is None:
+            engine.copy.weights = None
+        if scout.should_step(controller.step, controller.budget.planned):
+            engine.scout_step(session)
+        elif engine.copy.weights is not None:
+            problem = engine.copy.problem
+            lead = session.compare(engine.copy.weights, is_older=False, exact=problem.exact)
+            self.ranks.agree()
+            if controller.on_lead(lead, problem.exact, engine.offers(self._passes_a_step, problem)):
+                self._submit(str(scout.remedy), engine.follow_scout(session))
+
+    def _dismiss_scout(self, for_good: bool) -> None:
+        self.engine.dismiss_scout()
+        self.controller.scout.recall()
+        self.controller.scout.retired |= for_good
 
     def _probe_and_step(self, session: Session) -> None:
         controller, engine, probed = self.controller, self.engine, None
         # In "always" mode the first step has one batch, which cannot show whether batches differ.
         if controller.probe_due or not engine.remedies or (controller.counts.probes == 1 and not controller.phase):
-            engine.begin(session, self.guard.state.epoch_length == 1, controller.wants_layers)
+            one_batch = self.guard.state.epoch_length == 1
+            engine.begin(session, one_batch, controller.wants_layers, choosing=controller.mode == "auto")
         if controller.probe_due:
             probed = engine.probe(session)
-            controller.on_probe(probed.finding, self._in_adam_steps(self._passes + session.passes))
+            work = self._in_adam_steps(self._passes + session.passes)
+            controller.on_probe(probed.finding, work, engine.offers(self._passes_a_step))
             self.reporter.curvature(probed.curvature)
         if not controller.stepping:
             return
@@ -145,7 +203,7 @@ class Driver:
     def _submit(self, name: str, proposal: Proposal) -> None:
         self.ranks.agree()
         self.swap.pending, self._author = (self.guard.params, proposal.point), name
-        self.controller.on_proposal(moved=proposal.norm > 0)
+        self.controller.on_proposal(proposal.norm > 0, proposal.exhausted)
         self.reporter.proposal(proposal)
 
     def _check(self, ending: str | None = None) -> None:
@@ -157,7 +215,7 @@ class Driver:
     def _apply(self, verdict: Verdict) -> None:
         self.guard.apply(verdict, self.controller.guarding)
         if verdict == "restore":
-            self.engine.retreat()
+            self.engine.retreat(self._author)
 
     @contextmanager
     def _session(self) -> Iterator[Session]:
@@ -199,4 +257,8 @@ class Driver:
 
     def _in_adam_steps(self, passes: float) -> float:
         """Averaged, since ranks can take different routes to the same product."""
-        return self.ranks.mean_of(passes)[0] / (_PASSES_OF_AN_ADAM_STEP * self._accumulation)
+        return self.ranks.mean_of(passes)[0] / self._passes_a_step
+
+    @property
+    def _passes_a_step(self) -> float:
+        return _PASSES_OF_AN_ADAM_STEP * self._accumulation

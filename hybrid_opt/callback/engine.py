@@ -14,7 +14,7 @@ from hybrid_opt.policy.diagnosis import Finding
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.remedies.newton import Newton, curvature_of
-from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Remedy
+from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Remedy, Terms
 from hybrid_opt.remedies.restart import Restart, RestartState
 from hybrid_opt.solver.step import Probe
 
@@ -37,6 +37,14 @@ class Probed:
     proposal: Proposal | None
 
 
+@dataclass
+class Copy:
+    """The weights that the scout trains, and the problem that its remedy was chosen for."""
+
+    problem: Problem
+    weights: Tensor | None = None
+
+
 class Engine:
     """`remedies` holds those that apply to `problem`, by name, and is empty while none is needed."""
 
@@ -44,7 +52,9 @@ class Engine:
         self.choice, self.generator = choice, torch.Generator().manual_seed(seed)
         self.problem, self.start = Problem(), Start()
         self.remedies: dict[str, Remedy] = {}
+        self.copy: Copy | None = None
         self._prober: Newton | None = None
+        self._scout: Remedy | None = None
 
     def draw_seed(self) -> int:
         return int(torch.randint(2**31 - 1, (), generator=self.generator))
@@ -55,33 +65,32 @@ class Engine:
     def rest(self) -> None:
         self.remedies, self._prober = {}, None
 
-    def begin(self, session: Session, one_batch: bool, by_layer: bool) -> None:
-        """Look at the problem afresh, and choose the remedies for it."""
-        recent = session.pool.recent
-        comparable = (one_batch or len(recent) > 1) and not (by_layer and self.choice.automatic)
-        exact = comparable and session.same_function(
-            recent[-1], Kept(recent[0].batch, recent[0].index, self.draw_seed()), self.generator
-        )
-        self.problem = Problem(exact)
+    def begin(self, session: Session, one_batch: bool, by_layer: bool, choosing: bool) -> None:
+        """Look at the problem afresh. Without `choosing`, only the remedy that probes is wanted."""
+        self.problem = self._examine(session, one_batch, by_layer, choosing)
         session.verify_curvature()
         self._equip()
+
+    def offers(self, passes_a_step: float, problem: Problem | None = None) -> dict[str, Terms]:
+        remedies = self._made_for(problem)[1] if problem else self.remedies.values()
+        return {remedy.name: remedy.terms.per(passes_a_step) for remedy in remedies}
 
     def probe(self, session: Session) -> Probed:
         assert self._prober is not None
         exact, name = self.problem.exact, self._prober.name
-        probe = self._prober.probe(objective := session.objective(exact))
+        probe = self._prober.probe(objective := session.objective(self.problem))
         curvature, proposal = curvature_of(probe), None
         finding = Finding(**vars(curvature), exact=exact, layered=name == "factored", subspace=name)
-        if session.pool.has_reference and not exact:
+        if session.pool.has_reference and not exact and self.remedies[name] is self._prober:
             proposal = self._prober.step(objective, probe)
             held_out = session.compare(proposal.point, is_older=False, exact=exact)
             finding = replace(finding, held_out_gain=held_out.gain - 2 * held_out.error)
         return Probed(finding, curvature, probe, proposal)
 
-    def step(self, session: Session, name: str | None, probed: Probed | None = None) -> Proposal:
-        """A step of the remedy `name`, or by default of the one that probes."""
+    def step(self, session: Session, name: str, probed: Probed | None = None) -> Proposal:
         assert self._prober is not None
-        remedy, objective = self.remedies[name or self._prober.name], session.objective(self.problem.exact)
+        remedy = self.remedies[name]
+        objective = session.objective(self.problem, remedy.terms.fresh_batch)
         if probed and remedy is self._prober:
             return probed.proposal or self._prober.step(objective, probed.probe)
         return remedy.step(objective)
@@ -91,7 +100,7 @@ class Engine:
         remedy = Restart(self.start.state)
         if positions != self.start.positions or not remedy.applies(self.problem):
             return None
-        if not (proposal := remedy.step(session.objective(self.problem.exact))).size:
+        if not (proposal := remedy.step(session.objective(self.problem))).size:
             return None
         return proposal.point, session.compare(proposal.point, is_older=False, exact=self.problem.exact)
 
@@ -101,32 +110,82 @@ class Engine:
         with visiting(session.params, start):
             return self.step(session, name)
 
-    def retreat(self) -> None:
-        for remedy in self.remedies.values():
-            remedy.retreat()
+    def retreat(self, name: str) -> None:
+        if name in self.remedies:
+            self.remedies[name].retreat()
 
     @property
     def default_remedy(self) -> str:
         assert self._prober is not None
         return self._prober.name
 
+    def hire_scout(self, session: Session, one_batch: bool) -> Remedy | None:
+        self.copy = Copy(self._examine(session, one_batch, by_layer=False, choosing=True))
+        self._scout = self._scout_for(self.copy.problem)
+        return self._scout
+
+    def dismiss_scout(self) -> None:
+        self.copy = self._scout = None
+
+    def scout_step(self, session: Session) -> None:
+        assert self.copy is not None and self._scout is not None
+        objective = session.objective(self.copy.problem, self._scout.terms.fresh_batch)
+        with visiting(session.params, self.copy.weights):
+            self.copy.weights = self._scout.step(objective).point
+
+    def follow_scout(self, session: Session) -> Proposal:
+        """The step to the scout's weights. Its remedy goes on with what it has learnt."""
+        assert self.copy is not None and self.copy.weights is not None and self._scout is not None
+        self.problem, origin, point = self.copy.problem, flatten(session.params), self.copy.weights
+        self._equip()
+        self.remedies[self._scout.name] = self._scout
+        self.copy.weights, self._scout = None, self._scout_for(self.problem)
+        return Proposal.between(origin, point.to(origin))
+
+    def _examine(self, session: Session, one_batch: bool, by_layer: bool, choosing: bool) -> Problem:
+        recent = session.pool.recent
+        comparable = (one_batch or len(recent) > 1) and not (by_layer and self.choice.automatic)
+        exact = comparable and session.same_function(
+            recent[-1], Kept(recent[0].batch, recent[0].index, self.draw_seed()), self.generator
+        )
+        return self.choice.examine(session.objective(Problem(exact), fresh_batch=True), exact, choosing)
+
+    def _made_for(self, problem: Problem) -> tuple[Newton, list[Remedy]]:
+        prober = self.choice.prober(problem, self.generator)
+        return prober, self.choice.remedies(problem, prober, self.generator)
+
+    def _scout_for(self, problem: Problem) -> Remedy | None:
+        return next((remedy for remedy in self._made_for(problem)[1] if remedy.terms.trip), None)
+
     def _equip(self) -> None:
-        self._prober = self.choice.prober(self.problem, self.generator)
-        self.remedies = {r.name: r for r in self.choice.remedies(self.problem, self._prober, self.generator)}
+        self._prober, remedies = self._made_for(self.problem)
+        self.remedies = {remedy.name: remedy for remedy in remedies}
 
     def state_dict(self) -> dict[str, Any]:
         parts = {
             "problem": self.problem,
             "start": self.start,
-            "remedies": {n: r.state for n, r in self.remedies.items()},
+            "remedies": {name: remedy.state for name, remedy in self.remedies.items()},
+            "copy": self.copy,
+            "scout": self._scout and self._scout.state,
         }
         return to_plain(parts) | {"generator": self.generator.get_state(), "signature": self.choice.signature}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self.generator.set_state(stored["generator"].cpu())
         self.problem, self.start = from_plain(Problem, stored["problem"]), from_plain(Start, stored["start"])
-        self.rest()
-        if stored["remedies"] and stored["signature"] == self.choice.signature:
+        if stored["signature"] != self.choice.signature:
+            return
+        if stored["remedies"]:
             self._equip()
             for name in self.remedies.keys() & stored["remedies"].keys():
-                self.remedies[name].state = from_plain(type(self.remedies[name].state), stored["remedies"][name])
+                _load(self.remedies[name], stored["remedies"][name])
+        if stored["scout"]:
+            self.copy = from_plain(Copy, stored["copy"])
+            self._scout = self._scout_for(self.copy.problem)
+            assert self._scout is not None
+            _load(self._scout, stored["scout"])
+
+
+def _load(remedy: Remedy, stored: dict[str, Any]) -> None:
+    remedy.state = from_plain(type(remedy.state), stored)

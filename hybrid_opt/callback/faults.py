@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hybrid_opt.callback.replay import raised_by_user
 from hybrid_opt.callback.session import NoLossError
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.errors import NonFiniteError, PeerError, UnsupportedLossError, is_out_of_memory
+from hybrid_opt.errors import NonFiniteError, NoSquaresError, PeerError, UnsupportedLossError, is_out_of_memory
 
 SEVERAL_BACKWARD_CALLS = "training_step calls backward more than once; pass the whole loss as loss_fn"
 MASKED_GRADIENTS = "a hook zeroes gradients, and SigmaSVD would move those weights; use torch.nn.utils.prune"
@@ -25,10 +25,10 @@ class Fault:
 
 
 def assess(error: Exception, ranks: Ranks) -> Fault:
-    """Raises the user's own errors again, once the other ranks have been told."""
+    """Raises the user's own errors again, and that of a wrong `subspace`, once the other ranks have been told."""
     crowded = is_out_of_memory(error) or "inplace operation" in str(error)
     shares = ranks.mean_of(isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded)
-    if raised_by_user(error) and not is_out_of_memory(error):
+    if isinstance(error, NoSquaresError) or (raised_by_user(error) and not is_out_of_memory(error)):
         raise error
     if isinstance(error, PeerError | UnsupportedLossError | NonFiniteError):
         cause = str(error)

@@ -1,9 +1,10 @@
 """The callback: Lightning's hooks, wired to the driver."""
 
 import io
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import lightning.pytorch as lightning
@@ -24,7 +25,7 @@ from hybrid_opt.policy.events import Event
 from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.reporting.record import record_path
 from hybrid_opt.reporting.reporter import Reporter
-from hybrid_opt.reporting.verdict import short_summary
+from hybrid_opt.reporting.verdict import short_summary, summary
 
 Mode = Literal["auto", "monitor", "always"]
 
@@ -35,14 +36,17 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     Args:
         mode: "auto" switches both ways by itself. "monitor" probes and logs but never changes training. "always"
             makes every step a SigmaSVD step, with no checks or rollbacks.
-        subspace: "auto" takes "factored" for mini-batches and "krylov" for a full batch. Also "uniform", "gaussian",
-            "hashing", "full", or an object with a method `prolongation(gradient, generator)`.
+        subspace: "auto" chooses among the remedies by what they gain for their cost. A name allows one kind of step:
+            "factored", "krylov", "residual", "uniform", "gaussian", "hashing" or "full". So does an object with a
+            method `prolongation(gradient, generator)`.
         coarse_dim: The size of the subspace, as a count or as a fraction of the parameters.
         rank: The number of eigenvalues kept. None keeps all of them.
         loss_fn: `loss_fn(pl_module, batch)` returns the loss, in place of a replay of `training_step`.
         seed: Seeds the callback's own generator. The global ones are left alone.
         patience: The fewest steps over which progress is measured. A stall needs two such spans.
         record: A file or folder for a run record that `hybrid-opt report` reads, or True for the Trainer's log folder.
+        budget: The most extra work, as a multiple of the fit's planned steps, and at least 2,000 Adam steps. None, or a
+            fit of unknown length, has no cap. "always" mode has none either.
     """
 
     def __init__(
@@ -56,6 +60,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         *,
         patience: int = 20,
         record: bool | str | os.PathLike[str] | None = None,
+        budget: float | None = 2.0,
     ) -> None:
         if mode not in get_args(Mode):
             raise ValueError(f"mode must be one of {get_args(Mode)}, not {mode!r}")
@@ -67,8 +72,10 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
             raise ValueError(f"patience must be a number of steps of at least 1, not {patience!r}")
         if not isinstance(record, bool | str | os.PathLike | None):
             raise TypeError(f"record must be a path, True or None, not {record!r}")
+        if budget is not None and (isinstance(budget, bool) or not isinstance(budget, Real) or not budget >= 0):
+            raise ValueError(f"budget must be a multiple of the planned steps, such as 2.0, or None, not {budget!r}")
         self._mode: str = mode
-        self._settings = Settings(Choice(subspace, coarse_dim, rank), seed, patience)
+        self._settings = Settings(Choice(subspace, coarse_dim, rank), seed, patience, budget and float(budget))
         self._loss_fn, self._record = loss_fn, record
         self._state = State.fresh(mode, self._settings)
         self._driver: Driver | None = None
@@ -81,8 +88,11 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         return list(self._state.controller.events)
 
     def summary(self) -> dict[str, Any]:
-        """`adam_steps`, `sigmasvd_steps`, `probes`, `switches` (both ways), `rollbacks` and `extra_work`."""
-        return asdict(self._state.controller.counts)
+        """`adam_steps`, `sigmasvd_steps`, `probes`, `switches` (both ways), `rollbacks` and `extra_work`.
+
+        `factored_steps`, `krylov_steps`, `residual_steps` and `secant_steps` say which remedies took the steps.
+        """
+        return summary(self._state.controller)
 
     @property
     def state_key(self) -> str:
@@ -119,7 +129,9 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
-            self._driver.start_epoch(trainer.num_training_batches, trainer.accumulate_grad_batches)
+            steps, epochs = (math.inf if n in (-1, None) else n for n in (trainer.max_steps, trainer.max_epochs))
+            length, accumulation = trainer.num_training_batches, trainer.accumulate_grad_batches
+            self._driver.start_epoch(length, accumulation, steps, epochs - trainer.current_epoch)
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
         if self._driver:

@@ -37,5 +37,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
             "problem": {"exact": engine["exact"]},
             "start": {"state": {"weights": old["first_weights"]}, "positions": old["first_positions"]},
             "remedies": {name: engine["stepper"]} if engine["stepper"] else {},
+            "copy": None,
+            "scout": None,
         },
     }

@@ -12,6 +12,7 @@ from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import flatten, random_like, visiting
 from hybrid_opt.errors import is_deliberate
 from hybrid_opt.policy.progress import Comparison
+from hybrid_opt.remedies.protocol import Problem
 
 
 class NoLossError(Exception):
@@ -34,15 +35,24 @@ class Session:
         """In forward passes of one batch."""
         return self._passes + sum(objective.passes for objective in self._objectives)
 
-    def objective(self, exact: bool) -> Objective:
-        """With `exact`, every batch gives the same loss, so one will do."""
-        pool = self.pool
-        fit = pool.fit[-1:] if exact else pool.fit
+    def objective(self, problem: Problem, fresh_batch: bool = False) -> Objective:
+        """On the newest batch alone, if that is asked for or every batch gives the same loss."""
+        pool, exact = self.pool, problem.exact
+        fit = pool.fit[-1:] if exact or fresh_batch else pool.fit
         sketch = self._mean_loss(pool.sketch, fit) if pool.sketch and not exact else None
         loss = self._mean_loss(fit)
         # Mini-batch steps leave it to the checks: beside a plateau's curvature, decay would hold every layer still.
         closure = (lambda: loss() + self._penalty()) if exact and self._decay else loss
-        return self._tallied(Objective(self.params, closure, sketch=sketch, ranks=self.ranks, batches=len(fit)))
+        return self._tallied(
+            Objective(
+                self.params,
+                closure,
+                sketch=sketch,
+                ranks=self.ranks,
+                batches=len(fit),
+                pass_seconds=problem.pass_seconds,
+            )
+        )
 
     def verify_curvature(self) -> None:
         self._tallied(Objective(self.params, self._mean_loss(self.pool.fit))).verify_curvature()

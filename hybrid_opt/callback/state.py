@@ -8,6 +8,7 @@ from hybrid_opt.callback.guard import GuardState
 from hybrid_opt.callback.migrations import FORMAT, migrated
 from hybrid_opt.callback.readings import Readings
 from hybrid_opt.formats import from_plain, to_plain
+from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.monitor import Monitor
 from hybrid_opt.remedies.choice import Choice
@@ -20,6 +21,7 @@ class Settings:
     choice: Choice
     seed: int
     patience: int
+    budget: float | None
 
 
 @dataclass
@@ -31,7 +33,8 @@ class State:
 
     @classmethod
     def fresh(cls, mode: str, settings: Settings) -> "State":
-        return cls(Controller(mode=mode, monitor=Monitor(settings.patience)), Engine(settings.choice, settings.seed))
+        controller = Controller(mode=mode, monitor=Monitor(settings.patience), budget=Budget(settings.budget))
+        return cls(controller, Engine(settings.choice, settings.seed))
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"engine": self.engine.state_dict(), "readings": self.readings.state_dict()}
@@ -44,9 +47,11 @@ class State:
         controller, guard = from_plain(Controller, stored["controller"]), from_plain(GuardState, stored["guard"])
         engine = Engine(settings.choice, settings.seed)
         engine.load_state_dict(stored["engine"])
-        controller.monitor.patience = settings.patience
+        controller.monitor.patience, controller.budget.multiple = settings.patience, settings.budget
+        if engine.copy is None:
+            controller.scout.recall()
         if controller.mode != mode:
             controller.mode = mode
             controller.phase = controller.handback = controller.stall = guard.snapshot = None
-            controller.next_probe = controller.wait = 0
+            controller.next_probe, controller.wait, controller.scout_due = 0, 0, False
         return cls(controller, engine, from_plain(Readings, stored["readings"]), guard)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, Autograd, Derivatives, differentiate
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.trace import Trace, graph_nodes
@@ -17,6 +18,9 @@ from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_lik
 from hybrid_opt.errors import UnsupportedLossError, is_deliberate, is_out_of_memory
 
 Closure = Callable[[], Tensor]
+
+# What Python adds to a pass: moving the weights, and the replay or the Trainer around the model.
+_OVERHEAD_SECONDS = 1e-4
 
 
 class Objective:
@@ -34,11 +38,12 @@ class Objective:
         sketch: Closure | None = None,
         ranks: Ranks | None = None,
         batches: int = 1,
+        pass_seconds: float | None = None,
     ) -> None:
         self.params = list(params)
         self.size = sum(p.numel() for p in self.params)
         self.ranks = ranks or Ranks()
-        self.passes = 0.0
+        self.passes, self.pass_seconds = 0.0, pass_seconds
         self._closure, self._sketch, self._batches = closure, sketch, batches
 
     @property
@@ -47,6 +52,19 @@ class Objective:
 
     def charge(self, passes: float) -> None:
         self.passes += passes * self._batches
+
+    def spend(self, seconds: float) -> None:
+        """Charge for work outside the model, given by `cost.seconds`."""
+        if self.pass_seconds:
+            self.passes += seconds / self.pass_seconds
+
+    def calibrate(self) -> float:
+        """What one pass over one batch costs, in the unit of `cost.seconds`. Measured once."""
+        if self.pass_seconds is None:
+            self.charge(GRADIENT_PASSES)
+            whole = cost.metered(lambda: differentiate(self.evaluate(), self.params))
+            (self.pass_seconds,) = self.ranks.mean_of(whole / (1 + GRADIENT_PASSES) / self._batches + _OVERHEAD_SECONDS)
+        return self.pass_seconds
 
     def derivatives(self, *, find_layers: bool = False) -> Derivatives:
         """The closure's own closed form where it offers one, and autograd's otherwise."""
@@ -60,14 +78,23 @@ class Objective:
             raise ValueError("the loss does not depend on the parameters; return it without detach() or no_grad()")
         return Autograd(loss, self.params, trace, self.charge)
 
+    def evaluate(self) -> Tensor:
+        """This rank's loss at the current weights."""
+        return self._evaluate(self._closure)
+
     def value_at(self, point: Tensor) -> float:
         """The loss at a trial point, infinite outside its domain. Call it inside `visiting`."""
-        return self._average(self._trial(point))
+        return self.loss_at(point)[0]
+
+    def loss_at(self, point: Tensor) -> tuple[float, Tensor]:
+        """`value_at`, and this rank's loss with its graph."""
+        loss = self._trial(point)
+        return self._average(loss), loss
 
     def slope_at(self, point: Tensor, restrict: Callable[[Tensor], Tensor]) -> tuple[float, Tensor | None]:
         """`value_at`, and where that is finite the restricted gradient too."""
-        loss = self._trial(point)
-        if (value := self._average(loss)) == math.inf:
+        value, loss = self.loss_at(point)
+        if value == math.inf:
             return value, None
         self.charge(GRADIENT_PASSES)
         return value, self.ranks.mean(restrict(flatten(differentiate(loss, self.params))))

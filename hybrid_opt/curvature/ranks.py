@@ -23,6 +23,7 @@ class Ranks:
         self.count = (
             dist.get_world_size() if device is not None and dist.is_available() and dist.is_initialized() else 1
         )
+        self.index = dist.get_rank() if self.count > 1 else 0
 
     def mean(self, value: Tensor) -> Tensor:
         if self.count == 1:
@@ -34,6 +35,16 @@ class Ranks:
 
     def mean_of(self, *numbers: float) -> list[float]:
         return list(numbers) if self.count == 1 else self.mean(torch.tensor(numbers, dtype=torch.float64)).tolist()
+
+    def gather(self, rows: Tensor) -> Tensor:
+        """Every rank's rows, one rank's below the other's. They are scaled so that squares average, as losses do."""
+        if self.count == 1:
+            return rows
+        shares = self.mean_of(*(len(rows) * (rank == self.index) for rank in range(self.count)))
+        counts = [round(share * self.count) for share in shares]
+        joined = rows.new_zeros(sum(counts), *rows.shape[1:])
+        joined.split(counts)[self.index].copy_(rows * self.count**0.5)
+        return self.mean(joined)
 
     def all(self, condition: bool) -> bool:
         return self.mean_of(float(not condition)) == [0.0]

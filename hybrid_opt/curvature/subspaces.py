@@ -6,6 +6,7 @@ from hybrid_opt.curvature.coarse import Subspace
 from hybrid_opt.curvature.coordinates import Full, Uniform
 from hybrid_opt.curvature.factored import Factored
 from hybrid_opt.curvature.krylov import Krylov
+from hybrid_opt.curvature.residual.subspace import Residual
 from hybrid_opt.curvature.sizes import check_sizes
 from hybrid_opt.curvature.sketches import Custom, Gaussian, Hashing, UserSubspace
 
@@ -15,6 +16,7 @@ _SIZED: dict[str, Callable[[int | float | None], Subspace]] = {
     "hashing": Hashing,
     "krylov": Krylov,
     "factored": Factored,
+    "residual": Residual,
 }
 NAMES = (*_SIZED, "full")
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
+from functools import cache, reduce
 
 import torch
 from torch import Tensor
@@ -11,6 +11,15 @@ from torch import Tensor
 def working_dtype(params: Sequence[Tensor]) -> torch.dtype:
     """A type that holds every parameter exactly, and is at least float32."""
     return reduce(torch.promote_types, (p.dtype for p in params), torch.float32)
+
+
+@cache
+def precise_dtype(device: torch.device) -> torch.dtype:
+    """float64, where the device has it."""
+    try:
+        return torch.empty(1, dtype=torch.float64, device=device).dtype
+    except (TypeError, RuntimeError):
+        return torch.float32
 
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:

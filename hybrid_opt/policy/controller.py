@@ -1,11 +1,12 @@
-"""watching → trying → running → handing back → watching."""
+"""watching or scouting → trying → running → handing back → watching."""
 
 import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hybrid_opt.policy import constants
-from hybrid_opt.policy.constants import FIRST_SCALE, PATIENCE
+from hybrid_opt.policy.budget import Budget
+from hybrid_opt.policy.constants import PATIENCE
 from hybrid_opt.policy.diagnosis import Finding, diagnose, spectrum_figures
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import Journal
@@ -13,9 +14,12 @@ from hybrid_opt.policy.ledger import ADAM, Ledger
 from hybrid_opt.policy.monitor import Monitor, Window
 from hybrid_opt.policy.phase import Phase
 from hybrid_opt.policy.progress import Comparison
+from hybrid_opt.policy.rota import Rota
+from hybrid_opt.policy.scout import Scout
+from hybrid_opt.remedies.protocol import Terms
 
 # A phase is "trying" until a check confirms its first gain.
-Stage = Literal["watching", "trying", "running", "handing back"]
+Stage = Literal["watching", "scouting", "trying", "running", "handing back"]
 # What a check asks for: make these weights the last good ones, go back to the last good ones, or neither.
 Verdict = Literal["keep", "restore", "wait"]
 
@@ -27,6 +31,8 @@ class Controller(Journal):
     mode: str
     monitor: Monitor
     ledger: Ledger = field(default_factory=Ledger)
+    budget: Budget = field(default_factory=Budget)
+    scout: Scout = field(default_factory=Scout)
     phase: Phase | None = None
     handback: Handback | None = None
     stall: str | None = None
@@ -35,12 +41,14 @@ class Controller(Journal):
     wait: int = 0
     failed_phases: int = 0
     disabled: bool = False
+    # Set once a window, so that a healthy step has one flag to read.
+    scout_due: bool = False
 
     @property
     def stage(self) -> Stage:
         if self.phase:
             return "running" if self.phase.confirmed_gain else "trying"
-        return "handing back" if self.handback else "watching"
+        return "handing back" if self.handback else "scouting" if self.scout_due else "watching"
 
     @property
     def stepping(self) -> bool:
@@ -51,17 +59,18 @@ class Controller(Journal):
     @property
     def guarding(self) -> bool:
         """Whether the last good weights must be kept."""
-        return self.stage != "watching"
+        return self.stage not in ("watching", "scouting")
 
     @property
     def probe_due(self) -> bool:
         surveying = self.mode == "monitor" and self.step >= self.next_survey
-        return not self.disabled and self.phase is None and (self.stall is not None or surveying)
+        wanted = not self.disabled and self.phase is None and (self.stall is not None or surveying)
+        return wanted and self._affords(constants.PROBE_WORK)
 
     @property
     def check_due(self) -> bool:
         if self.phase:
-            return self.phase.check_due
+            return self.phase.check_due or (self.phase.steps > 0 and not self._affords(self.phase.dearest_step))
         # A new phase must not start from weights that Adam has damaged.
         return self.handback is not None and (self.handback.check_due(self.step) or self.probe_due)
 
@@ -72,8 +81,8 @@ class Controller(Journal):
 
     @property
     def adam_scale(self) -> float:
-        scale = self.handback.scale if self.handback else 1.0
-        return min(scale, FIRST_SCALE) if self.phase else scale
+        """While a phase waits for batches to gather, even a small step of Adam's could undo it."""
+        return 0.0 if self.phase else self.handback.scale if self.handback else 1.0
 
     def on_window(self, window: Window) -> None:
         if self.phase or self.mode not in ("auto", "monitor"):
@@ -84,6 +93,9 @@ class Controller(Journal):
         self.ledger[ADAM].rate = self.monitor.rate
         if self.step >= self.next_probe and not self.disabled:
             self.stall = self.stall or stall
+        free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
+        due = free and self.scout.is_due(self.step, self.budget.planned)
+        self.scout_due = due and (self.scout.out or not self.monitor.warming_up)
 
     def on_steps(self, count: int, remedy: str | None) -> None:
         """`remedy` took one of the `count` steps, if it is not None."""
@@ -96,24 +108,26 @@ class Controller(Journal):
         self.counts.sigmasvd_steps += by_sigmasvd
         self.counts.adam_steps += count - by_sigmasvd
         if self.phase:
-            self.phase.work += count
+            self._charge(self.phase, count)
             self.phase.steps += by_sigmasvd
             self.phase.unchecked_steps += by_sigmasvd
 
     def on_work(self, work: float) -> None:
         self.counts.extra_work += work
         if self.phase:
-            self.phase.work += work
+            self._charge(self.phase, work)
+            self.phase.dearest_step = max(self.phase.dearest_step, 1.5 * work)
 
-    def on_proposal(self, moved: bool) -> None:
+    def on_proposal(self, moved: bool, exhausted: bool = False) -> None:
         if self.phase:
             self.phase.unconfirmed_moves += moved
+            self.phase.exhausted = exhausted and self.phase.exact
         else:
             self.counts.probes += 1
             self.wait = 0
 
-    def on_probe(self, finding: Finding, work: float) -> None:
-        """Diagnose, and start a SigmaSVD phase or back off. `work` is what the probe cost."""
+    def on_probe(self, finding: Finding, work: float, offers: dict[str, Terms]) -> None:
+        """Diagnose, and start a phase with the remedies in `offers` or back off. `work` is what the probe cost."""
         self.counts.probes += 1
         stall, self.stall = self.stall, None
         self.next_survey = self.step + min(max(self.step, 10), constants.LONGEST_SURVEY_GAP)
@@ -131,12 +145,45 @@ class Controller(Journal):
         if diagnosis not in PATIENCE:
             evidence += "; but SigmaSVD's last phase ended faster than Adam is now"
         patience = self._patience(diagnosis) if diagnosis in PATIENCE else PATIENCE["ill-conditioned"]
-        self.phase = Phase(finding.subspace, finding.exact, patience, self.ledger[ADAM].rate, self.work)
-        self.counts.switches += 1
-        reason = (
-            f"{diagnosis.capitalize()}: {stall}; {evidence}. SigmaSVD takes over in the {finding.subspace} subspace."
+        rota = Rota(offers)
+        remedy = rota.choose(self.ledger, self.work, 0.0, constants.regime(finding.exact).free_trial) or next(
+            iter(offers)
         )
-        self.note("switch_to_sigmasvd", reason, **details)
+        self._begin_phase(
+            remedy, finding.exact, patience, rota, f"{diagnosis.capitalize()}: {stall}; {evidence}.", details
+        )
+
+    def on_lead(self, lead: Comparison, exact: bool, offers: dict[str, Terms]) -> bool:
+        """`lead` compares Adam's weights with the scout's. Returns whether a phase starts from the scout's."""
+        scout = self.scout
+        assert scout.remedy is not None
+        speedup = scout.speedup(lead, self.step, self.ledger[ADAM].rate)
+        if speedup < constants.SCOUT_SPEEDUP:
+            scout.record(lead, self.step, self.budget.planned)
+            return False
+        why = (
+            f"Slow: a scout took a copy of the weights to a loss of {lead.after:.4g} for the work of "
+            f"{scout.work - scout.work_at_fork:.0f} Adam steps, while Adam is at {lead.before:.4g}."
+        )
+        details = {"diagnosis": "slow", "subspace": scout.remedy, "loss": lead.before, "scout_loss": lead.after}
+        self._begin_phase(scout.remedy, exact, PATIENCE["ill-conditioned"], Rota(offers), why, details)
+        scout.recall()
+        return True
+
+    def _begin_phase(
+        self, remedy: str, exact: bool, patience: int, rota: Rota, why: str, details: dict[str, Any]
+    ) -> None:
+        self.phase = Phase(remedy, exact, patience, self.ledger[ADAM].rate, self.work, rota)
+        self.stall, self.scout_due, self.scout.out = None, False, False
+        self.counts.switches += 1
+        self.note("switch_to_sigmasvd", f"{why} The {remedy} steps take over.", **details, remedy=remedy)
+
+    def _affords(self, work: float) -> bool:
+        return self.budget.affords(self.counts.extra_work + work, self.step)
+
+    def _charge(self, phase: Phase, work: float) -> None:
+        phase.work += work
+        self.ledger[phase.remedy].work += work
 
     def on_rewind(self, comparison: Comparison) -> bool:
         """Whether the phase should start from the first weights with a refitted output bias."""
@@ -198,25 +245,41 @@ class Controller(Journal):
 
     def _check_phase(self, phase: Phase, comparison: Comparison, ending: str | None) -> Verdict:
         confirmed, first = phase.confirms(comparison), not phase.confirmed_gain
-        phase.record(comparison, confirmed, comparison.harmed())
-        ending = ending or phase.reason_to_end()
+        harmed, name = comparison.harmed(phase.terms.tolerance), f"{phase.remedy} steps"
+        phase.record(comparison, confirmed, harmed)
+        self.ledger[phase.remedy].gain += comparison.gain if confirmed else 0.0
+        failure, details = phase.failure(), {}
+        successor = None if ending else self._successor(phase, failure)
+        if successor and not self._affords(phase.dearest_step if successor == phase.remedy else constants.PROBE_WORK):
+            still_paid = not failure and phase.rate > phase.bar
+            ending = f"the budget of {self.budget.total:,.0f} Adam steps' work is used up"
+            ending += f", though the {name} still paid" * still_paid
+            successor, details = None, {"budget": self.budget.total, "still_paid": still_paid}
         verdict: Verdict = "keep" if confirmed else "wait"
         if confirmed and first:
-            self.note("confirm", f"SigmaSVD's steps pay: {comparison}.", **comparison.figures)
-        elif comparison.harmed():
-            verdict = self._roll_back(f"SigmaSVD's steps did harm: {comparison}.", **comparison.figures)
-        elif ending and phase.unconfirmed_moves:
-            verdict = self._roll_back(
-                f"SigmaSVD's latest steps showed no clear gain: {comparison}.", **comparison.figures
-            )
-        if ending:
-            self._end_phase(phase, ending)
+            self.note("confirm", f"The {name} pay: {comparison}.", **comparison.figures)
+        elif harmed:
+            verdict = self._roll_back(f"The {name} did harm: {comparison}.", **comparison.figures)
+        elif successor != phase.remedy and phase.unconfirmed_moves:
+            verdict = self._roll_back(f"The latest {name} showed no clear gain: {comparison}.", **comparison.figures)
+        if successor is None:
+            self._end_phase(phase, ending or str(failure), **details)
+        elif successor != phase.remedy:
+            why = failure or f"the {name} gain {phase.rate:.3%} for the work of one Adam step, which may be beaten"
+            self.note("change_remedy", f"The {successor} steps take a turn: {why}.", remedy=successor)
+            phase.hand_to(successor)
         return verdict
 
-    def _end_phase(self, phase: Phase, why: str) -> None:
+    def _successor(self, phase: Phase, failure: str | None) -> str | None:
+        if not (failure or phase.can_be_judged):
+            return phase.remedy
+        phase.rota.record(phase.remedy, phase.rate * self.work, not failure, phase.confirmed_gain)
+        return phase.rota.choose(self.ledger, self.work, phase.confirmed_gain, phase.free_trial)
+
+    def _end_phase(self, phase: Phase, why: str, **details: Any) -> None:
         self.phase = None
         self.counts.switches += 1
-        details: dict[str, Any] = {"sigmasvd_steps": phase.steps, "work": phase.work, "paid": phase.paid}
+        details |= {"sigmasvd_steps": phase.steps, "work": phase.work, "paid": phase.paid, "remedy": phase.remedy}
         outcome = f"Its {phase.steps} steps, the work of {phase.work:.0f} Adam steps, "
         if phase.confirmed_gain:
             details |= {"loss_before": phase.loss_before, "loss_after": phase.loss_after}
@@ -227,9 +290,7 @@ class Controller(Journal):
             outcome += "gained nothing and were not kept"
         self.note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
         self.ledger.forget_rates()
-        account = self.ledger[phase.remedy]
-        account.work, account.gain = account.work + phase.work, account.gain + phase.confirmed_gain
-        account.rate = max(phase.rate, 0.0) * phase.paid
+        self.ledger[phase.remedy].rate = max(phase.rate, 0.0) * phase.paid
         if phase.paid:
             self.wait, self.failed_phases, self.next_probe = 0, 0, self.step + phase.regime.rest
         else:

@@ -3,7 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-Kind = Literal["probe", "switch_to_sigmasvd", "rewind", "confirm", "rollback", "switch_to_adam", "back_off", "fallback"]
+Kind = Literal[
+    "probe",
+    "switch_to_sigmasvd",
+    "change_remedy",
+    "rewind",
+    "confirm",
+    "rollback",
+    "switch_to_adam",
+    "back_off",
+    "fallback",
+]
 
 
 @dataclass(frozen=True)

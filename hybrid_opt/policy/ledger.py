@@ -23,6 +23,11 @@ class Ledger:
         return self.accounts.setdefault(name, Account())
 
     @property
+    def steps(self) -> dict[str, int]:
+        """Of each remedy that has taken any."""
+        return {name: account.steps for name, account in self.accounts.items() if account.steps and name != ADAM}
+
+    @property
     def best_rate(self) -> float:
         """Among the remedies."""
         return max((account.rate for name, account in self.accounts.items() if name != ADAM), default=0.0)

@@ -69,6 +69,14 @@ class Monitor:
     def vanishing(self) -> bool:
         return self.gradient_balance < VANISHING
 
+    @property
+    def warming_up(self) -> bool:
+        """Whether the learning rate is still rising, or it is too soon to tell."""
+        if (spans := self._spans()) is None:
+            return True
+        old, new = (rate / windows for windows, _, _, rate in spans)
+        return new == 0 or new > 1.1 * old
+
     def restart(self) -> None:
         """Forget the losses, after something other than Adam has moved the weights."""
         self.buckets, self.width, self.rate = [], 1, 0.0
@@ -80,11 +88,9 @@ class Monitor:
         """
         if self.buckets and self.gradient_norm == 0 and self.buckets[-1][3] > 0:
             return "the gradient is exactly zero"
-        count = max(math.ceil(self.patience / (WINDOW * self.width)), len(self.buckets) // 4)
-        if len(self.buckets) < 2 * count:
+        if (spans := self._spans()) is None:
             return None
-        old_windows, old_loss, old_variance, old_rate = _sum(self.buckets[-2 * count : -count])
-        new_windows, new_loss, new_variance, new_rate = _sum(self.buckets[-count:])
+        (old_windows, old_loss, old_variance, _), (new_windows, new_loss, new_variance, _) = spans
         before, after = old_loss / old_windows, new_loss / new_windows
         progress, apart = gain(before, after), WINDOW * (old_windows + new_windows) / 2
         spread = math.sqrt(old_variance / old_windows**2 + new_variance / new_windows**2)
@@ -92,9 +98,8 @@ class Monitor:
         self.rate = max(progress, 0.0) / apart
         self.peak_rate = max(self.peak_rate, self.rate)
 
-        warming_up = new_rate == 0 or new_rate / new_windows > 1.1 * old_rate / old_windows
         steady = progress > 2 * error and self.rate > self.peak_rate / 2
-        if warming_up or steady:
+        if self.warming_up or steady:
             return None
         middle = step - WINDOW * new_windows / 2
         # Noise counts against a stall, unless the gradients vanish on their way through the layers too.
@@ -107,6 +112,12 @@ class Monitor:
         if self.peak_gradient_norm and math.isfinite(self.gradient_norm):
             reason += f", with the gradient norm at {self.gradient_norm / self.peak_gradient_norm:.1%} of its peak"
         return reason + (f" and one layer's at {self.gradient_balance:.0e} of another's" if self.vanishing else "")
+
+    def _spans(self) -> tuple[list[float], list[float]] | None:
+        count = max(math.ceil(self.patience / (WINDOW * self.width)), len(self.buckets) // 4)
+        if len(self.buckets) < 2 * count:
+            return None
+        return _sum(self.buckets[-2 * count : -count]), _sum(self.buckets[-count:])
 
 
 def _sum(buckets: list[list[float]]) -> list[float]:

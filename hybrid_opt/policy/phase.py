@@ -1,10 +1,13 @@
-"""A phase of SigmaSVD steps: it lasts while it buys more progress for its work than Adam would."""
+"""A phase: remedies take turns for as long as one buys more progress for its work than Adam would."""
 
 import math
 from dataclasses import dataclass, field
 
+from hybrid_opt.policy import constants
 from hybrid_opt.policy.constants import ESCAPE_GAIN, JUDGED_CHECKS, LEAST_GAIN, MOST_ROLLBACKS, Regime, regime
 from hybrid_opt.policy.progress import Comparison
+from hybrid_opt.policy.rota import Rota
+from hybrid_opt.remedies.protocol import Terms
 
 
 @dataclass
@@ -17,6 +20,7 @@ class Phase:
     # Adam's gain a step at the switch, and the work done until then.
     adam_rate: float
     earlier_work: float
+    rota: Rota = field(default_factory=Rota)
     loss_before: float | None = None
     loss_after: float | None = None
     steps: int = 0
@@ -24,8 +28,13 @@ class Phase:
     unconfirmed_moves: int = 0
     work: float = 0.0
     confirmed_gain: float = 0.0
+    dearest_step: float = 0.0
+    # The rest is about the present turn: `steps` and `work` at its start, and what it has shown.
+    first_step: int = 0
+    first_work: float = 0.0
     checks: int = 0
     rollbacks: int = 0
+    exhausted: bool = False
     # [work, gain] at the latest checks.
     track: list[list[float]] = field(default_factory=lambda: [[0.0, 0.0]])
 
@@ -34,8 +43,16 @@ class Phase:
         return regime(self.exact)
 
     @property
+    def terms(self) -> Terms:
+        return self.rota.offers.get(self.remedy, Terms())
+
+    @property
     def check_due(self) -> bool:
-        return self.unchecked_steps >= self.regime.check_interval
+        interval = self.regime.check_interval
+        if self.terms.trial and self.regime.noisy:
+            stretched = int(constants.CHECKED_SHARE * (self.steps - self.first_step))
+            interval = min(max(interval, stretched), constants.RAREST_CHECKS * interval)
+        return self.unchecked_steps >= interval or self.exhausted
 
     @property
     def paid(self) -> bool:
@@ -49,15 +66,31 @@ class Phase:
         (first_work, first), (work, latest) = self.track[0], self.track[-1]
         return (latest - first) / (work - first_work) if work > first_work else 0.0
 
+    @property
+    def bar(self) -> float:
+        """Adam's rate from here. Its loss falls about as a power of its work, so it is slower where the loss is lower."""
+        work, power = self.earlier_work + self.work, self.adam_rate * self.earlier_work
+        at_this_loss = self.adam_rate * math.exp(-self.confirmed_gain / power) if power else 0.0
+        return max(min(power / work, at_this_loss), self.regime.least_pace / work)
+
+    @property
+    def free_trial(self) -> float:
+        """What another remedy may spend to show its pace, once this one has stopped paying."""
+        return max(self.regime.free_trial, constants.FAILED_PHASE_SHARE * self.work * self.paid)
+
+    @property
+    def can_be_judged(self) -> bool:
+        if self.terms.trial:
+            return self.work - self.first_work >= self.terms.trial and self.checks >= 2
+        return self.checks >= (JUDGED_CHECKS if self.confirmed_gain > ESCAPE_GAIN else self.patience)
+
     def confirms(self, comparison: Comparison) -> bool:
         first = self.regime.noisy and not self.confirmed_gain
         return comparison.gain > (max(self.regime.first_gain, 2 * comparison.error) if first else 0.0)
 
     def record(self, comparison: Comparison, confirmed: bool, rolled_back: bool) -> None:
         self.checks, self.unchecked_steps = self.checks + 1, 0
-        self.rollbacks += rolled_back
         position = self.confirmed_gain + (0.0 if rolled_back else comparison.gain)
-        self.track = [*self.track, [self.work, position]][-1 - JUDGED_CHECKS :]
         if self.loss_before is None:
             self.loss_before = comparison.before
         self.loss_after = comparison.after if confirmed else comparison.before
@@ -65,16 +98,27 @@ class Phase:
             self.confirmed_gain = position
         if confirmed or rolled_back:
             self.unconfirmed_moves = 0
+        trial = self.terms.trial
+        # A long turn has its ups and downs. Only its best counts, and only rollbacks in a row end it.
+        self.rollbacks = 0 if trial and confirmed else self.rollbacks + rolled_back
+        self.track.append([self.work, self.confirmed_gain if trial else position])
+        span = trial and max(self.terms.span, constants.JUDGED_SHARE * (self.work - self.first_work))
+        while len(self.track) > 1 + JUDGED_CHECKS and self.work - self.track[1][0] >= span:
+            del self.track[0]
 
-    def reason_to_end(self) -> str | None:
+    def failure(self) -> str | None:
+        """Why the turn must end, if it must."""
+        name = f"the {self.remedy} steps"
         if self.rollbacks >= MOST_ROLLBACKS:
-            return f"{self.rollbacks} stretches of SigmaSVD steps had to be undone"
-        if not self.regime.noisy and self.track[-1][1] <= self.track[-2][1]:
-            return "SigmaSVD finds no lower loss"
-        if self.checks < (JUDGED_CHECKS if self.confirmed_gain > ESCAPE_GAIN else self.patience):
-            return None
-        expected = max(self.adam_rate * self.earlier_work, self.regime.healthy_gain)
-        bar = expected / (self.earlier_work + self.work)
-        if self.rate > bar:
-            return None
-        return f"SigmaSVD now gains {self.rate:.3%} for the work of one Adam step, and Adam should gain {bar:.3%}"
+            return f"{self.rollbacks} stretches of {name} had to be undone"
+        in_vain = self.exact and not self.terms.trial and self.track[-1][1] <= self.track[-2][1]
+        if in_vain or self.exhausted:
+            return f"{name} find no lower loss"
+        if self.can_be_judged and self.rate <= self.bar:
+            return f"{name} now gain {self.rate:.3%} for the work of one Adam step, and Adam should gain {self.bar:.3%}"
+        return None
+
+    def hand_to(self, remedy: str) -> None:
+        self.remedy, self.first_step, self.first_work = remedy, self.steps, self.work
+        self.checks = self.rollbacks = self.unconfirmed_moves = 0
+        self.exhausted, self.track = False, [[self.work, self.confirmed_gain]]

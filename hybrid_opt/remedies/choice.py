@@ -4,12 +4,19 @@ from dataclasses import dataclass
 
 import torch
 
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.residual.layout import survey
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.curvature.subspaces import make_subspace
 from hybrid_opt.remedies.factored import FactoredNewton
 from hybrid_opt.remedies.krylov import KrylovNewton
 from hybrid_opt.remedies.newton import Newton
 from hybrid_opt.remedies.protocol import Problem, Remedy
+from hybrid_opt.remedies.residual import ResidualGaussNewton
+from hybrid_opt.remedies.secant import Secant
+
+# Those that `subspace="auto"` chooses among.
+NAMES = ("factored", "krylov", "residual", "secant")
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,10 @@ class Choice:
         return self.subspace == "auto"
 
     @property
+    def needs_squares(self) -> bool:
+        return self.subspace == "residual"
+
+    @property
     def name(self) -> str:
         return self.subspace if isinstance(self.subspace, str) else type(self.subspace).__name__
 
@@ -38,6 +49,13 @@ class Choice:
         for subspace in ("factored", "krylov") if self.automatic else (self.subspace,):
             make_subspace(subspace, self.coarse_dim, self.rank).check_memory(max(parameters, 1))
 
+    def examine(self, objective: Objective, exact: bool, choosing: bool) -> Problem:
+        """Without `choosing`, nothing is measured for remedies that the user has not named."""
+        if not (self.needs_squares or (choosing and self.automatic)):
+            return Problem(exact)
+        passes = survey(objective, insist=self.needs_squares)
+        return Problem(exact, objective.calibrate() if exact or passes else None, passes)
+
     def prober(self, problem: Problem, generator: torch.Generator) -> Newton:
         """The remedy whose coarse model is diagnosed."""
         if not self.automatic:
@@ -48,4 +66,8 @@ class Choice:
 
     def remedies(self, problem: Problem, prober: Newton, generator: torch.Generator) -> list[Remedy]:
         """Those that apply, the likeliest to pay first."""
-        return [prober]
+        residual = ResidualGaussNewton(problem, generator, None if self.automatic else self.coarse_dim)
+        if not self.automatic:
+            return [residual if self.needs_squares else prober]
+        made: list[Remedy] = [residual, Secant(problem), prober] if problem.exact else [prober, residual]
+        return [remedy for remedy in made if remedy.applies(problem)]

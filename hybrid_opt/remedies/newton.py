@@ -7,7 +7,7 @@ import torch
 from hybrid_opt.curvature.coarse import Subspace, SubspaceState
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import flatten
-from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal
+from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Terms
 from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule, RuleState
 from hybrid_opt.solver.step import Probe, Stepper
 
@@ -24,7 +24,7 @@ class Newton:
     def __init__(
         self, name: str, subspace: Subspace, rank: int | None, problem: Problem, generator: torch.Generator
     ) -> None:
-        self.name, self.state = name, NewtonState()
+        self.name, self.state, self.terms = name, NewtonState(), Terms()
         self._stepper = Stepper(
             subspace, (FullBatchRule if problem.exact else MiniBatchRule)(rank), generator, eager=True
         )

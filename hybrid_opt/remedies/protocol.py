@@ -1,18 +1,52 @@
 """What a remedy is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from torch import Tensor
 
 from hybrid_opt.curvature.objective import Objective
 
+# Cheap iterations are taken many at a time, to spread the cost of the Trainer's own step. Ctrl-C waits for all of them.
+_STRIDE_PASSES, _STRIDE_SECONDS = 96.0, 1.0
+
 
 @dataclass(frozen=True)
 class Problem:
-    """What is known of the loss when remedies are chosen. `exact` says that every batch gives the same loss."""
+    """What is known of the loss when remedies are chosen."""
 
+    # Whether every batch gives the same loss.
     exact: bool = False
+    # What one forward pass costs, in the unit of `cost.seconds`.
+    pass_seconds: float | None = None
+    # The passes of one Gauss-Newton iteration. None if the loss has no squares, or their gradients are too dear.
+    residual_passes: float | None = None
+
+    @property
+    def stride(self) -> float:
+        """The passes to spend on one step that is made of many iterations."""
+        return min(_STRIDE_PASSES, _STRIDE_SECONDS / (self.pass_seconds or 1e-9))
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All that the policy knows of a remedy. Costs are in passes, until `per` turns them into Adam steps."""
+
+    # The cost of a step, where it is known beforehand.
+    step: float = 0.0
+    # The cost of learning the curvature, before which its pace means nothing. 0 if every step stands alone.
+    trial: float = 0.0
+    # The least work over which its pace is measured, since its gains come in fits and starts.
+    span: float = 0.0
+    # The cost of the shortest scouting trip that could show a gain. 0 if it does not scout.
+    trip: float = 0.0
+    # The rise of the loss, as a logarithm, that is part of its normal course.
+    tolerance: float = 0.05
+    # Whether a step wants a batch that the last step has not seen, rather than several batches.
+    fresh_batch: bool = False
+
+    def per(self, passes: float) -> "Terms":
+        return replace(self, **{name: getattr(self, name) / passes for name in ("step", "trial", "span", "trip")})
 
 
 @dataclass(frozen=True)
@@ -29,13 +63,22 @@ class Curvature:
 class Proposal:
     """Where a step ends. If nothing is better than the current weights, there, with a `norm` of 0.
 
-    `size` is the t of a line search, or 1.
+    `size` is the t of a line search, or 1. `exhausted` says that another step from here would find nothing either.
     """
 
     point: Tensor
     size: float
     norm: float
     curvature: Curvature | None = None
+    exhausted: bool = False
+
+    @classmethod
+    def between(
+        cls, origin: Tensor, point: Tensor | None, curvature: Curvature | None = None, exhausted: bool = False
+    ) -> "Proposal":
+        if point is None:
+            return cls(origin, 0.0, 0.0, curvature, exhausted)
+        return cls(point, 1.0, float(point.dist(origin)), curvature, exhausted)
 
 
 class Remedy(Protocol):
@@ -43,6 +86,7 @@ class Remedy(Protocol):
 
     name: str
     state: Any
+    terms: Terms
 
     def applies(self, problem: Problem) -> bool: ...
 

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import flatten, visiting
-from hybrid_opt.remedies.protocol import Problem, Proposal
+from hybrid_opt.remedies.protocol import Problem, Proposal, Terms
 
 
 @dataclass
@@ -25,7 +25,7 @@ class RestartState:
 class Restart:
     """Its one step opens a phase: to the first weights, with the last layer's bias set to give today's mean output."""
 
-    name = "restart"
+    name, terms = "restart", Terms()
 
     def __init__(self, state: RestartState) -> None:
         self.state = state
@@ -34,8 +34,7 @@ class Restart:
         return self.state.weights is not None and not problem.exact
 
     def step(self, objective: Objective) -> Proposal:
-        origin, point = flatten(objective.params), self._rewound(objective)
-        return Proposal(origin, 0.0, 0.0) if point is None else Proposal(point, 1.0, float(point.dist(origin)))
+        return Proposal.between(flatten(objective.params), self._rewound(objective))
 
     def retreat(self) -> None:
         self.state.weights = None

@@ -6,6 +6,7 @@ from typing import Any
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
+from hybrid_opt.remedies.choice import NAMES
 from hybrid_opt.reporting import names
 from hybrid_opt.reporting.wandb_media import has_key
 
@@ -23,6 +24,7 @@ def workspace(entity: str, project: str) -> workspaces.Workspace:
         "Why did it switch?": [
             panels.WeavePanelSummaryTable(table_name=names.SWITCH_TABLE),
             line("Phase (1 is SigmaSVD) and the scale of Adam's step", names.PHASE, names.ADAM_SCALE),
+            line("Steps by remedy", *(names.REMEDY_STEPS.format(remedy=name) for name in NAMES)),
             line("Switches and rollbacks", names.SWITCHES, names.ROLLBACKS),
             line("Gradient norm", names.GRADIENT_NORM, log=True),
         ],

@@ -8,6 +8,8 @@ ROLLBACKS = "hybrid/rollbacks"
 ADAM_SCALE = "hybrid/adam_scale"
 STEP_SIZE = "hybrid/step_size"
 STEP_NORM = "hybrid/step_norm"
+# One for each remedy, from its first step on.
+REMEDY_STEPS = "hybrid_steps/{remedy}"
 
 EIGENVALUE_MIN = "hybrid_curvature/eigenvalue_min"
 EIGENVALUE_MAX = "hybrid_curvature/eigenvalue_max"

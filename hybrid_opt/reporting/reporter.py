@@ -14,6 +14,7 @@ from hybrid_opt.policy.diagnosis import spectrum_figures
 from hybrid_opt.remedies.protocol import Curvature, Proposal
 from hybrid_opt.reporting import names, wandb_media
 from hybrid_opt.reporting.record import FORMAT, RecordWriter, Row
+from hybrid_opt.reporting.verdict import summary
 
 _MOST_RECORDED_EIGENVALUES = 64
 # Each table is uploaded whole, so a run with many switches sends one only now and then, and at its end.
@@ -77,7 +78,8 @@ class Reporter:
         self._last_step_ended, self._last_was_sigmasvd = now, sigmasvd
         if (notable and (self._record or self._loggers)) or self.is_due(step, interval):
             loss, gradient_norm = read(not notable)
-            row = {"step": step, "loss": loss, "grad_norm": gradient_norm, "adam_scale": controller.adam_scale}
+            row: Row = {"step": step, "loss": loss, "grad_norm": gradient_norm, "adam_scale": controller.adam_scale}
+            row |= {"remedy": remedy} if remedy else {}
             self._write("step", row | {"sigmasvd": sigmasvd, "sigmasvd_seconds": self._sigmasvd_seconds})
             if notable or _is_log_step(step, interval):
                 self._log(step, controller, loss, gradient_norm, sigmasvd)
@@ -105,7 +107,7 @@ class Reporter:
         totals = {names.SWITCHES: controller.counts.switches, names.ROLLBACKS: controller.counts.rollbacks}
         last = max(controller.step - 1, 0)
         self._send(lambda logger: logger.log_metrics(totals | self._times(logger), step=last))
-        self._write("end", {"step": controller.step, **asdict(controller.counts)})
+        self._write("end", {"step": controller.step, **summary(controller)})
         if self._record:
             self._guarded(self._record, RecordWriter.close)
 
@@ -118,6 +120,7 @@ class Reporter:
             names.ROLLBACKS: controller.counts.rollbacks,
             names.ADAM_SCALE: controller.adam_scale,
         }
+        scalars |= {names.REMEDY_STEPS.format(remedy=name): count for name, count in controller.ledger.steps.items()}
         scalars = {name: value for name, value in scalars.items() if math.isfinite(value)}
 
         def log(logger: Any) -> None:

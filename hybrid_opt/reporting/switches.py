@@ -37,6 +37,7 @@ def episodes(events: Iterable[Event]) -> list[Episode]:
 COLUMNS = ["step", "event", "diagnosis", "reason", "outcome"]
 _WORDS = {
     "switch_to_sigmasvd": "to SigmaSVD",
+    "change_remedy": "another remedy",
     "rewind": "rewind",
     "rollback": "rollback",
     "switch_to_adam": "to Adam",

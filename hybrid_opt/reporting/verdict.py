@@ -1,9 +1,12 @@
 """What happened in a run, in plain words."""
 
 from collections import Counter
+from dataclasses import asdict
+from typing import Any
 
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.events import Event
+from hybrid_opt.remedies.choice import NAMES
 from hybrid_opt.reporting.record import Run
 from hybrid_opt.reporting.series import sigmasvd_seconds
 from hybrid_opt.reporting.switches import episodes
@@ -17,13 +20,21 @@ _PLACES = {
 }
 
 
+def summary(controller: Controller) -> dict[str, Any]:
+    return asdict(controller.counts) | {f"{name}_steps": controller.ledger.steps.get(name, 0) for name in NAMES}
+
+
 def short_summary(controller: Controller) -> str:
     counts = controller.counts
     return (
-        f"HybridOptimization: {counts.adam_steps:,} Adam steps, {counts.sigmasvd_steps:,} SigmaSVD steps, "
-        f"{counts.probes:,} probes, {counts.switches} switches, {counts.rollbacks} rollbacks. "
-        + " ".join(_story(controller.events, controller.mode))
+        f"HybridOptimization: {counts.adam_steps:,} Adam steps, {counts.sigmasvd_steps:,} SigmaSVD steps"
+        f"{_by_remedy(controller.ledger.steps)}, {counts.probes:,} probes, {counts.switches} switches, "
+        f"{counts.rollbacks} rollbacks. " + " ".join(_story(controller.events, controller.mode))
     )
+
+
+def _by_remedy(steps: dict[str, int]) -> str:
+    return f" ({', '.join(f'{count:,} {name}' for name, count in steps.items())})" if steps else ""
 
 
 def verdict(run: Run) -> list[str]:
@@ -31,7 +42,8 @@ def verdict(run: Run) -> list[str]:
     sentences, steps = _story(run.events, run.mode), run.rows["step"]
     losses = [row["loss"] for row in steps if "loss" in row]
     if spent := sigmasvd_seconds(run):
-        sentences.append(f"SigmaSVD steps took {spent:.1f} s of the run's {run.seconds:.1f} s.")
+        taken = _by_remedy(Counter(str(row["remedy"]) for row in steps if "remedy" in row))
+        sentences.append(f"SigmaSVD steps{taken} took {spent:.1f} s of the run's {run.seconds:.1f} s.")
     if losses:
         length = f"{steps[-1]['step'] + 1:,} steps"
         sentences.append(f"In {length} the training loss went from {losses[0]:.4g} to {losses[-1]:.4g}.")
@@ -47,13 +59,27 @@ def _story(events: list[Event], mode: str) -> list[str]:
     if mode == "always":
         return failures or ["SigmaSVD took the steps, as asked."]
     stalls = [event for event in events if event.kind == "probe" and event.details.get("stalled")]
-    if not stalls:
-        return failures or ["No stall was found, and training was left as it was."]
-    place = _PLACES.get(str(stalls[0].details.get("diagnosis")), "in a place of unknown kind")
-    sentences = [f"Training stalled at step {stalls[0].step:,}, {place}."]
+    sentences = []
+    if stalls:
+        place = _PLACES.get(str(stalls[0].details.get("diagnosis")), "in a place of unknown kind")
+        sentences.append(f"Training stalled at step {stalls[0].step:,}, {place}.")
     if later := Counter(str(event.details.get("diagnosis")) for event in stalls[1:]):
         sentences.append(f"Later stalls: {', '.join(f'{name} ({count})' for name, count in later.most_common())}.")
-    return [*sentences, _gains(events, mode), *failures]
+    if scouted := next((event for event in events if "scout_loss" in event.details), None):
+        sentences.append(
+            f"At step {scouted.step:,} a scout found {scouted.details.get('remedy')} steps far faster than Adam's."
+        )
+    if not sentences:
+        return failures or ["No stall was found, and training was left as it was."]
+    return [*sentences, _gains(events, mode), *_cut_short(events), *failures]
+
+
+def _cut_short(events: list[Event]) -> list[str]:
+    return [
+        f"The budget ended a phase at step {event.step:,} while it still paid: raise budget, or pass budget=None."
+        for event in events
+        if event.details.get("still_paid")
+    ][:1]
 
 
 def _gains(events: list[Event], mode: str) -> str:

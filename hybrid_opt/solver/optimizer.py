@@ -13,15 +13,17 @@ from torch.optim.optimizer import ParamsT
 from hybrid_opt.curvature.coarse import SubspaceState
 from hybrid_opt.curvature.objective import Closure, Objective, twice_differentiable
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.residual.subspace import Residual
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.curvature.spectrum import Decomposition
 from hybrid_opt.curvature.subspaces import make_subspace
 from hybrid_opt.curvature.vectors import assign
 from hybrid_opt.formats import check_format, from_plain, to_plain
+from hybrid_opt.solver.least_squares import LeastSquaresState, least_squares_step
 from hybrid_opt.solver.rules import FullBatchRule, MiniBatchRule, PaperRule, Rule, RuleState
 from hybrid_opt.solver.step import Probe, Stepper, StepRecord
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclass
@@ -31,6 +33,7 @@ class _Memory(RuleState):
     size: int = 0
     average: Tensor | None = None
     count: int = 0
+    least_squares: LeastSquaresState | None = None
 
 
 class SigmaSVD(torch.optim.Optimizer):
@@ -45,8 +48,8 @@ class SigmaSVD(torch.optim.Optimizer):
     tensor([2., 2.])
 
     Args:
-        subspace: How P is chosen: "uniform", "gaussian", "hashing", "full", "krylov", "factored", or an object with
-            a method `prolongation(gradient, generator)`.
+        subspace: How P is chosen: "uniform", "gaussian", "hashing", "full", "krylov", "factored", "residual", or an
+            object with a method `prolongation(gradient, generator)`.
         coarse_dim: N, as a count or as a fraction of the parameters.
         rank: p, the number of eigenvalues kept. None keeps all of them.
         nu: ν, the floor on the eigenvalues' magnitudes.
@@ -55,6 +58,7 @@ class SigmaSVD(torch.optim.Optimizer):
         lr: A fixed t in place of the search, for mini-batches.
         momentum: β₁ of a bias-corrected average of gradients, which replaces ∇f. Needs `lr`.
         damping: μ, which adds μ·max|λ| to every magnitude. "auto" takes the callback's steps instead of the paper's.
+            So does "residual", for a loss that sums squares, unless it is given `rank`, `lr` or a positive μ.
         tolerance: ε: no Newton step is taken where the squared decrement is at most this.
         convex: Use the eigenvalues as they are, with no floor, and raise if one is not positive.
         decomposition: "eigh", "randomized", or "auto" for the second where N is large and p is small.
@@ -126,10 +130,9 @@ class SigmaSVD(torch.optim.Optimizer):
         objective = Objective(params, _repeatable(closure, device), ranks=Ranks(device if self._sync else None))
         stepper = self._stepper(objective.size)
         with twice_differentiable(device), objective.ranks.together():
-            probe = self._momentum_probe(stepper, objective) if settings["momentum"] else stepper.probe(objective)
-            point, self.last_step = stepper.propose(objective, probe)
+            point, self.last_step = self._propose(stepper, objective)
             stayed = point is None or self.last_step.new_loss == self.last_step.loss
-            self.converged = stayed and _gradient_vanishes(objective, probe, settings["tolerance"])
+            self.converged = stayed and _gradient_vanishes(objective, self.last_step, settings["tolerance"])
         if point is not None:
             assign(params, point)
         return torch.tensor(self.last_step.loss, dtype=params[0].dtype, device=device)
@@ -171,6 +174,16 @@ class SigmaSVD(torch.optim.Optimizer):
             rule = PaperRule(self._rank, decomposition=self._decomposition, state=self._memory, **chosen)
         return Stepper(self._subspace, rule, self._generator, settings["tolerance"], eager=automatic)
 
+    def _propose(self, stepper: Stepper, objective: Objective) -> tuple[Tensor | None, StepRecord]:
+        settings, subspace, memory = self.param_groups[0], self._subspace, self._memory
+        unspecified = settings["damping"] in (0, "auto") and settings["lr"] is None and self._rank is None
+        if isinstance(subspace, Residual) and unspecified:
+            state = memory.least_squares = memory.least_squares or LeastSquaresState()
+            state.damped.fixed_rows = subspace.fixed_rows(objective.size)
+            return least_squares_step(objective, subspace, state, self._generator, settings["tolerance"])
+        probe = self._momentum_probe(stepper, objective) if settings["momentum"] else stepper.probe(objective)
+        return stepper.propose(objective, probe)
+
     def _momentum_probe(self, stepper: Stepper, objective: Objective) -> Probe:
         model = self._subspace.coarse_model(objective, self._generator)
         gradient, decay = objective.derivatives().gradient, self.param_groups[0]["momentum"]
@@ -181,11 +194,11 @@ class SigmaSVD(torch.optim.Optimizer):
         return probe
 
 
-def _gradient_vanishes(objective: Objective, probe: Probe, tolerance: float) -> bool:
+def _gradient_vanishes(objective: Objective, step: StepRecord, tolerance: float) -> bool:
     """On sparse data a random subspace often misses the gradient, so one small decrement is not convergence."""
     gradient = objective.ranks.mean(objective.derivatives().gradient)
-    rounding = 100 * torch.finfo(gradient.dtype).eps * abs(probe.model.loss)
-    return float(gradient.double().square().sum()) <= max(tolerance, rounding) * float(probe.eigenvalues[0].abs())
+    rounding = 100 * torch.finfo(gradient.dtype).eps * abs(step.loss)
+    return float(gradient.double().square().sum()) <= max(tolerance, rounding) * float(step.eigenvalues[0].abs())
 
 
 def _repeatable(closure: Closure, device: torch.device) -> Closure:

@@ -1,5 +1,6 @@
 """Bounded searches. The loss is infinite outside its domain, and such a point is never accepted."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 # 0.7¹⁵⁰ is 6e-24: enough to come back from a step divided by the floor ν.
 _MOST_BACKTRACKS = 150
+# The constants of the strong Wolfe conditions.
+_SUFFICIENT, _FLATTENED = 1e-4, 0.9
 
 
 class Found(NamedTuple):
@@ -75,3 +78,36 @@ def refine(
             cross = torch.outer(step, (1 + float(change @ image) / curvature) / 2 * step - image)
             inverse = inverse + (cross + cross.T) / curvature
     return point, value
+
+
+class Sloped(NamedTuple):
+    length: float
+    value: float
+    slope: float
+    gradient: Tensor | None
+
+
+def wolfe(along: Callable[[float], Sloped], start: Sloped, tries: int = 12) -> Sloped | None:
+    """A length from 1 that lowers the loss and flattens its slope, or failing that the lowest point found."""
+    low, high, length = start, None, 1.0
+    for _ in range(tries):
+        trial = along(length)
+        if not trial.value < min(low.value, start.value + _SUFFICIENT * length * start.slope):
+            high = trial
+        elif abs(trial.slope) <= -_FLATTENED * start.slope:
+            return trial
+        else:
+            turned = trial.slope * (trial.length - low.length) >= 0
+            low, high = trial, low if turned else high
+        length = 4 * length if high is None else _between(low, high)
+    return None if low is start else low
+
+
+def _between(low: Sloped, high: Sloped) -> float:
+    """The minimum of the cubic through both ends, kept away from them."""
+    width = high.length - low.length
+    first, last, rise = low.slope * width, high.slope * width, high.value - low.value
+    square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+    discriminant = square * square - 3 * cube * first
+    divisor = square + math.sqrt(discriminant) if 0 <= discriminant < math.inf else 0.0
+    return low.length + width * min(max(-first / divisor if divisor > 0 else 0.0, 0.05), 0.9)

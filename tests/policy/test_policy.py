@@ -8,6 +8,7 @@ from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.diagnosis import Finding, diagnose
 from hybrid_opt.policy.monitor import Monitor, Window
 from hybrid_opt.policy.progress import Comparison
+from hybrid_opt.remedies.protocol import Terms
 
 
 def watch(loss, steps, rate=lambda step: 1.0, noise=0.02, controller=None):
@@ -28,7 +29,7 @@ def finding(eigenvalues=(1.0, 0.1), negativity=-0.1, decrement=0.0, exact=False,
 
 def in_phase():
     controller = watch(lambda step: 1.0, 100)
-    controller.on_probe(finding(negativity=1.0), work=10)
+    controller.on_probe(finding(negativity=1.0), work=10, offers={"test": Terms()})
     return controller
 
 
@@ -75,7 +76,7 @@ def test_the_wait_doubles_after_each_idle_probe():
     for _ in range(4):
         controller = watch(lambda step: 1.0, 10_000, controller=controller)
         assert controller.step >= controller.next_probe
-        controller.on_probe(finding(), work=2)
+        controller.on_probe(finding(), work=2, offers={"test": Terms()})
     assert [event.details["wait"] for event in controller.events if event.kind == "back_off"] == [100, 200, 400, 800]
 
 

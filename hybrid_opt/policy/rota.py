@@ -1,0 +1,36 @@
+"""Whose turn it is within a phase. Time goes to the remedy with the best pace, and a small share to its rivals."""
+
+from dataclasses import dataclass, field
+
+from hybrid_opt.policy.constants import CHALLENGE_SHARE, ESCAPE_GAIN
+from hybrid_opt.policy.ledger import Ledger
+from hybrid_opt.remedies.protocol import Terms
+
+
+@dataclass
+class Rota:
+    """`offers` holds the remedies that apply, the likeliest to pay first."""
+
+    offers: dict[str, Terms] = field(default_factory=dict)
+    # The rate at the end of each one's last turn, times the fit's work then. Rates fall with time, and paces compare.
+    paces: dict[str, float] = field(default_factory=dict)
+    # For those that stopped paying, the phase's gain at the time.
+    spent: dict[str, float] = field(default_factory=dict)
+
+    def record(self, remedy: str, pace: float, pays: bool, gain: float) -> None:
+        if pays:
+            self.paces[remedy] = pace
+            self.spent.pop(remedy, None)
+        else:
+            self.paces.pop(remedy, None)
+            self.spent[remedy] = gain
+
+    def choose(self, ledger: Ledger, work: float, gain: float, free_trial: float) -> str | None:
+        """`work` is the fit's and `gain` the phase's. A remedy that was spent may pay again once the loss has fallen."""
+        ready = [name for name in self.offers if name not in self.spent or gain > self.spent[name] + ESCAPE_GAIN]
+        trials, allowance = {name: self.offers[name].trial for name in ready}, CHALLENGE_SHARE * work
+        if not self.paces:
+            return next((name for name, trial in trials.items() if trial <= max(free_trial, allowance)), None)
+        # A remedy with no trial has no bound on what a challenge would cost.
+        rivals = (name for name, trial in trials.items() if trial and ledger[name].work + trial <= allowance)
+        return next(rivals, max(self.paces, key=self.paces.__getitem__))

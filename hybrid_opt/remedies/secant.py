@@ -1,0 +1,84 @@
+"""Quasi-Newton steps for a full batch. They keep the curvature that they have met, for one gradient an iteration."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from hybrid_opt.curvature import cost
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.vectors import precise_dtype, visiting
+from hybrid_opt.errors import NonFiniteError
+from hybrid_opt.remedies.protocol import Problem, Proposal, Terms
+from hybrid_opt.solver.broyden import Inverse
+from hybrid_opt.solver.search import Sloped, wolfe
+
+# About 200 iterations. Before that it is hardly better than the gradient.
+_TRIAL_PASSES = 1200.0
+# With no curvature yet, the first trial moves the weights by this share of their length.
+_FIRST_MOVE = 0.01
+
+
+@dataclass
+class SecantState:
+    inverse: Inverse | None = None
+
+
+class Secant:
+    name = "secant"
+
+    def __init__(self, problem: Problem) -> None:
+        self.state, self._stride = SecantState(), problem.stride
+        self.terms = Terms(problem.stride, trial=_TRIAL_PASSES, span=_TRIAL_PASSES, trip=problem.stride)
+
+    def applies(self, problem: Problem) -> bool:
+        return problem.exact
+
+    def step(self, objective: Objective) -> Proposal:
+        with visiting(objective.params) as origin:
+            point, exhausted = self._iterate(objective, origin)
+        return Proposal.between(origin, None if point is origin else point, exhausted=exhausted)
+
+    def retreat(self) -> None:
+        self.state.inverse = None
+
+    def _iterate(self, objective: Objective, point: Tensor) -> tuple[Tensor, bool]:
+        limit, state = objective.passes + self._stride, self.state
+        value, gradient = _slope(objective, point)
+        if gradient is None or not gradient.isfinite().all():
+            raise NonFiniteError("the loss or its gradient is NaN or infinite at the current weights")
+        direction = None if state.inverse is None else -state.inverse.to(gradient).times(gradient)
+        while True:
+            if direction is None:
+                direction = gradient * (-_FIRST_MOVE * max(float(point.norm()), 1.0) / gradient.norm())
+            found = _search(objective, point, value, gradient, direction)
+            if found is None or found.gradient is None:
+                if state.inverse is None:
+                    return point, True
+                state.inverse = direction = None
+                continue
+            if state.inverse is None:
+                state.inverse = Inverse.like(gradient, float(direction.norm() / gradient.norm()))
+            point, value = point + (found.length * direction).to(point), found.value
+            direction, gradient = (
+                state.inverse.update(direction, found.length, gradient, found.gradient),
+                found.gradient,
+            )
+            objective.spend(state.inverse.take_seconds() + cost.seconds(calls=40, elements=30 * len(point)))
+            if objective.ranks.mean_of(objective.passes - limit)[0] >= 0:
+                return point, False
+
+
+def _slope(objective: Objective, point: Tensor) -> tuple[float, Tensor | None]:
+    """An inverse Hessian spans more orders of magnitude than float32 holds."""
+    return objective.slope_at(point, lambda gradient: gradient.to(precise_dtype(point.device)))
+
+
+def _search(objective: Objective, point: Tensor, value: float, gradient: Tensor, direction: Tensor) -> Sloped | None:
+    def along(length: float) -> Sloped:
+        found, new = _slope(objective, point + (length * direction).to(point))
+        slope = math.nan if new is None else float(new @ direction)
+        return Sloped(length, found if math.isfinite(slope) else math.inf, slope, new)
+
+    start = Sloped(0.0, value, float(gradient @ direction), gradient)
+    return wolfe(along, start) if -math.inf < start.slope < 0 else None
