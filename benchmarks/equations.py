@@ -25,7 +25,7 @@ def derivative(values: Tensor, coordinate: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Equation(ABC):
-    """u(x, t) for t in [0, 1]. The counts are of points inside, at t = 0, and on each side. `fresh` redraws the first."""
+    """u(x, t) for t in [0, 1]. The counts: points inside, at t = 0, and on each side. `fresh` redraws the first."""
 
     width: int = 24
     inner: int = 1000

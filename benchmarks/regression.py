@@ -1,4 +1,4 @@
-"""Two regressions: one that a network can fit to many digits, and one that it cannot. The score is the squared error."""
+"""Two regressions: one that a network can fit to many digits, and one that it cannot. Scored by squared error."""
 
 import math
 from collections.abc import Iterable, Sequence

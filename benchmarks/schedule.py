@@ -40,7 +40,7 @@ def tuning(task: str, method: str, budget: float) -> list[Trial]:
 
 
 def contest(task: str, budget: float, seeds: int, results: Results) -> Iterator[Trial]:
-    """Each peer at its best rate, and the hybrid at Adam's, or at the task's usual one. One seed's trials run side by side."""
+    """Each peer at its best rate, and the hybrid at Adam's, or at the task's usual one."""
     best = {
         method: min(tuning(task, method, budget), key=lambda trial: final_loss(results[trial])).lr
         for method in peers(task)

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 
 from benchmarks import models
 from benchmarks.equations import Convection, Reaction, Wave
+from benchmarks.pina_poisson import PinaPoisson
 from benchmarks.regression import Photograph, Surrogate
 from hybrid_opt.paper.gisette import gisette_like
 from hybrid_opt.tasks import mnist
@@ -90,6 +91,8 @@ class Task:
     # For a precision task: whom it is raced against, and the rate that the hybrid is given without any tuning.
     peers: tuple[str, ...] = ()
     usual_rate: float | None = None
+    # Another library's model, data and Trainer, in place of those above.
+    library: PinaPoisson | None = None
 
 
 def _precision(title: str, seconds: float, problem: Any, *peers: str, **options: Any) -> Task:
@@ -114,6 +117,12 @@ TASKS = {
     "wave": _precision("Wave", 120, Wave(inner=1000), "lbfgs_early"),
     "resampled_reaction": _precision("Reaction, fresh points", 60, Reaction(inner=300, fresh=True), "adam"),
     "surrogate": _precision("Smooth surrogate", 18, Surrogate(), "adam_cosine", "soap_cosine", **_WIDE_RATES),
+    **{
+        name: Task(
+            title, "precision", 20, nn.Module, seeds=3, peers=("adam",), usual_rate=1e-3, library=PinaPoisson(size)
+        )
+        for name, title, size in (("pina", "PINA's Poisson", None), ("pina_batches", "PINA's Poisson, batches", 128))
+    },
     "photograph": _precision("Photograph", 20, Photograph(batch_size=1024), "adam"),
     "small_photograph": _precision("Photograph, one batch", 20, Photograph(stride=8), "adam"),
     **{

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,6 @@ class Contestant(lightning.LightningModule):
     def __init__(self, task: Task, trial: Trial) -> None:
         super().__init__()
         self.model, self.loss, self.trial = task.model(), task.loss, trial
-        self.score = task.score or task.loss
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         return self.loss(self.model, batch)
@@ -45,8 +45,8 @@ class Contestant(lightning.LightningModule):
 class Clock(lightning.Callback):
     """Counts everything from the first batch to the end of the fit, except its own measurements."""
 
-    def __init__(self, test: Batch, seconds: float) -> None:
-        self.test, self.seconds = test, seconds
+    def __init__(self, trial: Trial, score: Callable[[], torch.Tensor], seconds: float) -> None:
+        self.trial, self.score, self.seconds = trial, score, seconds
         self.curve: list[tuple[float, float]] = []
         self._next, self._started = seconds / 50, 0.0
 
@@ -55,9 +55,9 @@ class Clock(lightning.Callback):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
         elapsed = time.perf_counter() - self._started
-        if module.trial.method.endswith("_cosine"):
+        if self.trial.method.endswith("_cosine"):
             # By the clock, since the number of steps is not known in advance.
-            rate = module.trial.lr * math.cos(math.pi / 2 * min(elapsed / self.seconds, 1)) ** 2
+            rate = self.trial.lr * math.cos(math.pi / 2 * min(elapsed / self.seconds, 1)) ** 2
             trainer.optimizers[0].param_groups[0]["lr"] = rate
         if elapsed >= self.seconds:
             trainer.should_stop = True
@@ -65,9 +65,10 @@ class Clock(lightning.Callback):
             self._next = elapsed * _GROWTH
             self.measure(module)
 
-    def measure(self, module: Contestant) -> None:
+    def measure(self, module: lightning.LightningModule) -> None:
         elapsed = time.perf_counter() - self._started
-        loss = float(module.eval().score(module.model, self.test).detach())
+        module.eval()
+        loss = float(self.score().detach())
         module.train()
         self.curve.append((round(elapsed, 3), float(f"{loss:.5g}") if math.isfinite(loss) else math.inf))
         self._started = time.perf_counter() - elapsed
@@ -97,19 +98,27 @@ def _timed(callback: HybridOptimization) -> list[float]:
 
 
 def fit(module: lightning.LightningModule, loader: Any, callbacks: list[Any], steps: int = -1) -> lightning.Trainer:
-    trainer = lightning.Trainer(
-        accelerator="cpu",
-        callbacks=callbacks,
-        max_epochs=-1,
-        max_steps=steps,
-        limit_val_batches=0,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
+    trainer = lightning.Trainer(**_options(callbacks, steps))
     trainer.fit(module, loader)
     return trainer
+
+
+def _options(callbacks: list[Any], steps: int) -> dict[str, Any]:
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    limits = {"max_epochs": -1, "max_steps": steps, "limit_val_batches": 0}
+    return {"accelerator": "cpu", "callbacks": callbacks, **limits, **quiet}
+
+
+def _prepare(task: Task, trial: Trial, folder: Path | None) -> tuple[Callable[[], torch.Tensor], Callable[..., Any]]:
+    """The score, and a function of the callbacks and the steps that trains."""
+    if task.library:
+        torch.manual_seed(trial.seed)
+        score, train = task.library(trial.lr)
+        return score, lambda callbacks, steps: train(**_options(callbacks, steps))
+    loader, test = task.data(folder)
+    torch.manual_seed(trial.seed)
+    module = Contestant(task, trial)
+    return partial(task.score or task.loss, module.model, test), partial(fit, module, loader)
 
 
 def prepare_process() -> None:
@@ -122,18 +131,16 @@ def prepare_process() -> None:
 
 def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     task = TASKS[trial.task]
-    loader, test = task.data(folder)
-    torch.manual_seed(trial.seed)
-    module = Contestant(task, trial)
+    score, train = _prepare(task, trial, folder)
     by_steps = task.kind == "healthy"
-    clock = Clock(test, math.inf if by_steps else trial.budget)
+    clock = Clock(trial, score, math.inf if by_steps else trial.budget)
     callback = HybridOptimization()
     in_hooks, callbacks = _timed(callback), [clock, callback] if trial.method == "hybrid" else [clock]
     wall, processor = time.perf_counter(), time.process_time()
-    trainer = fit(module, loader, callbacks, int(trial.budget) if by_steps else -1)
+    trainer = train(callbacks, int(trial.budget) if by_steps else -1)
     # Well below 1 if another process had the core.
     busy = (time.process_time() - processor) / (time.perf_counter() - wall)
-    clock.measure(module)
+    clock.measure(trainer.lightning_module)
     result = asdict(trial) | {"steps": trainer.global_step, "busy": round(busy, 3)}
     if trial.method == "hybrid":
         decisions = [(event.step, event.kind) for event in callback.events]

@@ -1,12 +1,13 @@
 """What everything that is stored shares: a version check, and typed state as data that `weights_only=True` loads."""
 
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from functools import cache
 from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 T = TypeVar("T")
-_hints = cache(get_type_hints)
+_hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 def check_format(found: object, newest: int, what: str) -> None:

@@ -161,7 +161,7 @@ class Driver:
             remedy = engine.hire_scout(session, self.guard.state.epoch_length == 1)
             seconds = (engine.copy and engine.copy.problem.pass_seconds) or 0.0
             terms = remedy.terms.per(self._passes_a_step) if remedy else Terms()
-            scout.hire(remedy and remedy.name, terms, seconds * self._passes_a_step)
+            scout.hire(remedy.name if remedy else None, terms, seconds * self._passes_a_step)
             return
         if scout.forked is None:
             engine.copy.weights = None

@@ -128,17 +128,20 @@ class Engine:
         self.copy = self._scout = None
 
     def scout_step(self, session: Session) -> None:
-        assert self.copy is not None and self._scout is not None
+        assert self.copy is not None
+        assert self._scout is not None
         objective = session.objective(self.copy.problem, self._scout.terms.fresh_batch)
         with visiting(session.params, self.copy.weights):
             self.copy.weights = self._scout.step(objective).point
 
     def follow_scout(self, session: Session) -> Proposal:
         """The step to the scout's weights. Its remedy goes on with what it has learnt."""
-        assert self.copy is not None and self.copy.weights is not None and self._scout is not None
+        assert self.copy is not None
+        assert self.copy.weights is not None
+        assert self._scout is not None
         self.problem, origin, point = self.copy.problem, flatten(session.params), self.copy.weights
         self._equip()
-        self.remedies[self._scout.name] = self._scout
+        self.remedies[self._scout.name].state = self._scout.state
         self.copy.weights, self._scout = None, self._scout_for(self.problem)
         return Proposal.between(origin, point.to(origin))
 
@@ -155,7 +158,8 @@ class Engine:
         return prober, self.choice.remedies(problem, prober, self.generator)
 
     def _scout_for(self, problem: Problem) -> Remedy | None:
-        return next((remedy for remedy in self._made_for(problem)[1] if remedy.terms.trip), None)
+        remedies = self._made_for(replace(problem, scouting=True))[1]
+        return next((remedy for remedy in remedies if remedy.terms.trip), None)
 
     def _equip(self) -> None:
         self._prober, remedies = self._made_for(self.problem)

@@ -27,8 +27,8 @@ def take(model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> Snapsh
 @torch.no_grad()
 def restore(snapshot: Snapshot, model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> None:
     assign(params, snapshot.weights)
-    for buffer, saved in zip(_statistics(model), snapshot.statistics, strict=True):
-        buffer.copy_(saved)
+    for buffer, statistic in zip(_statistics(model), snapshot.statistics, strict=True):
+        buffer.copy_(statistic)
     for param, saved in zip(params, snapshot.optimizer, strict=True):
         live, state = optimizer.state.get(param, {}), copy.deepcopy(saved)
         # A checkpoint loads onto the CPU, and the optimizer knows best where each entry belongs.

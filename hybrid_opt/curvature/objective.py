@@ -62,9 +62,16 @@ class Objective:
         """What one pass over one batch costs, in the unit of `cost.seconds`. Measured once."""
         if self.pass_seconds is None:
             self.charge(GRADIENT_PASSES)
-            whole = cost.metered(lambda: differentiate(self.evaluate(), self.params))
-            (self.pass_seconds,) = self.ranks.mean_of(whole / (1 + GRADIENT_PASSES) / self._batches + _OVERHEAD_SECONDS)
+            (self.pass_seconds,) = self.ranks.mean_of(self._metered_pass() / self._batches + _OVERHEAD_SECONDS)
         return self.pass_seconds
+
+    def _metered_pass(self) -> float:
+        try:
+            return cost.metered(lambda: differentiate(self.evaluate(), self.params)) / (1 + GRADIENT_PASSES)
+        except RuntimeError:
+            # Some tensor subclasses cannot be made under the meter. The backward pass makes none.
+            loss = self.evaluate()
+            return cost.metered(lambda: differentiate(loss, self.params)) / GRADIENT_PASSES
 
     def derivatives(self, *, find_layers: bool = False) -> Derivatives:
         """The closure's own closed form where it offers one, and autograd's otherwise."""

@@ -34,10 +34,11 @@ ESCAPE_GAIN = 0.2
 MOST_ROLLBACKS = 3
 # A remedy that learns as it goes gains in fits and starts, so it is judged over this share of its turn.
 JUDGED_SHARE = 0.25
-# It is checked less often as its turn goes on: after this share of the turn's steps, and up to this many times as rarely.
+# Its checks thin out: one after this share of the turn's steps, and up to this many times as rarely.
 CHECKED_SHARE, RAREST_CHECKS = 1 / 8, 4
 # The share of the fit's work that a remedy may use to show that it beats the one that is running.
-CHALLENGE_SHARE = 0.05
+# Its first try gets more, since nothing is known of it and the fit may be short.
+CHALLENGE_SHARE, FIRST_CHALLENGE_SHARE = 0.05, 0.3
 
 # Scouting. The share of the work leaves room below 3% for errors in counting it.
 SCOUT_SHARE, FIRST_SCOUT = 0.025, 100
@@ -45,8 +46,8 @@ SCOUT_SHARE, FIRST_SCOUT = 0.025, 100
 SCOUT_HORIZON, SCOUT_SECONDS = 4000, 20.0
 # Less credit than this buys no trip, so the loss is not even looked at.
 LEAST_TRIP = 20.0
-# A scout is followed once it has halved Adam's loss, and Adam would need this many times its work to catch up.
-SCOUT_LEAD, SCOUT_SPEEDUP = math.log(2), 30.0
+# A scout must at least halve Adam's loss to be followed.
+SCOUT_LEAD = math.log(2)
 # Adam's rate on a plateau says nothing of its rate once off it. A healthy run gains this over its work so far.
 HEALTHY_GAIN = 0.3
 
@@ -83,14 +84,17 @@ class Regime:
     least_pace: float
     # A trial up to this cost is always affordable. On a full batch none is wasted, since the loss only falls.
     free_trial: float
+    # A scout is followed once Adam would need this many times its work to catch up. On a full batch Adam always slows
+    # to a stall in the end, so an early switch risks little.
+    scout_speedup: float
     # Adam's steps before it is judged again: time for the ramp, and for as many at the full rate.
     rest: int
     # With noise, a check without a gain may be bad luck, and a larger step raises the loss before it lowers it.
     noisy: bool
 
 
-NOISY = Regime(0.3, 0.02, "noise-limited", 4, LEAST_GAIN, HEALTHY_GAIN, 0.0, 10 * FIRST_INTERVAL, noisy=True)
-EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 1000.0, 0, noisy=False)
+NOISY = Regime(0.3, 0.02, "noise-limited", 4, LEAST_GAIN, HEALTHY_GAIN, 0.0, 30.0, 10 * FIRST_INTERVAL, noisy=True)
+EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 1000.0, 4.0, 0, noisy=False)
 
 
 def regime(exact: bool) -> Regime:

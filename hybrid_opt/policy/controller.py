@@ -158,7 +158,7 @@ class Controller(Journal):
         scout = self.scout
         assert scout.remedy is not None
         speedup = scout.speedup(lead, self.step, self.ledger[ADAM].rate)
-        if speedup < constants.SCOUT_SPEEDUP:
+        if speedup < constants.regime(exact).scout_speedup:
             scout.record(lead, self.step, self.budget.planned)
             return False
         why = (

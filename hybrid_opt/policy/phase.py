@@ -68,7 +68,7 @@ class Phase:
 
     @property
     def bar(self) -> float:
-        """Adam's rate from here. Its loss falls about as a power of its work, so it is slower where the loss is lower."""
+        """Adam's rate from here. Its loss falls about as a power of its work, so it is slower at a lower loss."""
         work, power = self.earlier_work + self.work, self.adam_rate * self.earlier_work
         at_this_loss = self.adam_rate * math.exp(-self.confirmed_gain / power) if power else 0.0
         return max(min(power / work, at_this_loss), self.regime.least_pace / work)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from hybrid_opt.policy.constants import CHALLENGE_SHARE, ESCAPE_GAIN
+from hybrid_opt.policy.constants import CHALLENGE_SHARE, ESCAPE_GAIN, FIRST_CHALLENGE_SHARE
 from hybrid_opt.policy.ledger import Ledger
 from hybrid_opt.remedies.protocol import Terms
 
@@ -26,11 +26,16 @@ class Rota:
             self.spent[remedy] = gain
 
     def choose(self, ledger: Ledger, work: float, gain: float, free_trial: float) -> str | None:
-        """`work` is the fit's and `gain` the phase's. A remedy that was spent may pay again once the loss has fallen."""
+        """`work` is the fit's and `gain` the phase's. A spent remedy may pay again once the loss has fallen."""
         ready = [name for name in self.offers if name not in self.spent or gain > self.spent[name] + ESCAPE_GAIN]
-        trials, allowance = {name: self.offers[name].trial for name in ready}, CHALLENGE_SHARE * work
+        trials = {name: self.offers[name].trial for name in ready}
         if not self.paces:
-            return next((name for name, trial in trials.items() if trial <= max(free_trial, allowance)), None)
+            allowance = max(free_trial, CHALLENGE_SHARE * work)
+            return next((name for name, trial in trials.items() if trial <= allowance), None)
         # A remedy with no trial has no bound on what a challenge would cost.
-        rivals = (name for name, trial in trials.items() if trial and ledger[name].work + trial <= allowance)
+        rivals = (name for name, trial in trials.items() if trial and _may_challenge(ledger[name].work, trial, work))
         return next(rivals, max(self.paces, key=self.paces.__getitem__))
+
+
+def _may_challenge(spent: float, trial: float, work: float) -> bool:
+    return spent + trial <= (CHALLENGE_SHARE if spent else FIRST_CHALLENGE_SHARE) * work

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybrid_opt.curvature.objective import Objective
 
 # Cheap iterations are taken many at a time, to spread the cost of the Trainer's own step. Ctrl-C waits for all of them.
-_STRIDE_PASSES, _STRIDE_SECONDS = 96.0, 1.0
+_STRIDE_PASSES, _SCOUT_PASSES, _STRIDE_SECONDS = 96.0, 16.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,13 @@ class Problem:
     pass_seconds: float | None = None
     # The passes of one Gauss-Newton iteration. None if the loss has no squares, or their gradients are too dear.
     residual_passes: float | None = None
+    # A scout has little to spend, and must be able to use all of it.
+    scouting: bool = False
 
     @property
     def stride(self) -> float:
         """The passes to spend on one step that is made of many iterations."""
-        return min(_STRIDE_PASSES, _STRIDE_SECONDS / (self.pass_seconds or 1e-9))
+        return min(_SCOUT_PASSES if self.scouting else _STRIDE_PASSES, _STRIDE_SECONDS / (self.pass_seconds or 1e-9))
 
 
 @dataclass(frozen=True)

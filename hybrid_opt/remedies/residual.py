@@ -10,7 +10,7 @@ from hybrid_opt.curvature.vectors import visiting
 from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Terms
 from hybrid_opt.solver.gauss_newton import GaussNewtonState, full_batch_stride, mini_batch_stride
 
-# In iterations. The damping needs a few to settle. An excursion up the valley's side, or a run of bad luck, takes dozens.
+# In iterations. The damping needs a few to settle. An excursion, or a run of bad luck, takes dozens.
 _SETTLING, _EXCURSIONS = 6, 48
 
 
@@ -23,7 +23,7 @@ class ResidualGaussNewton:
         iteration = problem.residual_passes or 0.0
         short, long = _SETTLING * iteration, _EXCURSIONS * iteration
         if problem.exact:
-            self.terms = Terms(problem.stride + iteration, trial=long, span=long, trip=short)
+            self.terms = Terms(max(problem.stride + iteration / 2, iteration), trial=long, span=long, trip=short)
         else:
             self.terms = Terms(iteration, trial=short, span=long, trip=short, tolerance=math.log(4), fresh_batch=True)
 

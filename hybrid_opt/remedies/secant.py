@@ -13,8 +13,8 @@ from hybrid_opt.remedies.protocol import Problem, Proposal, Terms
 from hybrid_opt.solver.broyden import Inverse
 from hybrid_opt.solver.search import Sloped, wolfe
 
-# About 200 iterations. Before that it is hardly better than the gradient.
-_TRIAL_PASSES = 1200.0
+# About 500 iterations, before which it is still learning, and 200 over which its pace is measured.
+_TRIAL_PASSES, _SPAN_PASSES = 2800.0, 1200.0
 # With no curvature yet, the first trial moves the weights by this share of their length.
 _FIRST_MOVE = 0.01
 
@@ -29,7 +29,7 @@ class Secant:
 
     def __init__(self, problem: Problem) -> None:
         self.state, self._stride = SecantState(), problem.stride
-        self.terms = Terms(problem.stride, trial=_TRIAL_PASSES, span=_TRIAL_PASSES, trip=problem.stride)
+        self.terms = Terms(problem.stride, trial=_TRIAL_PASSES, span=_SPAN_PASSES, trip=problem.stride)
 
     def applies(self, problem: Problem) -> bool:
         return problem.exact

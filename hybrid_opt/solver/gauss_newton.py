@@ -16,7 +16,7 @@ from hybrid_opt.solver.damped import Damped
 
 _TRIES = 8
 _LEAST_DAMPING, _MOST_DAMPING = 1e-16, 1e16
-# Until a step first fails, the damping falls by this factor.
+# Until a step first fails to lower the loss, the damping falls by this factor.
 _OPENING = 4.0
 
 _LOWER, _RAISE = 1.5, 2.5
@@ -92,7 +92,7 @@ def full_batch_stride(
         sketch = Sketch(objective, graph, state.wanted_rows(objective), state.plans, generator)
         del graph
         system, settling = Damped(objective, sketch, scaled=True), state.stale >= _EXCURSION
-        room = state.slack * max(sketch.squares - (value - lowest), 0.0)
+        room = 0.0 if state.opening else state.slack * max(sketch.squares - (value - lowest), 0.0)
         found = _search(objective, system, here, value if settling else max(value, lowest + room), state)
         stuck = found is None and here is best
         if found is not None:
@@ -121,8 +121,8 @@ def _search(
     for attempt in range(0 if system.is_flat else _TRIES):
         step = system.step(state.damping)
         # Halving a step costs one pass, where a new damping needs a new solve.
-        for length in () if step is None else (1.0, 0.5):
-            value, graph = objective.loss_at(point := torch.add(here, step, alpha=length))
+        for move in () if step is None else (step, step / 2):
+            value, graph = objective.loss_at(point := here + move)
             if value < ceiling:
                 return point, value, graph
             del graph

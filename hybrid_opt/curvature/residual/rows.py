@@ -42,8 +42,8 @@ class Rows:
         self._sizes = [param.numel() for param in params]
         self._outer: dict[int, Outer] = {}
         for position, param in enumerate(params):
-            blocks = [blocks[position] for _, blocks in groups if position in blocks]
-            if ranks.count == 1 and blocks and all(isinstance(block, Outer) for block in blocks):
+            found = [blocks[position] for _, blocks in groups if position in blocks]
+            if ranks.count == 1 and found and all(isinstance(block, Outer) for block in found):
                 self._outer[position] = _joined(
                     [(count, blocks.get(position)) for count, blocks in groups], param, dtype
                 )
