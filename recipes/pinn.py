@@ -1,4 +1,4 @@
-"""A physics-informed network on a full batch. The callback sees that batches repeat, and takes Krylov steps."""
+"""A physics-informed network on a full batch. The callback finds the residuals, and takes Gauss-Newton steps."""
 
 import lightning as L
 

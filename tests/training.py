@@ -7,6 +7,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 from torchmetrics import MeanSquaredError
 
+from hybrid_opt import HybridOptimization
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
 from tests import zoo
@@ -97,3 +98,64 @@ class Recorder(lightning.loggers.Logger):
 
     def log_hyperparams(self, params):
         pass
+
+
+class Physics(lightning.LightningModule):
+    """`zoo.Diffusion` on the batch's points, with `outer` around its loss."""
+
+    def __init__(self, outer=lambda loss: loss):
+        super().__init__()
+        self.equation, self.outer = zoo.Diffusion().double(), outer
+
+    def training_step(self, batch, batch_idx):
+        return self.outer(self.equation.loss(batch))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 3e-3)
+
+    def error(self):
+        return abs(float(self.equation.coefficient.detach()) - 2)
+
+
+def stalling_physics(outer=lambda loss: loss):
+    """Its learning rate has all but vanished by step 30."""
+    module = Physics(outer)
+
+    def configure_optimizers():
+        optimizer = torch.optim.Adam(module.parameters(), 1e-2)
+        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9), "interval": "step"}]
+
+    module.configure_optimizers = configure_optimizers
+    return module
+
+
+def without_squares(loss):
+    """The same minimum, by a route that hides the residuals."""
+    return torch.stack([loss, -loss]).max()
+
+
+def collocation(fresh=False, steps=50, points=64):
+    """An epoch of points for `Physics`: one grid, or new ones at each step."""
+    generator, grid = torch.Generator().manual_seed(0), torch.linspace(0, 3, points, dtype=torch.float64)[:, None]
+    drawn = 3 * torch.rand(steps, points, 1, generator=generator, dtype=torch.float64)
+    return DataLoader(list(drawn) if fresh else [grid] * steps, batch_size=None)
+
+
+def pair(make, data, steps, seed=0, adam_steps=None, **arguments):
+    """The same run with Adam alone and with the callback."""
+    modules, callback = [], HybridOptimization(**arguments)
+    for callbacks, count in (((), adam_steps or steps), ((callback,), steps)):
+        torch.manual_seed(seed)
+        modules.append(make())
+        fit(modules[-1], data, *callbacks, max_steps=count)
+    return *modules, callback
+
+
+class StopAt(lightning.Callback):
+    """Ends a fit whose plan is longer, or unknown."""
+
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_end(self, trainer, *args):
+        trainer.should_stop = trainer.global_step >= self.step

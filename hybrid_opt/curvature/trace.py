@@ -76,17 +76,18 @@ class Trace(TorchFunctionMode):
     def _call_layer(self, function: Callable[..., Tensor], options: dict[str, Any]) -> Tensor:
         inputs, weight, bias = options.pop("input"), options.pop("weight"), options.pop("bias", None)
         position = self._position.get(id(weight))
-        dense = inputs.layout == torch.strided and not inputs.is_nested
+        kind = Tensor if isinstance(inputs, torch.nn.Parameter) else type(inputs)
+        dense = inputs.layout == torch.strided and not inputs.is_nested and _computes_as_usual(kind)
         if position is None or not dense or weight.ndim < 2 or options.get("groups", 1) != 1:
             return function(inputs, weight, bias, **options)
         if position not in self._by_weight:
             self._by_weight[position] = Layer(position, self._position.get(id(bias)), [])
             self.layers.append(self._by_weight[position])
         # The view separates this call's share of the input's gradient; the clone survives in-place activations.
-        inputs = inputs.view_as(inputs)
+        inputs = inputs.view_as(inputs) if kind is Tensor else inputs.as_subclass(Tensor)
         output = function(inputs, weight, bias, **options)
         self._by_weight[position].calls.append(Call(function, options, inputs, output))
-        return output.clone()
+        return output.clone() if kind is Tensor else output.clone().as_subclass(kind)
 
     def self_contained_layers(self, loss: Tensor) -> list[Layer]:
         """The layers whose parameters reach the loss through their calls alone: no penalty, tie or inner gradient."""
@@ -100,6 +101,11 @@ class Trace(TorchFunctionMode):
             if all(call.output.grad_fn in nodes for call in layer.calls)
             and all(uses[id(self._params[i])] == len(layer.calls) for i in layer.positions)
         ]
+
+
+def _computes_as_usual(kind: type) -> bool:
+    """Whether a subclass of Tensor only passes its type on to results."""
+    return not any("__torch_function__" in vars(base) for base in kind.__mro__[: kind.__mro__.index(Tensor)])
 
 
 def graph_nodes(loss: Tensor) -> Iterator[Node]:

@@ -38,7 +38,7 @@ JUDGED_SHARE = 0.25
 CHECKED_SHARE, RAREST_CHECKS = 1 / 8, 4
 # The share of the fit's work that a remedy may use to show that it beats the one that is running.
 # Its first try gets more, since nothing is known of it and the fit may be short.
-CHALLENGE_SHARE, FIRST_CHALLENGE_SHARE = 0.05, 0.3
+CHALLENGE_SHARE, FIRST_CHALLENGE_SHARE = 0.05, 0.6
 
 # Scouting. The share of the work leaves room below 3% for errors in counting it.
 SCOUT_SHARE, FIRST_SCOUT = 0.025, 100

@@ -271,7 +271,7 @@ class Controller(Journal):
         return verdict
 
     def _successor(self, phase: Phase, failure: str | None) -> str | None:
-        if not (failure or phase.can_be_judged):
+        if not (failure or phase.can_be_compared):
             return phase.remedy
         phase.rota.record(phase.remedy, phase.rate * self.work, not failure, phase.confirmed_gain)
         return phase.rota.choose(self.ledger, self.work, phase.confirmed_gain, phase.free_trial)

@@ -84,6 +84,10 @@ class Phase:
             return self.work - self.first_work >= self.terms.trial and self.checks >= 2
         return self.checks >= (JUDGED_CHECKS if self.confirmed_gain > ESCAPE_GAIN else self.patience)
 
+    @property
+    def can_be_compared(self) -> bool:
+        return self.can_be_judged and self.work - self.first_work >= self.terms.learning
+
     def confirms(self, comparison: Comparison) -> bool:
         first = self.regime.noisy and not self.confirmed_gain
         return comparison.gain > (max(self.regime.first_gain, 2 * comparison.error) if first else 0.0)

@@ -28,14 +28,14 @@ class Rota:
     def choose(self, ledger: Ledger, work: float, gain: float, free_trial: float) -> str | None:
         """`work` is the fit's and `gain` the phase's. A spent remedy may pay again once the loss has fallen."""
         ready = [name for name in self.offers if name not in self.spent or gain > self.spent[name] + ESCAPE_GAIN]
-        trials = {name: self.offers[name].trial for name in ready}
         if not self.paces:
             allowance = max(free_trial, CHALLENGE_SHARE * work)
-            return next((name for name, trial in trials.items() if trial <= allowance), None)
-        # A remedy with no trial has no bound on what a challenge would cost.
-        rivals = (name for name, trial in trials.items() if trial and _may_challenge(ledger[name].work, trial, work))
+            return next((name for name in ready if self.offers[name].trial <= allowance), None)
+        rivals = (name for name in ready if _may_challenge(self.offers[name], ledger[name].work, work))
         return next(rivals, max(self.paces, key=self.paces.__getitem__))
 
 
-def _may_challenge(spent: float, trial: float, work: float) -> bool:
-    return spent + trial <= (CHALLENGE_SHARE if spent else FIRST_CHALLENGE_SHARE) * work
+def _may_challenge(terms: Terms, spent: float, work: float) -> bool:
+    """A remedy with no trial has no bound on what a challenge would cost."""
+    share = CHALLENGE_SHARE if spent else FIRST_CHALLENGE_SHARE
+    return terms.trial > 0 and spent + max(terms.trial, terms.learning) <= share * work

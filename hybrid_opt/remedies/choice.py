@@ -54,7 +54,7 @@ class Choice:
         if not (self.needs_squares or (choosing and self.automatic)):
             return Problem(exact)
         passes = survey(objective, insist=self.needs_squares)
-        return Problem(exact, objective.calibrate() if exact or passes else None, passes)
+        return Problem(exact, objective.calibrate() if exact or passes else None, passes, objective.size)
 
     def prober(self, problem: Problem, generator: torch.Generator) -> Newton:
         """The remedy whose coarse model is diagnosed."""

@@ -21,6 +21,8 @@ class Problem:
     pass_seconds: float | None = None
     # The passes of one Gauss-Newton iteration. None if the loss has no squares, or their gradients are too dear.
     residual_passes: float | None = None
+    # The number of trainable parameters.
+    size: int = 0
     # A scout has little to spend, and must be able to use all of it.
     scouting: bool = False
 
@@ -38,6 +40,8 @@ class Terms:
     step: float = 0.0
     # The cost of learning the curvature, before which its pace means nothing. 0 if every step stands alone.
     trial: float = 0.0
+    # The cost of reaching its full pace, where that is more than the trial. Only then is it compared with a rival.
+    learning: float = 0.0
     # The least work over which its pace is measured, since its gains come in fits and starts.
     span: float = 0.0
     # The cost of the shortest scouting trip that could show a gain. 0 if it does not scout.
@@ -48,7 +52,8 @@ class Terms:
     fresh_batch: bool = False
 
     def per(self, passes: float) -> "Terms":
-        return replace(self, **{name: getattr(self, name) / passes for name in ("step", "trial", "span", "trip")})
+        costs = ("step", "trial", "learning", "span", "trip")
+        return replace(self, **{name: getattr(self, name) / passes for name in costs})
 
 
 @dataclass(frozen=True)

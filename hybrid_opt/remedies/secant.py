@@ -13,8 +13,10 @@ from hybrid_opt.remedies.protocol import Problem, Proposal, Terms
 from hybrid_opt.solver.broyden import Inverse
 from hybrid_opt.solver.search import Sloped, wolfe
 
-# About 500 iterations, before which it is still learning, and 200 over which its pace is measured.
-_TRIAL_PASSES, _SPAN_PASSES = 2800.0, 1200.0
+# About 200 iterations. Before that it is hardly better than the gradient.
+_TRIAL_PASSES = 1200.0
+# An iteration learns one direction. Its full pace comes once it has met most of those that matter: some hundreds.
+_PASSES_A_PARAMETER, _MOST_LEARNING = 4.0, 5200.0
 # With no curvature yet, the first trial moves the weights by this share of their length.
 _FIRST_MOVE = 0.01
 
@@ -29,7 +31,8 @@ class Secant:
 
     def __init__(self, problem: Problem) -> None:
         self.state, self._stride = SecantState(), problem.stride
-        self.terms = Terms(problem.stride, trial=_TRIAL_PASSES, span=_SPAN_PASSES, trip=problem.stride)
+        learning = min(_PASSES_A_PARAMETER * problem.size, _MOST_LEARNING)
+        self.terms = Terms(problem.stride, _TRIAL_PASSES, learning, span=_TRIAL_PASSES, trip=problem.stride)
 
     def applies(self, problem: Problem) -> bool:
         return problem.exact

@@ -11,7 +11,7 @@ from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
 from tests.oracles import dense_derivatives
-from tests.training import final_loss, fit, loader, saddle
+from tests.training import Physics, final_loss, fit, loader, saddle
 
 pytestmark = pytest.mark.xdist_group("ddp")
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -78,6 +78,21 @@ def test_a_resume_in_a_phase_is_exact(ranks):
     steps = {kind: step for step, kind in reversed(unbroken["events"])}
     assert steps["rewind"] < 64 < steps["switch_to_adam"]
     assert torch.equal(unbroken["weights"][64:], resumed["weights"])
+
+
+@pytest.mark.parametrize(("name", "remedy"), [("residual", "residual"), ("secant", "secant"), ("scout", "residual")])
+def test_ranks_stay_bit_equal_on_the_way_to_high_precision(ranks, name, remedy):
+    run, module = agreed(ranks, name), Physics()
+    assert run["summary"][f"{remedy}_steps"] > 0
+    assert (run["events"][0][1] == "probe") == (name != "scout")
+    torch.nn.utils.vector_to_parameters(run["weights"][-1], module.parameters())
+    assert module.equation.loss() < 1e-3
+
+
+def test_a_gauss_newton_step_solves_the_joined_least_squares_problem(ranks):
+    solution = torch.linalg.lstsq(*zoo.regression(dtype=torch.float64)).solution.T
+    for rank in ranks:
+        torch.testing.assert_close(rank["least squares"], solution)
 
 
 def test_only_rank_0_logs(ranks, folder):

@@ -21,18 +21,9 @@ from tests.training import (
     full_batch,
     kinds,
     loader,
+    pair,
     saddle,
 )
-
-
-def pair(make, data, steps, seed=0, adam_steps=None):
-    """The same run with Adam alone and with the callback."""
-    modules, callback = [], HybridOptimization()
-    for callbacks, count in (((), adam_steps or steps), ((callback,), steps)):
-        torch.manual_seed(seed)
-        modules.append(make())
-        fit(modules[-1], data, *callbacks, max_steps=count)
-    return *modules, callback
 
 
 @pytest.mark.parametrize("depth", [2, 3])
@@ -48,10 +39,10 @@ def test_an_exact_saddle_is_left(data, depth):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
-    adam, hybrid, callback = pair(deep_sigmoid, loader(4096, 128), 150, seed, adam_steps=700)
+    adam, hybrid, callback = pair(deep_sigmoid, loader(4096, 128), 150, seed, adam_steps=1000)
     summary = callback.summary()
     assert summary["adam_steps"] + summary["sigmasvd_steps"] == 150
-    assert 150 + summary["extra_work"] < 700
+    assert 150 + summary["extra_work"] < 1000
     assert final_loss(hybrid) < 0.5 * final_loss(adam)
     assert {"probe", "switch_to_sigmasvd", "rewind", "confirm", "switch_to_adam"} <= set(kinds(callback))
 
@@ -69,7 +60,7 @@ def test_a_learning_rate_that_saturates_an_autoencoder_is_rescued():
     assert hybrid.errors(splits.test.features).mean() < 45
 
 
-def test_a_full_batch_gets_krylov_steps_and_a_far_lower_loss():
+def test_a_full_batch_is_probed_with_krylov_vectors_and_gets_a_far_lower_loss():
     x = torch.linspace(-1, 1, 32)[:, None]
     curve = (x, torch.sin(5 * x))
     data = DataLoader([curve] * 50, batch_size=None)

@@ -9,15 +9,20 @@ from hybrid_opt import HybridOptimization, SigmaSVD
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
 from tests.training import (
+    Physics,
     Recorder,
     Regressor,
+    StopAt,
     assert_same_weights,
+    collocation,
     deep_sigmoid,
     final_loss,
     fit,
     full_batch,
     loader,
     saddle,
+    stalling_physics,
+    without_squares,
 )
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -36,7 +41,11 @@ def stored(epoch):
 
 
 CASES = {
-    "factored": (deep_sigmoid, loader(256, 32), 24, {}, {"watch", "phase", "handback"}),
+    "factored": (deep_sigmoid, loader(256, 32), 12, {"subspace": "factored"}, {"watch", "phase"}),
+    "handback": (saddle, loader(256, 32), 24, {"subspace": "factored"}, {"watch", "phase", "handback"}),
+    "residual": (stalling_physics, collocation(steps=20), 5, {}, {"watch", "phase"}),
+    "residual on fresh batches": (deep_sigmoid, loader(512, 32), 8, {}, {"watch", "phase"}),
+    "secant": (lambda: stalling_physics(without_squares), collocation(steps=20), 5, {}, {"watch", "phase"}),
     "krylov": (saddle, full_batch(7), 6, {"coarse_dim": 6}, {"watch", "phase"}),
     "one batch an epoch": (saddle, full_batch(1), 14, {"coarse_dim": 6}, {"watch", "phase"}),
     "always": (lambda: Regressor(zoo.mlp(nn.BatchNorm1d(5))), loader(), 3, {"mode": "always"}, {"watch"}),
@@ -58,6 +67,21 @@ def test_a_resumed_run_equals_the_unbroken_one(make, data, epochs, arguments, wa
         again = HybridOptimization(**arguments)
         assert_same_weights(run(make, data, epochs, again, f"saved/epoch={epoch}.ckpt"), unbroken)
         assert (again.summary(), again.events) == (callback.summary(), callback.events)
+
+
+def test_a_scout_goes_on_after_a_resume():
+    def scouted(callback, resume=None):
+        torch.manual_seed(0)
+        module, saver = Physics(), ModelCheckpoint("resumed" if resume else "saved", "{epoch}", save_top_k=-1)
+        options = {"max_epochs": 1000, "enable_checkpointing": True, "ckpt_path": resume}
+        fit(module, collocation(fresh=True, steps=40), callback, saver, StopAt(180), **options)
+        return module
+
+    callback, again = (HybridOptimization(patience=50) for _ in range(2))
+    unbroken = scouted(callback)
+    epoch = next(i for i in range(4) if (stored(i)["engine"]["copy"] or {}).get("weights") is not None)
+    assert_same_weights(scouted(again, f"saved/epoch={epoch}.ckpt"), unbroken)
+    assert (again.summary(), again.events) == (callback.summary(), callback.events)
 
 
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")

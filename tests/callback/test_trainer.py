@@ -202,7 +202,8 @@ def test_every_logger_gets_the_scalars():
     names = {name for _, row in loggers[0].rows for name in row if name.startswith("hybrid")}
     own = ("loss", "grad_norm", "phase", "switches", "rollbacks", "adam_scale", "step_size", "step_norm")
     curvature = ("eigenvalue_min", "eigenvalue_max", "negative_share", "decrement")
-    assert names == {f"hybrid/{name}" for name in own} | {f"hybrid_curvature/{name}" for name in curvature}
+    expected = {f"hybrid/{name}" for name in own} | {f"hybrid_curvature/{name}" for name in curvature}
+    assert names == expected | {"hybrid_steps/factored"}
     with open("logs/lightning_logs/version_0/metrics.csv") as file:
         assert names <= set(file.readline().strip().split(","))
     steps = [step for step, _ in loggers[0].rows]

@@ -26,18 +26,19 @@ class Spy(lightning.Callback):
 
     def on_train_batch_end(self, trainer, module, *args):
         if trainer.global_step == self.damage_at:
-            module.network[-1].weight.data += 10
+            for param in module.parameters():
+                param.data += 10
         self.weights.append(vector(module.parameters()))
 
 
-def train(make, callback, steps, *others, damage_at=None, **options):
+def train(make, callback, steps, *others, damage_at=None, data=None, **options):
     torch.manual_seed(0)
     spy, logger = Spy(damage_at), training.Recorder()
     strategy = DDPStrategy(cluster_environment=LightningEnvironment(), process_group_backend="gloo")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         options = {"max_steps": steps, "devices": 2, "strategy": strategy, "logger": logger} | options
-        training.fit(make(), training.loader(1024), callback, spy, *others, **options)
+        training.fit(make(), data or training.loader(1024), callback, spy, *others, **options)
     return {
         "weights": torch.stack(spy.weights),
         "events": [(event.step, event.kind) for event in callback.events],
@@ -79,6 +80,14 @@ def coarse_models(rank):
     return found
 
 
+def least_squares(rank):
+    """One Gauss-Newton step on a linear model, with half of the rows on each rank."""
+    x, y = (part[rank::2] for part in zoo.regression(dtype=torch.float64))
+    weight = torch.zeros(2, 6, dtype=torch.float64, requires_grad=True)
+    SigmaSVD([weight], "residual").step(lambda: (torch.nn.functional.linear(x, weight) - y).square().mean())
+    return weight.detach()
+
+
 def main():
     torch.set_num_threads(1)
     rank, results = int(os.environ["LOCAL_RANK"]), {}
@@ -93,6 +102,16 @@ def main():
     )
     for kind in ("nan", "none", "memory", "memory in the search"):
         results[kind] = train(training.Regressor, HybridOptimization("always", loss_fn=failing_on_rank_1(kind)), 6)
+    results["residual"] = train(training.stalling_physics, HybridOptimization(), 90, data=training.collocation())
+    results["secant"] = train(
+        lambda: training.stalling_physics(training.without_squares),
+        HybridOptimization(),
+        90,
+        data=training.collocation(),
+    )
+    fresh, stop = training.collocation(fresh=True, steps=600), training.StopAt(200)
+    results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, stop, data=fresh)
+    results["least squares"] = least_squares(rank)
     results["models"] = coarse_models(rank)
     torch.save(results, f"rank{rank}.pt")
     dist.barrier()

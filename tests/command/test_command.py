@@ -172,10 +172,13 @@ def test_an_experiment_takes_a_users_file(capsys):
         ("autoencoder", lambda run: run["trainer"].callback_metrics["test/loss"] < 40),
         ("mlp", lambda run: run["trainer"].callback_metrics["test/accuracy"] > 0.7),
         ("pinn", lambda run: run["trainer"].callback_metrics["test/loss"] < 1e-6),
+        ("pina_poisson", lambda run: (run["solver"](run["grid"]).tensor - run["truth"]).abs().max() < 1e-2),
         ("manual_sigmasvd", lambda run: run["trainer"].callback_metrics["loss"] < 1e-7),
         ("logistic_regression", lambda run: run["problem"]() < 0.3),
     ],
 )
 def test_the_recipe_scripts(name, holds, monkeypatch):
+    if name == "pina_poisson":
+        pytest.importorskip("pina")
     monkeypatch.setattr(sys, "argv", [name, table_file()] if name == "logistic_regression" else [name])
     assert holds(runpy.run_path(str(ROOT / "recipes" / f"{name}.py")))

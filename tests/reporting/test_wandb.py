@@ -9,6 +9,7 @@ from lightning.pytorch.loggers import WandbLogger
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.command import main
+from hybrid_opt.remedies.choice import NAMES
 from hybrid_opt.reporting import names
 from hybrid_opt.reporting.scales import signed_log
 from hybrid_opt.reporting.wandb_media import has_key
@@ -62,7 +63,8 @@ def test_the_dashboard_shows_every_metric(capsys):
     assert main(["dashboard", "--dry-run", "--project", "mine"]) == 0
     text = capsys.readouterr().out
     assert json.loads(text)["project"] == "mine"
-    assert [value for name, value in vars(names).items() if name.isupper() and f'"{value}"' not in text] == []
+    metrics = {value.format(remedy=remedy) for name, value in vars(names).items() if name.isupper() for remedy in NAMES}
+    assert [metric for metric in metrics if f'"{metric}"' not in text] == []
 
 
 @pytest.mark.parametrize(("arguments", "message"), [([], "--entity"), (["--entity", "me"], "wandb login")])
