@@ -93,7 +93,7 @@ class Regime:
     noisy: bool
 
 
-NOISY = Regime(0.3, 0.02, "noise-limited", 4, LEAST_GAIN, HEALTHY_GAIN, 0.0, 30.0, 10 * FIRST_INTERVAL, noisy=True)
+NOISY = Regime(0.3, 0.02, "noise-limited", 4, LEAST_GAIN, HEALTHY_GAIN, 0.0, 10.0, 10 * FIRST_INTERVAL, noisy=True)
 EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 1000.0, 4.0, 0, noisy=False)
 
 
