@@ -46,6 +46,7 @@ def _soap(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
 OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], torch.optim.Optimizer]] = {
     "adam": _adam,
     "hybrid": _adam,
+    "adam_given": _adam,
     "adam_cosine": _adam,
     "soap": _soap,
     "soap_cosine": _soap,
@@ -60,6 +61,7 @@ LABELS = {
     "lbfgs": "Adam, L-BFGS",
     "lbfgs_rescaled": "Adam, rescaled L-BFGS",
     "lbfgs_early": "300 Adam steps, rescaled L-BFGS",
+    "adam_given": "Adam at the hybrid's rate",
     "adam_cosine": "Adam, cosine decay",
     "soap_cosine": "SOAP, cosine decay",
 }

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
-from benchmarks import models
+from benchmarks import models, sequences
 from benchmarks.equations import Convection, Reaction, Wave
 from benchmarks.pina_poisson import PinaPoisson
 from benchmarks.regression import Photograph, Surrogate
@@ -24,7 +24,7 @@ from hybrid_opt.tasks.splits import Rows
 
 TEST_IMAGES = 2000
 Batch = Sequence[Tensor]
-Kind = Literal["stalled", "full batch", "healthy", "hostile", "precision"]
+Kind = Literal["stalled", "full batch", "healthy", "hostile", "precision", "plateau", "converged"]
 
 
 @cache
@@ -93,12 +93,20 @@ class Task:
     usual_rate: float | None = None
     # Another library's model, data and Trainer, in place of those above.
     library: PinaPoisson | None = None
+    # The test loss at which a plateau task is solved, and its trial ends.
+    solved: float | None = None
 
 
 def _precision(title: str, seconds: float, problem: Any, *peers: str, **options: Any) -> Task:
     parts = (problem.model, problem.loss, lambda folder: problem.data())
     settings = {"score": problem.score, "seeds": 3, "peers": peers, "usual_rate": 3e-3} | options
     return Task(title, "precision", seconds, *parts, **settings)
+
+
+def _plateau(title: str, puzzle: sequences.Puzzle) -> Task:
+    parts, rates = (puzzle.model, puzzle.loss, lambda folder: puzzle.data()), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+    peers = ("adam", "soap", "adam_given")
+    return Task(title, "plateau", 120, *parts, rates, rates[1:], peers=peers, usual_rate=1e-3, solved=puzzle.solved)
 
 
 def _full(title: str, model: Callable[[], nn.Module], loss: Any, make: Callable[[Path | None], Batch]) -> Task:
@@ -129,6 +137,10 @@ TASKS = {
         f"large_{kind.__name__.lower()}": _precision(f"{kind.__name__}, large", 600, kind(**_RATHORE), seeds=1)
         for kind in (Reaction, Convection, Wave)
     },
+    "window_sum": _plateau("Window sum, transformer", sequences.WindowSum()),
+    "induction": _plateau("Induction, transformer", sequences.Induction()),
+    "adding": _plateau("Adding, LSTM", sequences.Adding()),
+    "parity": _plateau("Sparse parity, MLP", sequences.Parity()),
     "autoencoder": Task("The paper's autoencoder", "stalled", 90, Autoencoder, _reconstruction, **_PAPER_RATES),
     "narrow_autoencoder": Task(
         "Autoencoder 784-400-200-100-50-25-6",

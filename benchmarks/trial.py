@@ -19,6 +19,8 @@ from hybrid_opt import HybridOptimization
 
 # The loss is measured at times that grow by this factor, from a fiftieth of the budget.
 _GROWTH = 1.17
+# Where the time to a solution is wanted, they start sooner and grow more slowly.
+_FIRST_SECONDS, _SLOW_GROWTH = 0.2, 1.05
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,8 @@ class Clock(lightning.Callback):
     def __init__(self, trial: Trial, score: Callable[[], torch.Tensor], seconds: float) -> None:
         self.trial, self.score, self.seconds = trial, score, seconds
         self.curve: list[tuple[float, float]] = []
-        self._next, self._started = seconds / 50, 0.0
+        self.solved = TASKS[trial.task].solved
+        self._next, self._started = _FIRST_SECONDS if self.solved else seconds / 50, 0.0
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
         self._started = time.perf_counter()
@@ -62,8 +65,9 @@ class Clock(lightning.Callback):
         if elapsed >= self.seconds:
             trainer.should_stop = True
         elif elapsed >= self._next:
-            self._next = elapsed * _GROWTH
+            self._next = elapsed * (_SLOW_GROWTH if self.solved else _GROWTH)
             self.measure(module)
+            trainer.should_stop = bool(self.solved) and self.curve[-1][1] < self.solved
 
     def measure(self, module: lightning.LightningModule) -> None:
         elapsed = time.perf_counter() - self._started

@@ -45,3 +45,11 @@ def _typed(kind: Any, value: Any) -> Any:
     if origin is dict:
         return {key: _typed(arguments[1], item) for key, item in value.items()}
     return from_plain(kind, value) if isinstance(kind, type) and is_dataclass(kind) else to_plain(value)
+
+
+def moved(value: T, device: Any) -> T:
+    """A dataclass with its tensors on `device`. A checkpoint loads onto the CPU."""
+    found: Any = value
+    if is_dataclass(found):
+        return type(value)(**{field.name: moved(getattr(found, field.name), device) for field in fields(found)})
+    return found.to(device) if hasattr(found, "to") else value

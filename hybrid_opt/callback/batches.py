@@ -48,6 +48,16 @@ class Kept:
     index: int
     seed: int
 
+    def part(self, share: float) -> "Kept":
+        """The first samples, where the batch's tensors have one row for each."""
+        count = sample_count(self.batch)
+        if share == 1 or not all(len(tensor) == count for tensor in _tensors(self.batch) if tensor.ndim):
+            return self
+        # BatchNorm needs two.
+        rows = max(round(share * count), min(count, 2))
+        cut = apply_to_collection(self.batch, Tensor, lambda t: t[:rows] if t.ndim else t, allow_frozen=True)
+        return Kept(cut, self.index, self.seed)
+
 
 class Pool:
     """Reference batches, which only judge, and two groups of the latest ones, which steps are made from."""

@@ -4,15 +4,20 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch.optim import Optimizer
 
 from hybrid_opt.callback import faults
-from hybrid_opt.callback.batches import Kept
+from hybrid_opt.callback.batches import Kept, sample_count
 from hybrid_opt.callback.guard import Guard
+from hybrid_opt.callback.prices import REPLAYED, Brake, Prices
+from hybrid_opt.callback.rehearsal import safe_scale
 from hybrid_opt.callback.replay import Replay
 from hybrid_opt.callback.session import Session
+from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.callback.state import State
 from hybrid_opt.callback.support import all_params, coupled_decay, has_lazy_params, trainable_positions
 from hybrid_opt.callback.swap import Swap
@@ -20,20 +25,19 @@ from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.residual.squares import Squares
 from hybrid_opt.errors import NoSquaresError
 from hybrid_opt.policy.constants import LATEST_REWIND, WINDOW
-from hybrid_opt.policy.controller import Verdict
-from hybrid_opt.remedies.protocol import Proposal, Terms
+from hybrid_opt.policy.journal import Verdict
+from hybrid_opt.remedies.protocol import Proposal, Standing, Terms
 from hybrid_opt.reporting.reporter import Reporter
-
-# Forward, backward (two) and the update.
-_PASSES_OF_AN_ADAM_STEP = 4.0
 
 
 class Driver:
     def __init__(self, state: State, replay: Replay, optimizer: Optimizer, reporter: Reporter, ranks: Ranks) -> None:
         self.controller, self.engine, self.readings = state.controller, state.engine, state.readings
         self.replay, self.optimizer, self.reporter, self.ranks = replay, optimizer, reporter, ranks
-        self.guard, self.swap = Guard(state.guard, replay.module, optimizer, ranks), Swap(optimizer)
-        self._accumulation, self._backward_calls, self._passes = 1, 0, 0.0
+        self._stand_in = StandIn(self.engine.rotated, optimizer, self.engine.generator)
+        self.guard, self.swap = Guard(state.guard, replay.module, optimizer, ranks), Swap(optimizer, self._stand_in)
+        self._accumulation, self._backward_calls, self._seconds = 1, 0, 0.0
+        self._brake = None if torch.are_deterministic_algorithms_enabled() else Brake(ranks)
         self._warned = False
         self._must_find_squares = self.engine.choice.needs_squares and self.controller.mode != "off"
         # The remedy behind the latest step that was not the optimizer's own.
@@ -41,7 +45,8 @@ class Driver:
         if self.controller.mode == "auto" and self.controller.step == 0 and not has_lazy_params(optimizer):
             everything = all_params(optimizer)
             if positions := [i for i, param in enumerate(everything) if param.requires_grad]:
-                self.engine.keep_start([everything[i] for i in positions], positions)
+                whole = len(positions) == len(list(replay.module.parameters()))
+                self.engine.keep_start([everything[i] for i in positions], positions, whole)
 
     def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float) -> None:
         self._accumulation = accumulation
@@ -52,6 +57,8 @@ class Driver:
 
     def before_batch(self, batch: Any, index: int) -> None:
         controller = self.controller
+        if self._brake:
+            self._brake.start()
         self._release_if_overwritten()
         self.guard.count_batch()
         self._backward_calls = 0
@@ -61,12 +68,16 @@ class Driver:
             self._contained(lambda: self._read_loss(batch, index))
         if self._must_find_squares and not has_lazy_params(self.optimizer):
             self._contained(lambda: self._find_squares(batch, index))
-        if controller.stage != "watching" or controller.stepping or controller.probe_due:
+        if controller.stint and trainable_positions(self.optimizer) != self.guard.state.positions:
+            self._apply(controller.abandon("the trainable parameters changed"))
+        if controller.replaying:
             self._contained(lambda: self._act(batch, index))
         elif self.guard.pool or self.engine.remedies:
             self.guard.drop_batches()
             self.engine.rest()
-        self.swap.scale = controller.adam_scale
+        if controller.stall and controller.disabled:
+            self._stand_in_unprobed(batch)
+        self.swap.scale, self.swap.multiple = controller.adam_scale, controller.stint and controller.stint.rate
 
     def after_backward(self) -> None:
         self._backward_calls += 1
@@ -81,23 +92,46 @@ class Driver:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
         controller = self.controller
         taken, replaced = self.swap.collect()
-        if not (steps := max(advanced, taken)):
+        steps, stint = max(advanced, taken), controller.stint
+        step, remedy = controller.step, (stint.terms.remedy if stint else self._author) if replaced else None
+        if self._brake:
+            self._brake.stepped(
+                steps, stint.terms.remedy if stint else None, steps * stint.terms.step if stint else 0.0
+            )
+        if not steps:
             return
         self.swap.pending = None
-        step, remedy = controller.step, self._author if replaced else None
         controller.on_steps(steps, remedy)
         if self.swap.masked and not controller.disabled:
             self._fall_back(faults.MASKED_GRADIENTS, permanent=True)
         self.reporter.step(step, controller, self.readings.latest, remedy, log_interval)
         if step // WINDOW != controller.step // WINDOW:
-            if controller.handback or controller.step > LATEST_REWIND:
-                self.engine.start.state.weights = None
-            controller.on_window(self.readings.close_window(self.optimizer, self.ranks))
+            self._close_window()
+
+    def _close_window(self) -> None:
+        controller, stint = self.controller, self.controller.stint
+        if controller.handback or (stint and stint.escaped) or controller.step > LATEST_REWIND:
+            self.engine.start.state.weights = None
+        window = self.readings.close_window(self.optimizer, self.ranks)
+        if stint and not self.ranks.all(self.swap.failure is None):
+            # The ranks' weights may differ by now.
+            failure, self.swap.failure = self.swap.failure, None
+            self._apply("restore")
+            controller.release(f"the {stint.terms.remedy} steps failed with {failure or 'an error on another rank'!r}")
+            controller.blind_work = math.inf
+        verdict = controller.on_window(window)
+        if stint:
+            self._apply(verdict)
+            if verdict == "restore" or not controller.stint:
+                self._stand_in.forget()
+        for kind, ratio, work in self._brake.close_window() if self._brake else ():
+            self.engine.prices.corrections[kind] = ratio * self.engine.prices.corrections.get(kind, 1.0)
+            controller.on_brake(kind, ratio, work)
 
     def settle(self, why: str) -> None:
         """End the guard, on weights that are known to be good."""
         self._release_if_overwritten()
-        if self.controller.guarding and self.guard.pool:
+        if self.controller.guarding and self.guard.pool and not self.controller.stint:
             self._contained(lambda: self._check(why))
         if self.controller.guarding:
             self._apply(self.controller.abandon(why))
@@ -133,35 +167,55 @@ class Driver:
                 self._check("the trainable parameters changed")
             guard.state.positions = positions
             self.engine.rest()
+            self.engine.prices = Prices(corrections=self.engine.prices.corrections)
             self._dismiss_scout(for_good=False)
         if controller.check_due:
             self._check()
+        if (handback := controller.handback) and not handback.vetted:
+            with self._session() as session:
+                handback.limit(safe_scale(session, self.optimizer, self.engine.problem.exact, handback.scale))
         if positions and (controller.probe_due or controller.stepping):
             with self._session() as session:
                 self._probe_and_step(session)
         elif positions and controller.scout_due:
             self._scout()
-        if controller.phase and not controller.phase.steps:
+        if (controller.phase and not controller.phase.steps) or (controller.stint and not guard.state.snapshot):
             self._apply("keep")
+
+    def _standing(self) -> Standing | None:
+        if self.controller.mode != "auto" or not self.engine.choice.automatic:
+            return None
+        prices = self.engine.prices
+        offer = self._stand_in.offer(prices.adam_step(self._accumulation))
+        return offer and replace(offer, step=offer.step * prices.corrections.get(offer.remedy, 1.0))
+
+    def _stand_in_unprobed(self, batch: Any) -> None:
+        if self.controller.guarding:
+            self._apply(self.controller.abandon("the loss cannot be replayed"))
+        self.guard.state.positions = trainable_positions(self.optimizer)
+        if self.engine.prices.forward is None and self.guard.params:
+            self.engine.prices.estimate(self.guard.params, round(self.ranks.mean_of(sample_count(batch))[0]))
+        self.controller.on_unprobed_stall(self._standing())
+        self._apply("keep")
 
     def _scout(self) -> None:
         """Nobody asked for it, so whatever goes wrong only ends the scouting."""
-        controller, scout, passes = self.controller, self.controller.scout, self._passes
+        controller, scout, seconds = self.controller, self.controller.scout, self._seconds
         try:
             with self.ranks.together(), self._session() as session:
                 self._scout_in(session)
         except Exception:
             self._dismiss_scout(for_good=True)
-        scout.work += self._in_adam_steps(self._passes - passes)
+        scout.work += self._in_adam_steps(self._seconds - seconds)
         controller.scout_due &= scout.is_due(controller.step, controller.budget.planned)
 
     def _scout_in(self, session: Session) -> None:
         controller, engine, scout = self.controller, self.engine, self.controller.scout
-        if engine.copy is None:
+        if engine.copy is None or scout.remedy is None:
             remedy = engine.hire_scout(session, self.guard.state.epoch_length == 1)
-            seconds = (engine.copy and engine.copy.problem.pass_seconds) or 0.0
-            terms = remedy.terms.per(self._passes_a_step) if remedy else Terms()
-            scout.hire(remedy.name if remedy else None, terms, seconds * self._passes_a_step)
+            seconds = (engine.copy and engine.copy.problem.pass_seconds) or 1.0
+            terms = remedy.terms.per(self._step_seconds / seconds) if remedy else Terms()
+            scout.hire(remedy.name if remedy else None, terms, self._step_seconds)
             return
         if scout.forked is None:
             engine.copy.weights = None
@@ -171,7 +225,7 @@ class Driver:
             problem = engine.copy.problem
             lead = session.compare(engine.copy.weights, is_older=False, exact=problem.exact)
             self.ranks.agree()
-            if controller.on_lead(lead, problem.exact, engine.offers(self._passes_a_step, problem)):
+            if controller.on_lead(lead, problem.exact, engine.offers(self._step_seconds, problem)):
                 self._submit(str(scout.remedy), engine.follow_scout(session))
 
     def _dismiss_scout(self, for_good: bool) -> None:
@@ -187,14 +241,14 @@ class Driver:
             engine.begin(session, one_batch, controller.wants_layers, choosing=controller.mode == "auto")
         if controller.probe_due:
             probed = engine.probe(session)
-            work = self._in_adam_steps(self._passes + session.passes)
-            controller.on_probe(probed.finding, work, engine.offers(self._passes_a_step))
+            work = self._in_adam_steps(self._seconds + session.seconds)
+            controller.on_probe(probed.finding, work, engine.offers(self._step_seconds), self._standing())
             self.reporter.curvature(probed.curvature)
         if not controller.stepping:
             return
         name = controller.phase.remedy if controller.phase else engine.default_remedy
         restart = probed and engine.restart(session, self.guard.state.positions)
-        if restart and controller.on_rewind(restart[1]):
+        if restart and controller.on_rewind(*restart[1:]):
             self._submit(name, engine.step_from(session, restart[0], name))
             controller.on_proposal(moved=True)
         else:
@@ -222,11 +276,13 @@ class Driver:
         assert self.guard.pool is not None
         params = self.guard.params
         with self.replay.session(params) as evaluate:
-            session = Session(evaluate, params, self.guard.pool, self.ranks, coupled_decay(self.optimizer))
+            decay = coupled_decay(self.optimizer)
+            session = Session(evaluate, params, self.guard.pool, self.ranks, decay, self.engine.prices)
             try:
+                session.price()
                 yield session
             finally:
-                self._passes += session.passes
+                self._seconds += session.seconds
 
     def _contained(self, action: Callable[[], None]) -> None:
         """The user's own errors and Ctrl-C propagate. After anything else, every rank goes on with Adam."""
@@ -236,8 +292,10 @@ class Driver:
         except Exception as error:
             self.swap.pending = None
             self._recover(faults.assess(error, self.ranks))
-        passes, self._passes = self._passes, 0.0
-        self.controller.on_work(self._in_adam_steps(passes))
+        work, self._seconds = self._in_adam_steps(self._seconds), 0.0
+        self.controller.on_work(work)
+        if self._brake:
+            self._brake.replayed(work)
 
     def _recover(self, fault: faults.Fault) -> None:
         if not fault.skipped:
@@ -255,10 +313,12 @@ class Driver:
             self._warned = True
             warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)
 
-    def _in_adam_steps(self, passes: float) -> float:
+    def _in_adam_steps(self, seconds: float) -> float:
         """Averaged, since ranks can take different routes to the same product."""
-        return self.ranks.mean_of(passes)[0] / self._passes_a_step
+        return self.ranks.mean_of(seconds)[0] / self._step_seconds
 
     @property
-    def _passes_a_step(self) -> float:
-        return _PASSES_OF_AN_ADAM_STEP * self._accumulation
+    def _step_seconds(self) -> float:
+        """An Adam step, in the counted seconds of a replay."""
+        prices = self.engine.prices
+        return prices.adam_step(self._accumulation) / prices.corrections.get(REPLAYED, 1.0)

@@ -1,21 +1,27 @@
 """The remedies, set to work on kept batches as the policy asks."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from hybrid_opt.callback.batches import Kept
+from hybrid_opt.callback.prices import Prices
 from hybrid_opt.callback.session import Session
+from hybrid_opt.curvature.objective import Objective, usual_kernels
+from hybrid_opt.curvature.signal import blind_loss
 from hybrid_opt.curvature.vectors import flatten, visiting
 from hybrid_opt.formats import from_plain, to_plain
+from hybrid_opt.policy.constants import NOTHING_LEARNT
 from hybrid_opt.policy.diagnosis import Finding
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.remedies.newton import Newton, curvature_of
 from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Remedy, Terms
 from hybrid_opt.remedies.restart import Restart, RestartState
+from hybrid_opt.remedies.rotated import RotatedState
 from hybrid_opt.solver.step import Probe
 
 
@@ -53,14 +59,15 @@ class Engine:
         self.problem, self.start = Problem(), Start()
         self.remedies: dict[str, Remedy] = {}
         self.copy: Copy | None = None
+        self.prices, self.rotated = Prices(), RotatedState()
         self._prober: Newton | None = None
         self._scout: Remedy | None = None
 
     def draw_seed(self) -> int:
         return int(torch.randint(2**31 - 1, (), generator=self.generator))
 
-    def keep_start(self, params: list[Tensor], positions: list[int]) -> None:
-        self.start = Start(RestartState(flatten([param.cpu() for param in params])), positions)
+    def keep_start(self, params: list[Tensor], positions: list[int], whole: bool) -> None:
+        self.start = Start(RestartState(flatten([param.cpu() for param in params]), whole), positions)
 
     def rest(self) -> None:
         self.remedies, self._prober = {}, None
@@ -71,17 +78,24 @@ class Engine:
         session.verify_curvature()
         self._equip()
 
-    def offers(self, passes_a_step: float, problem: Problem | None = None) -> dict[str, Terms]:
+    def offers(self, step_seconds: float, problem: Problem | None = None) -> dict[str, Terms]:
+        """In Adam steps, each of which costs `step_seconds`."""
         remedies = self._made_for(problem)[1] if problem else self.remedies.values()
-        return {remedy.name: remedy.terms.per(passes_a_step) for remedy in remedies}
+        passes = step_seconds / ((problem or self.problem).pass_seconds or 1.0)
+        return {remedy.name: remedy.terms.per(passes) for remedy in remedies}
 
     def probe(self, session: Session) -> Probed:
         assert self._prober is not None
         exact, name = self.problem.exact, self._prober.name
-        probe = self._prober.probe(objective := session.objective(self.problem))
+        probe = self._probe(session, objective := session.objective(self.problem))
         curvature, proposal = curvature_of(probe), None
         finding = Finding(**vars(curvature), exact=exact, layered=name == "factored", subspace=name)
-        if session.pool.has_reference and not exact and self.remedies[name] is self._prober:
+        if not exact:
+            with usual_kernels():
+                loss, blind = blind_loss(session.objective(self.problem))
+            finding = replace(finding, loss=loss, blind_loss=blind)
+        informative = session.pool.has_reference and finding.learnt > NOTHING_LEARNT
+        if informative and not exact and self.remedies[name] is self._prober:
             proposal = self._prober.step(objective, probe)
             held_out = session.compare(proposal.point, is_older=False, exact=exact)
             finding = replace(finding, held_out_gain=held_out.gain - 2 * held_out.error)
@@ -91,18 +105,25 @@ class Engine:
         assert self._prober is not None
         remedy = self.remedies[name]
         objective = session.objective(self.problem, remedy.terms.fresh_batch)
-        if probed and remedy is self._prober:
-            return probed.proposal or self._prober.step(objective, probed.probe)
-        return remedy.step(objective)
+        if remedy is not self._prober:
+            return remedy.step(objective)
+        if probed and probed.proposal:
+            return probed.proposal
+        return self._prober.step(objective, probed.probe if probed else self._probe(session, objective))
 
-    def restart(self, session: Session, positions: list[int]) -> tuple[Tensor, Comparison] | None:
-        """Where a restart would lead, and how that compares with the current weights."""
+    def _probe(self, session: Session, objective: Objective) -> Probe:
+        assert self._prober is not None
+        return session.metered(self._prober.name, objective, partial(self._prober.probe, objective))
+
+    def restart(self, session: Session, positions: list[int]) -> tuple[Tensor, Comparison, float | None] | None:
+        """Where a restart would lead, how that compares with the current weights, and the shrinkage that it undoes."""
         remedy = Restart(self.start.state)
         if positions != self.start.positions or not remedy.applies(self.problem):
             return None
         if not (proposal := remedy.step(session.objective(self.problem))).size:
             return None
-        return proposal.point, session.compare(proposal.point, is_older=False, exact=self.problem.exact)
+        comparison = session.compare(proposal.point, is_older=False, exact=self.problem.exact)
+        return proposal.point, comparison, remedy.shrinkage
 
     def step_from(self, session: Session, start: Tensor, name: str) -> Proposal:
         assert self._prober is not None
@@ -171,6 +192,8 @@ class Engine:
             "start": self.start,
             "remedies": {name: remedy.state for name, remedy in self.remedies.items()},
             "copy": self.copy,
+            "prices": self.prices,
+            "rotated": self.rotated,
             "scout": self._scout and self._scout.state,
         }
         return to_plain(parts) | {"generator": self.generator.get_state(), "signature": self.choice.signature}
@@ -178,6 +201,7 @@ class Engine:
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self.generator.set_state(stored["generator"].cpu())
         self.problem, self.start = from_plain(Problem, stored["problem"]), from_plain(Start, stored["start"])
+        self.prices, self.rotated = from_plain(Prices, stored["prices"]), from_plain(RotatedState, stored["rotated"])
         if stored["signature"] != self.choice.signature:
             return
         if stored["remedies"]:

@@ -13,7 +13,7 @@ from hybrid_opt.callback.session import Session
 from hybrid_opt.callback.snapshot import Snapshot
 from hybrid_opt.callback.support import all_params
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.policy.controller import Verdict
+from hybrid_opt.policy.journal import Verdict
 from hybrid_opt.policy.progress import Comparison
 
 

@@ -90,7 +90,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     def summary(self) -> dict[str, Any]:
         """`adam_steps`, `sigmasvd_steps`, `probes`, `switches` (both ways), `rollbacks` and `extra_work`.
 
-        `factored_steps`, `krylov_steps`, `residual_steps` and `secant_steps` say which remedies took the steps.
+        `factored_steps`, `krylov_steps`, `residual_steps` and `secant_steps` say which remedies took the SigmaSVD
+        steps. `rotated_steps` are neither Adam's nor SigmaSVD's.
         """
         return summary(self._state.controller)
 
@@ -211,7 +212,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     def _show_phase(self, trainer: Any) -> None:
         controller = self._state.controller
         scale = controller.adam_scale
-        phase = "SigmaSVD" if controller.stepping else "Adam" if scale == 1 else f"Adam/{1 / scale:.0f}"
+        phase = "SigmaSVD" if controller.stepping else "Adam" if scale in (0, 1) else f"Adam/{1 / scale:.0f}"
+        phase = controller.stint.terms.remedy.capitalize() if controller.stint else phase
         if phase != self._shown_phase:
             self._shown_phase = trainer.progress_bar_metrics["phase"] = phase
 

@@ -25,6 +25,8 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     }
     controller["ledger"] = {"accounts": accounts}
     if controller["phase"]:
+        # The handback of an earlier phase was kept beside it, and never read again.
+        controller["handback"] = None
         controller["phase"]["remedy"] = name
     return {
         "format": 2,
@@ -38,6 +40,8 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
             "start": {"state": {"weights": old["first_weights"]}, "positions": old["first_positions"]},
             "remedies": {name: engine["stepper"]} if engine["stepper"] else {},
             "copy": None,
+            "prices": {},
+            "rotated": {},
             "scout": None,
         },
     }

@@ -1,18 +1,27 @@
 """The loss on kept batches while one replay lasts, and a tally of the work that goes into it."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from hybrid_opt.callback.batches import Kept, Pool
+from hybrid_opt.callback.prices import Prices
 from hybrid_opt.callback.replay import Evaluate, raised_by_user
-from hybrid_opt.curvature.objective import Closure, Objective
+from hybrid_opt.curvature import cost
+from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, differentiate
+from hybrid_opt.curvature.objective import Closure, Objective, usual_kernels
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.curvature.vectors import flatten, random_like, visiting
+from hybrid_opt.curvature.vectors import assign, flatten, random_like, visiting
 from hybrid_opt.errors import is_deliberate
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.remedies.protocol import Problem
+
+T = TypeVar("T")
+# Setting the module's state and the generators aside.
+_SECONDS_TO_OPEN = 7e-4
 
 
 class NoLossError(Exception):
@@ -23,23 +32,52 @@ class Session:
     """`decay` is the optimizer's weight decay, where it is a term of the loss."""
 
     def __init__(
-        self, evaluate: Evaluate, params: list[Tensor], pool: Pool, ranks: Ranks, decay: dict[Tensor, float]
+        self,
+        evaluate: Evaluate,
+        params: list[Tensor],
+        pool: Pool,
+        ranks: Ranks,
+        decay: dict[Tensor, float],
+        prices: Prices,
     ) -> None:
-        self.params, self.pool, self.ranks = params, pool, ranks
+        self.params, self.pool, self.ranks, self.prices = params, pool, ranks, prices
         self._evaluate, self._decay = evaluate, decay
         self._objectives: list[Objective] = []
-        self._passes = 0.0
+        self._passes, self._seconds = 0.0, _SECONDS_TO_OPEN
 
     @property
-    def passes(self) -> float:
-        """In forward passes of one batch."""
-        return self._passes + sum(objective.passes for objective in self._objectives)
+    def seconds(self) -> float:
+        """Counted, in the unit of `cost.seconds`."""
+        forward = self.prices.forward or 0.0
+        priced = sum(objective.passes * (objective.pass_seconds or forward) for objective in self._objectives)
+        return self._seconds + self._passes * forward + priced
+
+    def price(self) -> None:
+        if self.prices.forward is None:
+            self._seconds += self.prices.measure(self.objective(Problem(), fresh_batch=True))
+
+    def metered(self, name: str, objective: Objective, action: Callable[[], T]) -> T:
+        """Charge a probe's passes at the price of the first one, which is metered operation by operation."""
+        prices, before = self.prices, objective.passes
+        if name in prices.probes or not prices.meterable:
+            result = action()
+        else:
+            with cost.metering() as reading:
+                result = action()
+            (prices.probes[name],) = self.ranks.mean_of(reading.seconds / (objective.passes - before))
+            self._seconds += reading.overhead
+        usual = objective.pass_seconds or prices.forward or 0.0
+        self._seconds += (prices.probes.get(name, usual) - usual) * (objective.passes - before)
+        return result
 
     def objective(self, problem: Problem, fresh_batch: bool = False) -> Objective:
         """On the newest batch alone, if that is asked for or every batch gives the same loss."""
-        pool, exact = self.pool, problem.exact
-        fit = pool.fit[-1:] if exact or fresh_batch else pool.fit
-        sketch = self._mean_loss(pool.sketch, fit) if pool.sketch and not exact else None
+        pool, exact, seconds = self.pool, problem.exact, problem.pass_seconds
+        fit, other = pool.fit[-1:] if exact or fresh_batch else pool.fit, pool.sketch
+        if (share := self.prices.share) < 1 and not (exact or fresh_batch):
+            fit, other = ([kept.part(share) for kept in batches[-1:]] for batches in (fit, other))
+            seconds = share * (self.prices.forward or 0.0)
+        sketch = self._mean_loss(other, fit) if other and not exact else None
         loss = self._mean_loss(fit)
         # Mini-batch steps leave it to the checks: beside a plateau's curvature, decay would hold every layer still.
         closure = (lambda: loss() + self._penalty()) if exact and self._decay else loss
@@ -50,27 +88,38 @@ class Session:
                 sketch=sketch,
                 ranks=self.ranks,
                 batches=len(fit),
-                pass_seconds=problem.pass_seconds,
+                pass_seconds=seconds,
             )
         )
 
     def verify_curvature(self) -> None:
-        self._tallied(Objective(self.params, self._mean_loss(self.pool.fit))).verify_curvature()
+        fit = [kept.part(self.prices.share) for kept in self.pool.fit[-1:]]
+        seconds = self.prices.share * (self.prices.forward or 0.0)
+        self._tallied(Objective(self.params, self._mean_loss(fit), pass_seconds=seconds)).verify_curvature()
+
+    def gradient(self) -> Tensor:
+        objective = self.objective(Problem(), fresh_batch=True)
+        objective.charge(GRADIENT_PASSES)
+        with usual_kernels():
+            return self.ranks.mean(flatten(differentiate(objective.evaluate(), self.params)))
+
+    def reference_means(self, points: list[Tensor], exact: bool) -> list[float]:
+        """The loss at each point, on one or two of the reference batches."""
+        means = []
+        with visiting(self.params):
+            for point in points:
+                assign(self.params, point)
+                losses = self._losses(self.pool.reference[-1 if exact else -2 :])
+                means.append(sum(losses) / len(losses))
+        return means
 
     def compare(self, other: Tensor, is_older: bool, exact: bool) -> Comparison:
         """The current weights and `other`, both measured now: a loss that drifts cannot pass for progress or harm."""
         batches = self.pool.reference[-1:] if exact else self.pool.reference
-
-        def losses() -> list[float]:
-            found = map(self._evaluate, batches)
-            penalty = float(self._penalty().detach())
-            return self.ranks.mean_of(*(math.nan if loss is None else float(loss.detach()) + penalty for loss in found))
-
-        here = losses()
+        here = self._losses(batches)
         with visiting(self.params, other):
-            there = losses()
+            there = self._losses(batches)
         before, after = (there, here) if is_older else (here, there)
-        self._passes += 2 * len(batches)
         if (comparison := Comparison.of(before, after)) is None:
             raise NoLossError
         return comparison
@@ -81,7 +130,7 @@ class Session:
         noise = [random_like(p, generator) / math.sqrt(max(p[0].numel() if p.ndim else 1, 1)) for p in params]
         self._passes += 2
         try:
-            with visiting(params, flatten(params) + flatten(noise)):
+            with visiting(params, flatten(params) + flatten(noise)), usual_kernels():
                 one, other = (self._mean_loss([kept])().detach() for kept in (first, second))
         except Exception as error:
             if raised_by_user(error) and is_deliberate(error):
@@ -91,6 +140,18 @@ class Session:
         # Half precision rounds different losses to the same number.
         rounding = torch.finfo(one.dtype).eps
         return self.ranks.all(rounding < 1e-6 and bool((one - other).abs() <= 30 * rounding * one.abs() < math.inf))
+
+    def _losses(self, batches: list[Kept]) -> list[float]:
+        """NaN for a batch that is skipped."""
+        self._passes += len(batches)
+        penalty = float(self._penalty().detach())
+
+        def value(kept: Kept) -> float:
+            loss = self._evaluate(kept)
+            return math.nan if loss is None else float(loss.detach()) + penalty
+
+        with usual_kernels():
+            return self.ranks.mean_of(*map(value, batches))
 
     def _tallied(self, objective: Objective) -> Objective:
         self._objectives.append(objective)

@@ -52,6 +52,6 @@ class State:
             controller.scout.recall()
         if controller.mode != mode:
             controller.mode = mode
-            controller.phase = controller.handback = controller.stall = guard.snapshot = None
+            controller.phase = controller.stint = controller.handback = controller.stall = guard.snapshot = None
             controller.next_probe, controller.wait, controller.scout_due = 0, 0, False
         return cls(controller, engine, from_plain(Readings, stored["readings"]), guard)

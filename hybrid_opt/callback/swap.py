@@ -11,14 +11,19 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.curvature.vectors import assign
 
 
 class Swap:
-    """Overwrites the next step's result with `pending`, or multiplies its learning rate by `scale`."""
+    """Overwrites the next step's result with `pending`, or lets `stand_in` overwrite it at the given `multiple` of the
+    learning rate, or multiplies the learning rate by `scale`.
+    """
 
-    def __init__(self, optimizer: Optimizer) -> None:
-        self.optimizer = optimizer
+    def __init__(self, optimizer: Optimizer, stand_in: StandIn) -> None:
+        self.optimizer, self._stand_in = optimizer, stand_in
+        self.multiple: float | None = None
+        self.failure: Exception | None = None
         self.pending: tuple[list[Tensor], Tensor] | None = None
         self.scale = 1.0
         # Whether something has zeroed gradients between the backward pass and the step, to hold weights still.
@@ -47,6 +52,8 @@ class Swap:
     def _before(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         # A subclass that calls super().step fires the hooks twice.
         self._depth += 1
+        if self._depth == 1 and self.multiple and not self.pending:
+            self._stand_in.before_step()
         if self._depth > 1 or self.scale == 1 or self.pending:
             return None
         if kwargs.get("closure"):
@@ -65,6 +72,11 @@ class Swap:
             self._restore_rates()
         if self.pending:
             self._replace(*self.pending)
+        elif self.multiple:
+            try:
+                self._applied = self._stand_in.after_step(self.multiple)
+            except Exception as error:
+                self.failure = error
 
     def _replace(self, params: list[Tensor], point: Tensor) -> None:
         nonzero, self._nonzero, self.pending = self._nonzero, {}, None

@@ -1,12 +1,17 @@
 """What a computation costs, in the seconds that it would take one CPU core. Counted and never timed, so runs repeat."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-_SECONDS_A_CALL = 8e-6
+# A call from Python, and the operations that it comes down to.
+_SECONDS_A_CALL, _SECONDS_AN_OPERATION, _SECONDS_A_VIEW = 8e-6, 8e-6, 4e-6
+_SECONDS_TO_METER = 2.5e-5
 _BYTES_A_SECOND = 1.2e10
 # In float32. Wider numbers are slower in proportion.
 _FLOPS = 6e10
@@ -17,25 +22,88 @@ def seconds(*, calls: float = 0, elements: float = 0, flops: float = 0, dtype: t
     return calls * _SECONDS_A_CALL + dtype.itemsize * (elements / _BYTES_A_SECOND + flops / (4 * _FLOPS))
 
 
-def metered(action: Callable[[], object]) -> float:
-    """Run `action`, and add up the cost of every operation in it."""
+@dataclass
+class Reading:
+    """`made` is the bytes of all results."""
+
+    seconds: float = 0.0
+    calls: int = 0
+    made: int = 0
+
+    @property
+    def overhead(self) -> float:
+        """What the meter itself added."""
+        return self.calls * _SECONDS_TO_METER
+
+
+@contextmanager
+def metering() -> Iterator[Reading]:
+    """Adds up the cost of every operation in the block."""
     from torch.utils._python_dispatch import TorchDispatchMode
-    from torch.utils._pytree import tree_leaves
     from torch.utils.flop_counter import flop_registry
 
-    costs = []
+    reading = Reading()
 
     class Meter(TorchDispatchMode):
         def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
             result = op(*args, **(kwargs or {}))
-            tensors = [] if op.is_view else [t for t in tree_leaves((args, result)) if isinstance(t, Tensor)]
-            formula = flop_registry.get(op.overloadpacket)
-            flops = formula(*args, **(kwargs or {}), out_val=result) if formula else 0
-            dtype = tensors[-1].dtype if tensors else torch.float32
-            calls = 0.5 if op.is_view else 1
-            costs.append(seconds(calls=calls, elements=sum(t.numel() for t in tensors), flops=flops, dtype=dtype))
+            reading.calls += 1
+            if op.is_view or not (made := _tensors(result)):
+                reading.seconds += _SECONDS_A_VIEW
+                return result
+            name, size = op.overloadpacket.__name__.rstrip("_"), sum(tensor.numel() for tensor in made)
+            if formula := flop_registry.get(op.overloadpacket):
+                flops = formula(*args, **(kwargs or {}), out_val=result)
+            else:
+                flops = _FORMULAS[name](*args) if name in _FORMULAS else _FLOPS_AN_ELEMENT.get(name, 0) * size
+            elements = size + sum(min(tensor.numel(), _stored(tensor)) for tensor in _tensors(args))
+            reading.seconds += _SECONDS_AN_OPERATION + seconds(elements=elements, flops=flops, dtype=made[0].dtype)
+            reading.made += size * made[0].dtype.itemsize
             return result
 
     with Meter():
-        action()
-    return sum(costs)
+        yield reading
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in _tensors(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def _stored(tensor: Tensor) -> float:
+    """A broadcast tensor is read once."""
+    if tensor.layout != torch.strided or tensor.is_nested:
+        return math.inf
+    return math.prod(size for size, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride)
+
+
+def _recurrence(inputs: Tensor, from_inputs: Tensor, from_state: Tensor, *rest: Any) -> float:
+    steps = inputs.numel() / inputs.shape[-1]
+    return steps * (2 * (from_inputs.numel() + from_state.numel()) + _TRANSCENDENTAL * len(from_state))
+
+
+def _attention(query: Tensor, key: Tensor, *rest: Any) -> float:
+    return query.numel() * key.shape[-2] * (4 + _TRANSCENDENTAL / query.shape[-1])
+
+
+def _factorization(factor: float) -> Callable[..., float]:
+    return lambda matrix, *rest: factor * matrix.numel() * min(matrix.shape[-2:])
+
+
+# One exp, tanh or the like takes as long as this many operations of a matrix product.
+_TRANSCENDENTAL = 100
+_FLOPS_AN_ELEMENT = dict.fromkeys(
+    ("exp", "log", "sin", "cos", "tanh", "sigmoid", "erf", "gelu", "gelu_backward", "silu", "silu_backward"),
+    _TRANSCENDENTAL,
+) | dict.fromkeys(("_softmax", "_safe_softmax", "_log_softmax", "_log_softmax_backward_data"), _TRANSCENDENTAL)
+# Those that torch's own counter lacks.
+_FORMULAS: dict[str, Callable[..., float]] = {
+    "mkldnn_rnn_layer": _recurrence,
+    "mkldnn_rnn_layer_backward": lambda *args: 2 * _recurrence(*args),
+    "_scaled_dot_product_flash_attention_for_cpu": _attention,
+    "_scaled_dot_product_flash_attention_for_cpu_backward": lambda _, *args: 2.5 * _attention(*args),
+    "linalg_inv_ex": _factorization(5),
+    "linalg_qr": _factorization(10),
+    "_linalg_eigh": _factorization(25),
+}

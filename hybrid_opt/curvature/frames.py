@@ -73,7 +73,9 @@ def frame_seconds(rows: int, columns: int, rank: int, dtype: torch.dtype) -> tup
     """For one side of a matrix: the cost of `into`, `observe` and `out_of`, and that of `refresh`."""
     products = 3 if rank == rows else 5
     size = rows * columns
-    step = cost.seconds(calls=2 * products, elements=(products + 4) * size, flops=2 * products * rank * size, dtype=dtype)
+    step = cost.seconds(
+        calls=2 * products, elements=(products + 4) * size, flops=2 * products * rank * size, dtype=dtype
+    )
     return step, cost.seconds(calls=25, flops=30 * rows * rank**2, dtype=dtype)
 
 

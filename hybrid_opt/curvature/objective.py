@@ -3,7 +3,9 @@
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +23,16 @@ Closure = Callable[[], Tensor]
 
 # What Python adds to a pass: moving the weights, and the replay or the Trainer around the model.
 _OVERHEAD_SECONDS = 1e-4
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One pass over one batch: its cost, the bytes that it makes, whether the meter can watch it, and what that cost."""
+
+    seconds: float
+    made: float
+    meterable: bool
+    overhead: float
 
 
 class Objective:
@@ -61,17 +73,25 @@ class Objective:
     def calibrate(self) -> float:
         """What one pass over one batch costs, in the unit of `cost.seconds`. Measured once."""
         if self.pass_seconds is None:
-            self.charge(GRADIENT_PASSES)
-            (self.pass_seconds,) = self.ranks.mean_of(self._metered_pass() / self._batches + _OVERHEAD_SECONDS)
+            (self.pass_seconds,) = self.ranks.mean_of(self.measure().seconds)
         return self.pass_seconds
 
-    def _metered_pass(self) -> float:
+    def measure(self) -> Pass:
+        """Meter this rank's loss and its gradient."""
+        self.charge(GRADIENT_PASSES)
         try:
-            return cost.metered(lambda: differentiate(self.evaluate(), self.params)) / (1 + GRADIENT_PASSES)
-        except RuntimeError:
+            with cost.metering() as reading:
+                differentiate(self.evaluate(), self.params)
+            passes = 1 + GRADIENT_PASSES
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
             # Some tensor subclasses cannot be made under the meter. The backward pass makes none.
-            loss = self.evaluate()
-            return cost.metered(lambda: differentiate(loss, self.params)) / GRADIENT_PASSES
+            loss, passes = self.evaluate(), GRADIENT_PASSES
+            with cost.metering() as reading:
+                differentiate(loss, self.params)
+        passes, meterable = passes * self._batches, passes > GRADIENT_PASSES
+        return Pass(reading.seconds / passes + _OVERHEAD_SECONDS, reading.made / passes, meterable, reading.overhead)
 
     def derivatives(self, *, find_layers: bool = False) -> Derivatives:
         """The closure's own closed form where it offers one, and autograd's otherwise."""
@@ -161,3 +181,9 @@ def twice_differentiable(device: torch.device) -> Iterator[None]:
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
+
+
+def usual_kernels() -> AbstractContextManager[Any]:
+    """Inside `twice_differentiable`, for passes that need no second derivative."""
+    fused = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.CUDNN_ATTENTION]
+    return sdpa_kernel([*fused, SDPBackend.MATH])

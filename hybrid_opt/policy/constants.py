@@ -17,6 +17,9 @@ LONGEST_SURVEY_GAP = 1000
 
 # Diagnosing. An eigenvalue below this share of the largest is nil.
 FLAT = 1e-5
+# What has been learnt is the gain over a model that ignores its inputs. Below the first figure a stall is a plateau,
+# and above the second it is a floor. In between it could be either. Above the third, only precision is left to gain.
+NOTHING_LEARNT, MUCH_LEARNT, ALL_LEARNT = 0.3, 2.0, 4.0
 
 # Trying and running.
 # The checks granted before progress is due. A plateau is left slowly, and then all at once.
@@ -37,8 +40,28 @@ JUDGED_SHARE = 0.25
 # Its checks thin out: one after this share of the turn's steps, and up to this many times as rarely.
 CHECKED_SHARE, RAREST_CHECKS = 1 / 8, 4
 # The share of the fit's work that a remedy may use to show that it beats the one that is running.
-# Its first try gets more, since nothing is known of it and the fit may be short.
-CHALLENGE_SHARE, FIRST_CHALLENGE_SHARE = 0.05, 0.6
+CHALLENGE_SHARE = 0.05
+
+# Stints: a remedy stands in for Adam. A plateau gives no sign of its end, so it may run blind for this share of the fit's
+# planned steps. If the plan is unknown, or nothing has been learnt, the second figure stands in for the plan.
+BLIND_SHARE, BLIND_HORIZON = 0.06, 20_000
+# A blind step counts as at least this much work, and fewer steps than the second figure would show nothing.
+LEAST_BLIND_COST, SHORTEST_STINT = 0.25, 200
+# The rate starts at this share of the one that should suit, and doubles at each window that shows no harm.
+FIRST_FACTOR = 1 / 8
+# On a plateau that lasts, these shares are tried in turn, each for this many steps or for half of the stint so far.
+SWEEP, DWELL = (1.0, 1 / 3, 3.0), 600
+# A rise of the loss by the first figure halves the rate, and one by the second undoes the steps too.
+STRAIN, DAMAGE = 0.05, math.log(2)
+# Progress is judged over spans of this many steps, or this share of the stint.
+SHORTEST_SPAN, SPAN_SHARE = 30, 0.1
+# A stint without a gain spends its last steps at this share of the rate, to shed the noise that it added.
+COOLING_STEPS, COOL_FACTOR = 60, 1 / 16
+# Fresh from a plateau, a stint gains about this much over as much work again as the fit has done.
+STINT_PACE = 0.8
+
+# The brake. The clock overrules the count where they differ by this factor, over at least this many seconds.
+BRAKE_RATIO, BRAKE_SECONDS = 3.0, 2.0
 
 # Scouting. The share of the work leaves room below 3% for errors in counting it.
 SCOUT_SHARE, FIRST_SCOUT = 0.025, 100
@@ -58,6 +81,8 @@ CHECK_WORK, PROBE_WORK = 2.0, 200.0
 
 # Handing back. Five steps at the full rate can undo a phase, so Adam's step starts small and doubles at each check.
 FIRST_SCALE, LEAST_SCALE = 1 / 32, 2.0**-20
+# Each new step size is rehearsed first: it must not raise the loss by more than this.
+SAFE_RISE = 0.1
 # Damage can show late, so checks go on at the full step, further and further apart.
 FIRST_INTERVAL, LONGEST_INTERVAL, CLEAN_CHECKS = 30, 640, 7
 
@@ -82,6 +107,8 @@ class Regime:
     first_gain: float
     # A remedy must gain at least this over as much work again as the fit has done.
     least_pace: float
+    # The share of the work for a rival's first turn. Where batches differ, a bad turn would show in the user's curves.
+    first_challenge: float
     # A trial up to this cost is always affordable. On a full batch none is wasted, since the loss only falls.
     free_trial: float
     # A scout is followed once Adam would need this many times its work to catch up. On a full batch Adam always slows
@@ -93,8 +120,10 @@ class Regime:
     noisy: bool
 
 
-NOISY = Regime(0.3, 0.02, "noise-limited", 4, LEAST_GAIN, HEALTHY_GAIN, 0.0, 10.0, 10 * FIRST_INTERVAL, noisy=True)
-EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 1000.0, 4.0, 0, noisy=False)
+NOISY = Regime(
+    0.3, 0.02, "noise-limited", 4, LEAST_GAIN, HEALTHY_GAIN, CHALLENGE_SHARE, 0.0, 10.0, 10 * FIRST_INTERVAL, noisy=True
+)
+EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 0.6, 1000.0, 4.0, 0, noisy=False)
 
 
 def regime(exact: bool) -> Regime:

@@ -1,46 +1,30 @@
-"""watching or scouting → trying → running → handing back → watching."""
+"""watching or scouting → trying → running → standing in → handing back → watching."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from hybrid_opt.policy import constants
-from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.constants import PATIENCE
 from hybrid_opt.policy.diagnosis import Finding, diagnose, spectrum_figures
-from hybrid_opt.policy.handback import Handback
-from hybrid_opt.policy.journal import Journal
-from hybrid_opt.policy.ledger import ADAM, Ledger
-from hybrid_opt.policy.monitor import Monitor, Window
+from hybrid_opt.policy.journal import Verdict
+from hybrid_opt.policy.ledger import ADAM
+from hybrid_opt.policy.monitor import Window
 from hybrid_opt.policy.phase import Phase
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.policy.rota import Rota
-from hybrid_opt.policy.scout import Scout
-from hybrid_opt.remedies.protocol import Terms
+from hybrid_opt.policy.stages import Stages
+from hybrid_opt.remedies.protocol import Standing, Terms
 
 # A phase is "trying" until a check confirms its first gain.
-Stage = Literal["watching", "scouting", "trying", "running", "handing back"]
-# What a check asks for: make these weights the last good ones, go back to the last good ones, or neither.
-Verdict = Literal["keep", "restore", "wait"]
+Stage = Literal["watching", "scouting", "trying", "running", "standing in", "handing back"]
 
 
 @dataclass(kw_only=True)
-class Controller(Journal):
+class Controller(Stages):
     """Holds no tensors and reads no clock. It knows remedies by name only."""
 
-    mode: str
-    monitor: Monitor
-    ledger: Ledger = field(default_factory=Ledger)
-    budget: Budget = field(default_factory=Budget)
-    scout: Scout = field(default_factory=Scout)
-    phase: Phase | None = None
-    handback: Handback | None = None
     stall: str | None = None
-    next_probe: int = 0
     next_survey: int = 0
-    wait: int = 0
-    failed_phases: int = 0
-    disabled: bool = False
     # Set once a window, so that a healthy step has one flag to read.
     scout_due: bool = False
 
@@ -48,7 +32,14 @@ class Controller(Journal):
     def stage(self) -> Stage:
         if self.phase:
             return "running" if self.phase.confirmed_gain else "trying"
-        return "handing back" if self.handback else "scouting" if self.scout_due else "watching"
+        if self.stint or self.handback:
+            return "standing in" if self.stint else "handing back"
+        return "scouting" if self.scout_due else "watching"
+
+    @property
+    def replaying(self) -> bool:
+        """Whether batches must be kept."""
+        return self.scout_due or self.stage not in ("watching", "standing in") or self.stepping or self.probe_due
 
     @property
     def stepping(self) -> bool:
@@ -64,7 +55,7 @@ class Controller(Journal):
     @property
     def probe_due(self) -> bool:
         surveying = self.mode == "monitor" and self.step >= self.next_survey
-        wanted = not self.disabled and self.phase is None and (self.stall is not None or surveying)
+        wanted = not (self.disabled or self.phase or self.stint) and (self.stall is not None or surveying)
         return wanted and self._affords(constants.PROBE_WORK)
 
     @property
@@ -82,35 +73,55 @@ class Controller(Journal):
     @property
     def adam_scale(self) -> float:
         """While a phase waits for batches to gather, even a small step of Adam's could undo it."""
-        return 0.0 if self.phase else self.handback.scale if self.handback else 1.0
+        if self.handback:
+            return self.handback.scale * (self.handback.vetted or self.disabled)
+        return 0.0 if self.phase else 1.0
 
-    def on_window(self, window: Window) -> None:
+    def on_window(self, window: Window) -> Verdict:
         if self.phase or self.mode not in ("auto", "monitor"):
-            return
-        self.monitor.add(window)
-        young = self.step < constants.YOUNG_STEPS and not self.ledger.best_rate
-        stall = self.monitor.stall(self.step, constants.STALLED_IF_YOUNG if young else constants.STALLED)
-        self.ledger[ADAM].rate = self.monitor.rate
-        if self.step >= self.next_probe and not self.disabled:
-            self.stall = self.stall or stall
+            return "wait"
+        verdict: Verdict = "wait"
+        if self.stint:
+            verdict = self._check_stint(self.stint, window)
+        else:
+            self.monitor.add(window)
+            young = self.step < constants.YOUNG_STEPS and not self.ledger.best_rate
+            stall = self.monitor.stall(self.step, constants.STALLED_IF_YOUNG if young else constants.STALLED)
+            self.ledger[ADAM].rate = self.monitor.rate
+            if self.step >= self.next_probe:
+                self.stall = self.stall or stall
         free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
         due = free and self.scout.is_due(self.step, self.budget.planned)
-        self.scout_due = due and (self.scout.out or not self.monitor.warming_up)
+        ready = self.stint.escaped if self.stint else self.scout.out or not self.monitor.warming_up
+        self.scout_due = due and ready
+        return verdict
 
     def on_steps(self, count: int, remedy: str | None) -> None:
         """`remedy` took one of the `count` steps, if it is not None."""
-        by_sigmasvd = remedy is not None
+        own = count - (remedy is not None)
         self.step += count
-        self.ledger[ADAM].steps += count - by_sigmasvd
-        self.ledger[ADAM].work += count - by_sigmasvd
+        self.counts.adam_steps += own
+        self.ledger[ADAM].steps += own
+        self.ledger[ADAM].work += own
+        if remedy and self.stint and remedy == self.stint.terms.remedy:
+            self.counts.extra_work += self.stint.terms.step
+            self.ledger[remedy].work += 1 + self.stint.terms.step
+        elif remedy:
+            self.counts.sigmasvd_steps += 1
         if remedy:
             self.ledger[remedy].steps += 1
-        self.counts.sigmasvd_steps += by_sigmasvd
-        self.counts.adam_steps += count - by_sigmasvd
         if self.phase:
             self._charge(self.phase, count)
-            self.phase.steps += by_sigmasvd
-            self.phase.unchecked_steps += by_sigmasvd
+            self.phase.steps += count - own
+            self.phase.unchecked_steps += count - own
+
+    def on_brake(self, kind: str, ratio: float, work: float) -> None:
+        """`work` was counted for replays or for a stint, and the clock says that it was `ratio` times as much."""
+        self.counts.extra_work += (ratio - 1) * work
+        if self.stint and kind == self.stint.terms.remedy:
+            self.standing = self.stint.terms = replace(self.stint.terms, step=ratio * self.stint.terms.step)
+        why = f"By the clock, {kind} steps cost {ratio:.2g} times what was counted. The count is corrected."
+        self.note("brake", why, ratio=ratio, work=kind)
 
     def on_work(self, work: float) -> None:
         self.counts.extra_work += work
@@ -126,32 +137,55 @@ class Controller(Journal):
             self.counts.probes += 1
             self.wait = 0
 
-    def on_probe(self, finding: Finding, work: float, offers: dict[str, Terms]) -> None:
-        """Diagnose, and start a phase with the remedies in `offers` or back off. `work` is what the probe cost."""
+    def on_probe(
+        self, finding: Finding, work: float, offers: dict[str, Terms], standing: Standing | None = None
+    ) -> None:
+        """Diagnose, and start a phase with `offers` or a stint with `standing`, or back off. `work` is the probe's."""
         self.counts.probes += 1
         stall, self.stall = self.stall, None
+        self.standing, self.blind_loss = standing, finding.blind_loss
         self.next_survey = self.step + min(max(self.step, 10), constants.LONGEST_SURVEY_GAP)
-        diagnosis, evidence = diagnose(finding)
+        level = bool(stall) and self.monitor.is_level(self.step)
+        diagnosis, evidence = diagnose(finding, level)
         details = {"diagnosis": diagnosis, "subspace": finding.subspace, "loss": finding.loss, "stalled": bool(stall)}
         details |= spectrum_figures(finding.eigenvalues)
         trigger = f"Stalled: {stall}" if stall else "Routine probe"
         self.note("probe", f"{trigger}. {diagnosis.capitalize()}: {evidence}.", **details)
         if stall is None:
             return
+        why, stuck = f"{diagnosis.capitalize()}: {stall}; {evidence}", finding.learnt < constants.NOTHING_LEARNT
+        # Only a Newton step, or a restart, reaches layers that get no gradient.
+        starved = self.monitor.vanishing or self.monitor.gradient_norm == 0
+        plateau = finding.learnt < (constants.MUCH_LEARNT if level else constants.NOTHING_LEARNT)
+        if plateau and not (starved and stuck) and self._affords_stint(self.monitor.loss):
+            self._begin_stint(self.monitor.loss, f"{why}.", details)
+            return
         was_faster = self.ledger.best_rate > 2 * self.ledger[ADAM].rate and diagnosis != "near a minimum"
-        if self.mode != "auto" or not (diagnosis in PATIENCE or was_faster):
+        promising = diagnosis in PATIENCE or (diagnosis == "plateau" and starved and stuck)
+        if self.mode != "auto" or not (promising or was_faster):
             self._back_off("The probe led to no step", work / constants.IDLE_PROBE_SHARE)
             return
-        if diagnosis not in PATIENCE:
-            evidence += "; but SigmaSVD's last phase ended faster than Adam is now"
-        patience = self._patience(diagnosis) if diagnosis in PATIENCE else PATIENCE["ill-conditioned"]
-        rota = Rota(offers)
-        remedy = rota.choose(self.ledger, self.work, 0.0, constants.regime(finding.exact).free_trial) or next(
-            iter(offers)
-        )
-        self._begin_phase(
-            remedy, finding.exact, patience, rota, f"{diagnosis.capitalize()}: {stall}; {evidence}.", details
-        )
+        why += "." if promising else "; but SigmaSVD's last phase ended faster than Adam is now."
+        rescue = stuck and standing is not None
+        # After a rescue, a scout tries the others on a copy.
+        rota = Rota(dict([next(iter(offers.items()))]) if rescue else offers)
+        remedy = rota.choose(self.ledger, self.work, 0.0, constants.regime(finding.exact).free_trial, 0.0)
+        patience = self._patience(diagnosis if diagnosis in PATIENCE else "ill-conditioned")
+        phase = Phase(remedy or next(iter(offers)), finding.exact, patience, self.ledger[ADAM].rate, self.work, rota)
+        self._switch(replace(phase, rescue=rescue), why, details)
+
+    def on_unprobed_stall(self, standing: Standing | None) -> None:
+        """The loss cannot be replayed, so the first window's stands in for that of a model that ignores its inputs."""
+        stall, self.stall = self.stall, None
+        self.standing, self.blind_loss, loss = standing, self.monitor.first_loss, self.monitor.loss
+        if (
+            self._learnt(loss) < constants.MUCH_LEARNT
+            and self.monitor.is_level(self.step)
+            and self._affords_stint(loss)
+        ):
+            self._begin_stint(loss, f"Plateau: {stall}.", {"diagnosis": "plateau", "loss": loss})
+        else:
+            self.next_probe = 2 * self.step
 
     def on_lead(self, lead: Comparison, exact: bool, offers: dict[str, Terms]) -> bool:
         """`lead` compares Adam's weights with the scout's. Returns whether a phase starts from the scout's."""
@@ -166,35 +200,37 @@ class Controller(Journal):
             f"{scout.work - scout.work_at_fork:.0f} Adam steps, while Adam is at {lead.before:.4g}."
         )
         details = {"diagnosis": "slow", "subspace": scout.remedy, "loss": lead.before, "scout_loss": lead.after}
-        self._begin_phase(scout.remedy, exact, PATIENCE["ill-conditioned"], Rota(offers), why, details)
+        if self.stint:
+            self._end_stint(self.stint, f"a scout has found the {scout.remedy} steps faster", may_restore=False)
+        patience = PATIENCE["ill-conditioned"]
+        self._switch(
+            Phase(scout.remedy, exact, patience, self.ledger[ADAM].rate, self.work, Rota(offers)), why, details
+        )
         scout.recall()
         return True
 
-    def _begin_phase(
-        self, remedy: str, exact: bool, patience: int, rota: Rota, why: str, details: dict[str, Any]
-    ) -> None:
-        self.phase = Phase(remedy, exact, patience, self.ledger[ADAM].rate, self.work, rota)
+    def _switch(self, phase: Phase, why: str, details: dict[str, Any]) -> None:
         self.stall, self.scout_due, self.scout.out = None, False, False
-        self.counts.switches += 1
-        self.note("switch_to_sigmasvd", f"{why} The {remedy} steps take over.", **details, remedy=remedy)
-
-    def _affords(self, work: float) -> bool:
-        return self.budget.affords(self.counts.extra_work + work, self.step)
+        self._begin_phase(phase, why, details)
 
     def _charge(self, phase: Phase, work: float) -> None:
         phase.work += work
         self.ledger[phase.remedy].work += work
 
-    def on_rewind(self, comparison: Comparison) -> bool:
-        """Whether the phase should start from the first weights with a refitted output bias."""
-        if self.phase is None or comparison.gain < -constants.REWIND_TOLERANCE:
+    def on_rewind(self, comparison: Comparison, shrinkage: float | None = None) -> bool:
+        """Whether the phase should start from the first weights. They were rescaled if the signal had a `shrinkage`."""
+        if self.phase is None or comparison.gain < -constants.REWIND_TOLERANCE * (4 if shrinkage else 1):
             return False
         self.phase.patience = self._patience("flat region")
+        how, why, details = "with a refitted output bias", "Adam may have saturated units since", comparison.figures
+        if shrinkage:
+            how, why = "rescaled on a batch", f"the signal shrank {shrinkage:.2g} times on its way through the layers"
+            details |= {"shrinkage": shrinkage}
         reason = (
-            f"The first weights with a refitted output bias do as well as the present ones ({comparison.after:.4g} "
-            f"against {comparison.before:.4g}). SigmaSVD starts from them, since Adam may have saturated units since."
+            f"The first weights, {how}, do about as well as the present ones ({comparison.after:.4g} against "
+            f"{comparison.before:.4g}). SigmaSVD starts from them, since {why}."
         )
-        self.note("rewind", reason, **comparison.figures)
+        self.note("rewind", reason, **details)
         return True
 
     def _patience(self, diagnosis: str) -> int:
@@ -213,25 +249,30 @@ class Controller(Journal):
     def on_fault(self, reason: str, permanent: bool) -> Verdict:
         """Something failed, so Adam goes on from the last weights that are known to be good."""
         self.note("fallback", reason)
-        self.stall, self.disabled = None, permanent
+        # A stint needs no replay, so the stall stands.
+        self.stall, self.disabled = self.stall if permanent else None, permanent
         if not self.phase and not permanent:
             self._back_off("The step failed", 0)
         verdict = self._abandon_phase("a step failed")
         if self.handback:
             # Checks that keep failing must not hold Adam's step down.
             self.handback.record(self.step, harmed=False)
+            self.handback.vetted = True
         self.next_survey = self.next_probe
         return verdict
 
     def abandon(self, why: str) -> Verdict:
         """End the guard where no check is possible."""
-        verdict, self.handback = self._abandon_phase(why), None
+        verdict = self._end_stint(self.stint, why) if self.stint else self._abandon_phase(why)
+        self.handback = None
         return verdict
 
     def release(self, why: str) -> None:
         """End the guard and leave the weights as they are."""
         if self.phase:
             self._end_phase(self.phase, why)
+        if self.stint:
+            self._end_stint(self.stint, why, may_restore=False)
         self.handback = None
 
     def _abandon_phase(self, why: str) -> Verdict:
@@ -242,87 +283,3 @@ class Controller(Journal):
             verdict = self._roll_back("SigmaSVD's latest steps could not be checked.")
         self._end_phase(self.phase, why)
         return verdict
-
-    def _check_phase(self, phase: Phase, comparison: Comparison, ending: str | None) -> Verdict:
-        confirmed, first = phase.confirms(comparison), not phase.confirmed_gain
-        harmed, name = comparison.harmed(phase.terms.tolerance), f"{phase.remedy} steps"
-        phase.record(comparison, confirmed, harmed)
-        self.ledger[phase.remedy].gain += comparison.gain if confirmed else 0.0
-        failure, details = phase.failure(), {}
-        successor = None if ending else self._successor(phase, failure)
-        if successor and not self._affords(phase.dearest_step if successor == phase.remedy else constants.PROBE_WORK):
-            still_paid = not failure and phase.rate > phase.bar
-            ending = f"the budget of {self.budget.total:,.0f} Adam steps' work is used up"
-            ending += f", though the {name} still paid" * still_paid
-            successor, details = None, {"budget": self.budget.total, "still_paid": still_paid}
-        verdict: Verdict = "keep" if confirmed else "wait"
-        if confirmed and first:
-            self.note("confirm", f"The {name} pay: {comparison}.", **comparison.figures)
-        elif harmed:
-            verdict = self._roll_back(f"The {name} did harm: {comparison}.", **comparison.figures)
-        elif successor != phase.remedy and phase.unconfirmed_moves:
-            verdict = self._roll_back(f"The latest {name} showed no clear gain: {comparison}.", **comparison.figures)
-        if successor is None:
-            self._end_phase(phase, ending or str(failure), **details)
-        elif successor != phase.remedy:
-            why = failure or f"the {name} gain {phase.rate:.3%} for the work of one Adam step, which may be beaten"
-            self.note("change_remedy", f"The {successor} steps take a turn: {why}.", remedy=successor)
-            phase.hand_to(successor)
-        return verdict
-
-    def _successor(self, phase: Phase, failure: str | None) -> str | None:
-        if not (failure or phase.can_be_compared):
-            return phase.remedy
-        phase.rota.record(phase.remedy, phase.rate * self.work, not failure, phase.confirmed_gain)
-        return phase.rota.choose(self.ledger, self.work, phase.confirmed_gain, phase.free_trial)
-
-    def _end_phase(self, phase: Phase, why: str, **details: Any) -> None:
-        self.phase = None
-        self.counts.switches += 1
-        details |= {"sigmasvd_steps": phase.steps, "work": phase.work, "paid": phase.paid, "remedy": phase.remedy}
-        outcome = f"Its {phase.steps} steps, the work of {phase.work:.0f} Adam steps, "
-        if phase.confirmed_gain:
-            details |= {"loss_before": phase.loss_before, "loss_after": phase.loss_after}
-            outcome += f"took the reference loss from {phase.loss_before:.4g} to {phase.loss_after:.4g}"
-            self.handback = Handback(self.step, phase.confirmed_gain * phase.regime.noisy)
-            self.monitor.restart()
-        else:
-            outcome += "gained nothing and were not kept"
-        self.note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
-        self.ledger.forget_rates()
-        self.ledger[phase.remedy].rate = max(phase.rate, 0.0) * phase.paid
-        if phase.paid:
-            self.wait, self.failed_phases, self.next_probe = 0, 0, self.step + phase.regime.rest
-        else:
-            self.failed_phases += 1
-            self._back_off("The phase did not pay", phase.work / constants.FAILED_PHASE_SHARE)
-
-    def _check_handback(self, comparison: Comparison) -> Verdict:
-        assert self.handback is not None
-        harmed = comparison.harmed(self.handback.tolerance)
-        self.handback.record(self.step, harmed)
-        if harmed:
-            slower = f"Its step is cut to {self.handback.scale:.3g} of the usual and will grow again"
-            return self._roll_back(f"Adam lost ground after SigmaSVD: {comparison}. {slower}.", **comparison.figures)
-        if self.handback.finished:
-            self.handback = None
-            self.note(
-                "confirm", f"Adam holds the gain at its full step: {comparison}. Checks end.", **comparison.figures
-            )
-        return "keep" if comparison.gain > 0 else "wait"
-
-    def _check_last(self, comparison: Comparison) -> Verdict:
-        if comparison.gain >= -comparison.error:
-            return "wait"
-        return self._roll_back(f"Adam's latest steps lost ground: {comparison}.", **comparison.figures)
-
-    def _roll_back(self, reason: str, **details: Any) -> Verdict:
-        self.counts.rollbacks += 1
-        self.note("rollback", f"{reason} The last good weights are restored.", **details)
-        return "restore"
-
-    def _back_off(self, why: str, least: float) -> None:
-        first = 1 if self.mode == "always" else constants.FIRST_WAIT
-        self.wait = max(2 * self.wait, first, math.ceil(least))
-        self.next_probe = self.step + self.wait
-        self.note("back_off", f"{why}, so the next probe waits {self.wait} steps.", wait=self.wait)

@@ -4,9 +4,11 @@ A negative reduced eigenvalue proves negative curvature on that batch. A positiv
 the directions outside the subspace, so "near a minimum" and "noise-limited" say only that the probe saw no way down.
 """
 
+import math
 from dataclasses import dataclass
 
-from hybrid_opt.policy.constants import FLAT, regime
+from hybrid_opt.policy.constants import FLAT, MUCH_LEARNT, NOTHING_LEARNT, regime
+from hybrid_opt.policy.progress import gain
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Finding:
     `negativity` is −λmin / max|λ| in the scaling that the step uses, so that it sees layers with little curvature.
     `exact` says that every batch gives the same loss, and `layered` that each column is one layer's best direction.
     `held_out_gain` is what the step gains on other batches, less two standard errors, where that was measured.
+    `blind_loss` is the loss if the model ignored its inputs.
     """
 
     loss: float
@@ -26,6 +29,11 @@ class Finding:
     layered: bool
     subspace: str
     held_out_gain: float | None = None
+    blind_loss: float | None = None
+
+    @property
+    def learnt(self) -> float:
+        return math.inf if self.blind_loss is None else gain(self.blind_loss, self.loss)
 
     @property
     def promise(self) -> float:
@@ -45,8 +53,8 @@ def spectrum_figures(eigenvalues: list[float]) -> dict[str, float]:
     return {"eigenvalue_min": min(eigenvalues), "eigenvalue_max": max(eigenvalues), "negative_share": share}
 
 
-def diagnose(finding: Finding) -> tuple[str, str]:
-    """The diagnosis, and the evidence for it in words."""
+def diagnose(finding: Finding, level: bool = False) -> tuple[str, str]:
+    """The diagnosis, and the evidence for it in words. `level` says that the loss has all but stopped falling."""
     values, limits = finding.eigenvalues, regime(finding.exact)
     span = f"the {len(values)} reduced eigenvalues run from {min(values):.2g} to {max(values):.2g}"
     promise = f"a Newton step promises {min(finding.promise, 1.0):.2%} of the loss"
@@ -58,5 +66,7 @@ def diagnose(finding: Finding) -> tuple[str, str]:
         return "saddle", f"{span}, and {sum(value < 0 for value in values)} of them bend down"
     if finding.promise > limits.worthwhile:
         return "ill-conditioned", f"{span}, and {promise}"
+    if finding.learnt < (MUCH_LEARNT if level else NOTHING_LEARNT):
+        return "plateau", f"{span}, and a model that ignored its inputs would have a loss of {finding.blind_loss:.4g}"
     beyond = "beyond its batch's noise " * limits.noisy
     return limits.idle, f"{span}, and {beyond}{promise}"

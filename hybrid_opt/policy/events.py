@@ -6,13 +6,16 @@ from typing import Literal
 Kind = Literal[
     "probe",
     "switch_to_sigmasvd",
+    "switch_to_rotated",
     "change_remedy",
+    "change_rate",
     "rewind",
     "confirm",
     "rollback",
     "switch_to_adam",
     "back_off",
     "fallback",
+    "brake",
 ]
 
 

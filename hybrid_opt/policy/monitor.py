@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from hybrid_opt.policy.constants import SLOW_RATE, VANISHING, WINDOW
+from hybrid_opt.policy.constants import SLOW_RATE, STALLED_IF_YOUNG, VANISHING, WINDOW
 from hybrid_opt.policy.progress import gain
 
 _MOST_BUCKETS = 64
@@ -49,11 +49,13 @@ class Monitor:
     peak_gradient_norm: float = 0.0
     rate: float = 0.0
     peak_rate: float = 0.0
+    first_loss: float | None = None
 
     def add(self, window: Window) -> None:
         if not math.isfinite(window.loss + window.variance):
             return
         self.smooth_windows += window.smooth
+        self.first_loss = window.loss if self.first_loss is None else self.first_loss
         self.gradient_norm, self.gradient_balance = window.gradient_norm, window.gradient_balance
         if math.isfinite(window.gradient_norm):
             self.peak_gradient_norm = max(self.peak_gradient_norm, window.gradient_norm)
@@ -76,6 +78,15 @@ class Monitor:
             return True
         old, new = (rate / windows for windows, _, _, rate in spans)
         return new == 0 or new > 1.1 * old
+
+    @property
+    def loss(self) -> float:
+        """The latest mean."""
+        windows, loss, _, _ = spans[1] if (spans := self._spans()) else self.buckets[-1]
+        return loss / windows
+
+    def is_level(self, step: int) -> bool:
+        return self.rate * step * math.log(2) < STALLED_IF_YOUNG
 
     def restart(self) -> None:
         """Forget the losses, after something other than Adam has moved the weights."""

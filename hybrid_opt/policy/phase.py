@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from hybrid_opt.policy import constants
 from hybrid_opt.policy.constants import ESCAPE_GAIN, JUDGED_CHECKS, LEAST_GAIN, MOST_ROLLBACKS, Regime, regime
+from hybrid_opt.policy.ledger import Ledger
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.policy.rota import Rota
 from hybrid_opt.remedies.protocol import Terms
@@ -21,6 +22,8 @@ class Phase:
     adam_rate: float
     earlier_work: float
     rota: Rota = field(default_factory=Rota)
+    # Whether it began on a plateau, so that a stint will follow.
+    rescue: bool = False
     loss_before: float | None = None
     loss_after: float | None = None
     steps: int = 0
@@ -71,7 +74,8 @@ class Phase:
         """Adam's rate from here. Its loss falls about as a power of its work, so it is slower at a lower loss."""
         work, power = self.earlier_work + self.work, self.adam_rate * self.earlier_work
         at_this_loss = self.adam_rate * math.exp(-self.confirmed_gain / power) if power else 0.0
-        return max(min(power / work, at_this_loss), self.regime.least_pace / work)
+        least_pace = constants.STINT_PACE if self.rescue else self.regime.least_pace
+        return max(min(power / work, at_this_loss), least_pace / work)
 
     @property
     def free_trial(self) -> float:
@@ -121,6 +125,13 @@ class Phase:
         if self.can_be_judged and self.rate <= self.bar:
             return f"{name} now gain {self.rate:.3%} for the work of one Adam step, and Adam should gain {self.bar:.3%}"
         return None
+
+    def successor(self, ledger: Ledger, work: float, failed: bool) -> str | None:
+        """Whose turn is next. `work` is the fit's."""
+        if not (failed or self.can_be_compared):
+            return self.remedy
+        self.rota.record(self.remedy, self.rate * work, not failed, self.confirmed_gain)
+        return self.rota.choose(ledger, work, self.confirmed_gain, self.free_trial, self.regime.first_challenge)
 
     def hand_to(self, remedy: str) -> None:
         self.remedy, self.first_step, self.first_work = remedy, self.steps, self.work

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from hybrid_opt.policy.constants import CHALLENGE_SHARE, ESCAPE_GAIN, FIRST_CHALLENGE_SHARE
+from hybrid_opt.policy.constants import CHALLENGE_SHARE, ESCAPE_GAIN
 from hybrid_opt.policy.ledger import Ledger
 from hybrid_opt.remedies.protocol import Terms
 
@@ -25,17 +25,17 @@ class Rota:
             self.paces.pop(remedy, None)
             self.spent[remedy] = gain
 
-    def choose(self, ledger: Ledger, work: float, gain: float, free_trial: float) -> str | None:
+    def choose(self, ledger: Ledger, work: float, gain: float, free_trial: float, first_share: float) -> str | None:
         """`work` is the fit's and `gain` the phase's. A spent remedy may pay again once the loss has fallen."""
         ready = [name for name in self.offers if name not in self.spent or gain > self.spent[name] + ESCAPE_GAIN]
         if not self.paces:
             allowance = max(free_trial, CHALLENGE_SHARE * work)
             return next((name for name in ready if self.offers[name].trial <= allowance), None)
-        rivals = (name for name in ready if _may_challenge(self.offers[name], ledger[name].work, work))
+        rivals = (name for name in ready if _may_challenge(self.offers[name], ledger[name].work, work, first_share))
         return next(rivals, max(self.paces, key=self.paces.__getitem__))
 
 
-def _may_challenge(terms: Terms, spent: float, work: float) -> bool:
+def _may_challenge(terms: Terms, spent: float, work: float, first_share: float) -> bool:
     """A remedy with no trial has no bound on what a challenge would cost."""
-    share = CHALLENGE_SHARE if spent else FIRST_CHALLENGE_SHARE
+    share = CHALLENGE_SHARE if spent else first_share
     return terms.trial > 0 and spent + max(terms.trial, terms.learning) <= share * work

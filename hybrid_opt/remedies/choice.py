@@ -16,7 +16,7 @@ from hybrid_opt.remedies.residual import ResidualGaussNewton
 from hybrid_opt.remedies.secant import Secant
 
 # Those that `subspace="auto"` chooses among.
-NAMES = ("factored", "krylov", "residual", "secant")
+NAMES = ("factored", "krylov", "residual", "secant", "rotated")
 
 
 @dataclass(frozen=True)

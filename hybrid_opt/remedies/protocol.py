@@ -57,6 +57,18 @@ class Terms:
 
 
 @dataclass(frozen=True)
+class Standing:
+    """A remedy that stands in for the optimizer's update at every step, and replays nothing.
+
+    `step` is the work that it adds to one, and `rate` the multiple of the user's learning rate that should suit it.
+    """
+
+    remedy: str
+    step: float
+    rate: float
+
+
+@dataclass(frozen=True)
 class Curvature:
     """One coarse model's spectrum. `negativity` is −λmin / max|λ| in the scaling that the step uses."""
 

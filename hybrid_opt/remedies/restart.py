@@ -2,17 +2,21 @@
 
 On its way to a constant prediction, Adam pushes hidden units into saturation, and no local step brings them back
 quickly. But a constant needs only the output bias. The first weights with that bias have the same loss, and live units.
+Where those weights are random and the signal dies in them, they are rescaled too.
 """
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
-from torch.nn import functional
 
+from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.vectors import flatten, visiting
+from hybrid_opt.curvature.signal import equalize, look_untrained, output_layer
+from hybrid_opt.curvature.vectors import assign, flatten, visiting
 from hybrid_opt.remedies.protocol import Problem, Proposal, Terms
+
+# A signal that shrinks by more than this between the first layer and the last has died.
+_DEAD = 30.0
 
 
 @dataclass
@@ -20,6 +24,8 @@ class RestartState:
     """The weights at step 0, on the CPU, for as long as they may be wanted."""
 
     weights: Tensor | None = None
+    # Whether the whole model is being trained. Beside a frozen part, the rest is taken to be pretrained too.
+    whole: bool = False
 
 
 class Restart:
@@ -29,6 +35,8 @@ class Restart:
 
     def __init__(self, state: RestartState) -> None:
         self.state = state
+        # By how much the signal shrank, if the last step rescaled the weights.
+        self.shrinkage: float | None = None
 
     def applies(self, problem: Problem) -> bool:
         return self.state.weights is not None and not problem.exact
@@ -40,25 +48,20 @@ class Restart:
         self.state.weights = None
 
     def _rewound(self, objective: Objective) -> Tensor | None:
-        position, present = _last_layer(objective)
-        if self.state.weights is None or not objective.ranks.same(position) or position < 0:
+        params, ranks = objective.params, objective.ranks
+        weight, bias, present = output_layer(objective)
+        position = next((i for i, param in enumerate(params) if param is bias), -1)
+        if self.state.weights is None or not ranks.same(position) or position < 0 or weight is None:
             return None
-        point = self.state.weights.to(objective.params[0].device, copy=True)
-        with visiting(objective.params, point):
-            position_then, then = _last_layer(objective)
-        if not objective.ranks.all(position_then == position):
-            return None
-        parts = point.split([param.numel() for param in objective.params])
-        parts[position].add_(objective.ranks.mean(present - then))
-        return point
-
-
-def _last_layer(objective: Objective) -> tuple[int, Tensor]:
-    """The position of its bias, or −1, and each unit's mean output."""
-    layers = objective.autograd(find_layers=True).trace.layers
-    if not layers or layers[-1].bias is None:
-        return -1, torch.empty(0)
-    outputs = [
-        call.output.detach().movedim(-1 if call.function is functional.linear else -3, 0) for call in layers[-1].calls
-    ]
-    return layers[-1].bias, torch.cat([output.reshape(len(output), -1) for output in outputs], dim=1).mean(1)
+        first = self.state.weights.to(params[0].device)
+        objective.spend(cost.seconds(elements=50 * len(first), dtype=first.dtype))
+        with visiting(params, first):
+            if ranks.all(self.state.whole and look_untrained(params)):
+                (shrinkage,) = ranks.mean_of(equalize(objective, weight))
+                self.shrinkage = shrinkage if shrinkage > _DEAD else None
+                assign(params, ranks.mean(flatten(params)) if self.shrinkage else first)
+            _, bias_then, then = output_layer(objective)
+            if not ranks.all(bias_then is bias):
+                return None
+            params[position].data.add_(ranks.mean(present - then))
+            return flatten(params)

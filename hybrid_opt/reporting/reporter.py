@@ -1,4 +1,4 @@
-"""Sends what happens to the Trainer's loggers and to the run record. Only this module reads the clock."""
+"""Sends what happens to the Trainer's loggers and to the run record."""
 
 import math
 import time
@@ -70,7 +70,7 @@ class Reporter:
         interval: int,
     ) -> None:
         """Log every probe, every SigmaSVD step and the step after, and otherwise as often as the Trainer does."""
-        now, sigmasvd = time.perf_counter(), remedy is not None
+        now, sigmasvd = time.perf_counter(), remedy is not None and not controller.stint
         if self._eigenvalues:
             self._write("spectrum", {"step": step, "eigenvalues": _thinned(self._eigenvalues)})
         self._sigmasvd_seconds += (now - self._last_step_ended) * sigmasvd

@@ -1,0 +1,105 @@
+"""A stint: a cheap remedy stands in for Adam. It is steered by the training loss alone, so it needs no replay."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from hybrid_opt.policy import constants
+from hybrid_opt.policy.constants import WINDOW
+from hybrid_opt.policy.monitor import Window
+from hybrid_opt.policy.progress import gain
+from hybrid_opt.remedies.protocol import Standing
+
+# What a window showed: a new best or a marked fall at the end of a span, a rise or a large one, or none of these.
+Sign = Literal["better", "escape", "strain", "damage", "none"]
+_LEAST_FACTOR = 1 / 64
+
+
+@dataclass
+class Stint:
+    """`factor` is the share of the rate that should suit the remedy. `best` is the lowest mean loss of a span."""
+
+    terms: Standing
+    start: int
+    blind_loss: float
+    loss_before: float
+    best: float
+    # The loss and the step at the latest marked fall.
+    level: float
+    level_step: int
+    # Whether there has been one, in this stint or in the phase before it.
+    escaped: bool = False
+    factor: float = constants.FIRST_FACTOR
+    ceiling: float = math.inf
+    # The place in the sweep of rates, and the step at which it was reached.
+    turn: int = 0
+    turn_step: int = 0
+    failures: int = 0
+    # Sums over the present span's windows.
+    windows: int = 0
+    total: float = 0.0
+    latest: Window | None = None
+
+    @classmethod
+    def begin(cls, terms: Standing, step: int, blind_loss: float, loss: float, escaped: bool) -> "Stint":
+        return cls(terms, step, blind_loss, loss, loss, loss, step, escaped, turn_step=step)
+
+    @property
+    def rate(self) -> float:
+        """The multiple of the user's learning rate."""
+        return self.factor * self.terms.rate
+
+    @property
+    def on_floor(self) -> bool:
+        """Whether a stall from here is the end of the descent, and not another plateau."""
+        return gain(self.blind_loss, self.best) > constants.MUCH_LEARNT
+
+    def is_blind(self, step: int) -> bool:
+        """Whether it is running without a visible gain."""
+        return not self.escaped or step - self.level_step > max(constants.DWELL, self.level_step - self.start)
+
+    @property
+    def ends_worse(self) -> bool:
+        return self.latest is not None and self._rises(self.latest, constants.LEAST_GAIN)
+
+    def failure(self, step: int) -> str | None:
+        if self.failures >= constants.MOST_ROLLBACKS:
+            return f"{self.failures} stretches of the {self.terms.remedy} steps had to be undone"
+        if self.on_floor and (self.is_blind(step) or self.ceiling < _LEAST_FACTOR):
+            return f"the {self.terms.remedy} steps no longer lower the loss"
+        return None
+
+    def observe(self, window: Window, step: int, cooling: bool) -> Sign:
+        self.latest = window
+        if self._rises(window, constants.DAMAGE):
+            self.failures, self.windows, self.total, self.latest = self.failures + 1, 0, 0.0, None
+            self.factor = self.ceiling = self.factor / 4
+            return "damage"
+        self.windows, self.total = self.windows + 1, self.total + window.loss
+        if self._rises(window, constants.STRAIN):
+            self.factor = self.ceiling = max(self.factor / 2, _LEAST_FACTOR / 2)
+            return "strain"
+        long_enough = WINDOW * self.windows >= max(constants.SHORTEST_SPAN, constants.SPAN_SHARE * (step - self.start))
+        sign = self._close_span(step) if long_enough else "none"
+        wanted = constants.COOL_FACTOR if cooling else constants.SWEEP[self.turn % len(constants.SWEEP)]
+        self.factor = min(2 * self.factor, wanted, self.ceiling)
+        return sign
+
+    def _close_span(self, step: int) -> Sign:
+        mean, self.windows, self.total = self.total / self.windows, 0, 0.0
+        # From a place that may be a floor, a smaller fall could be no more than a better fit to the same data.
+        doubtful = not self.escaped and gain(self.blind_loss, self.level) > constants.NOTHING_LEARNT
+        if gain(self.level, mean) > (math.log(2) if doubtful else constants.ESCAPE_GAIN):
+            self.best = self.level = mean
+            self.level_step, self.turn_step, self.escaped, self.failures = step, step, True, 0
+            return "escape"
+        if self.on_floor and mean >= self.best:
+            self.ceiling = self.factor / 2
+        elif not self.on_floor and step - self.turn_step >= max(constants.DWELL, (self.turn_step - self.start) / 2):
+            self.turn, self.turn_step = self.turn + 1, step
+        better, self.best = mean < self.best, min(mean, self.best)
+        return "better" if better else "none"
+
+    def _rises(self, window: Window, limit: float) -> bool:
+        error = math.sqrt(window.variance) / (max(abs(window.loss), abs(self.best)) or 1.0)
+        return not gain(self.best, window.loss) >= -max(limit, 3 * error)
