@@ -77,7 +77,8 @@ class Driver:
             self.engine.rest()
         if controller.stall and controller.disabled:
             self._stand_in_unprobed(batch)
-        self.swap.scale, self.swap.multiple = controller.adam_scale, controller.stint and controller.stint.rate
+        self.swap.scale = controller.adam_scale
+        self.swap.multiple = controller.stint.rate if controller.stint else None
 
     def after_backward(self) -> None:
         self._backward_calls += 1
@@ -94,7 +95,7 @@ class Driver:
         taken, replaced = self.swap.collect()
         steps, stint = max(advanced, taken), controller.stint
         step, remedy = controller.step, (stint.terms.remedy if stint else self._author) if replaced else None
-        if self._brake:
+        if self._brake and not controller.phase:
             self._brake.stepped(
                 steps, stint.terms.remedy if stint else None, steps * stint.terms.step if stint else 0.0
             )
@@ -120,7 +121,7 @@ class Driver:
             controller.release(f"the {stint.terms.remedy} steps failed with {failure or 'an error on another rank'!r}")
             controller.blind_work = math.inf
         verdict = controller.on_window(window)
-        if stint:
+        if stint or controller.stint:
             self._apply(verdict)
             if verdict == "restore" or not controller.stint:
                 self._stand_in.forget()

@@ -27,7 +27,9 @@ class Prices:
     # One pass over one batch, with the kernels that training uses. None until it has been metered.
     forward: float | None = None
     update: float = 0.0
-    meterable: bool = True
+    # Where a probe cannot be metered, or is made of so many small operations that this would take too long: its
+    # passes cost this much more than others.
+    surcharge: float | None = None
     # The part of a batch that second-order passes use.
     share: float = 1.0
     # One pass of a probe, by subspace.
@@ -43,12 +45,13 @@ class Prices:
         with usual_kernels():
             found = objective.measure()
         ranks = objective.ranks
-        forward, made = ranks.mean_of(found.seconds, found.made)
-        self.meterable, self.forward, self.update = ranks.all(found.meterable), forward, _update(objective.params)
+        self.forward, made, unrolling = ranks.mean_of(found.seconds, found.made, found.reading.unrolling)
+        self.surcharge = None if ranks.all(found.meterable) and not unrolling else unrolling
+        self.update = _update(objective.params)
         # The weights' gradients are made once, whatever the batch.
         made -= sum(param.numel() * param.element_size() for param in objective.params) / (1 + GRADIENT_PASSES)
         self.share = max(_PART_BYTES / made, _LEAST_SHARE) if made > _LARGE_BYTES else 1.0
-        return found.overhead
+        return found.reading.overhead
 
     def estimate(self, params: list[Tensor], samples: int) -> None:
         """Where the loss cannot be replayed: as if every weight met every sample once."""

@@ -26,7 +26,7 @@ def safe_scale(session: Session, optimizer: Optimizer, exact: bool, most: float)
 
 
 def _usual_step(session: Session, optimizer: Optimizer) -> Tensor:
-    """An adaptive step can grow to the rate itself in every entry, however small the optimizer's moments keep it now."""
+    """An adaptive step can grow to the rate itself in every entry, however small its moments keep it now."""
     groups = {param: group for group in optimizer.param_groups for param in group["params"]}
     parts = []
     for param, gradient in zip(session.params, unflatten(session.gradient(), session.params), strict=True):

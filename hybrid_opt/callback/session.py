@@ -59,7 +59,7 @@ class Session:
     def metered(self, name: str, objective: Objective, action: Callable[[], T]) -> T:
         """Charge a probe's passes at the price of the first one, which is metered operation by operation."""
         prices, before = self.prices, objective.passes
-        if name in prices.probes or not prices.meterable:
+        if name in prices.probes or prices.surcharge is not None:
             result = action()
         else:
             with cost.metering() as reading:
@@ -67,7 +67,9 @@ class Session:
             (prices.probes[name],) = self.ranks.mean_of(reading.seconds / (objective.passes - before))
             self._seconds += reading.overhead
         usual = objective.pass_seconds or prices.forward or 0.0
-        self._seconds += (prices.probes.get(name, usual) - usual) * (objective.passes - before)
+        self._seconds += (prices.probes.get(name, usual + (prices.surcharge or 0.0)) - usual) * (
+            objective.passes - before
+        )
         return result
 
     def objective(self, problem: Problem, fresh_batch: bool = False) -> Objective:

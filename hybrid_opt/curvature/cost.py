@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 # A call from Python, and the operations that it comes down to.
-_SECONDS_A_CALL, _SECONDS_AN_OPERATION, _SECONDS_A_VIEW = 8e-6, 8e-6, 4e-6
+_SECONDS_A_CALL, _SECONDS_AN_OPERATION, _SECONDS_A_VIEW = 8e-6, 5e-6, 2.5e-6
 _SECONDS_TO_METER = 2.5e-5
+_OPERATIONS_A_RECURRENCE = 55
 _BYTES_A_SECOND = 1.2e10
 # In float32. Wider numbers are slower in proportion.
 _FLOPS = 6e10
@@ -24,11 +25,17 @@ def seconds(*, calls: float = 0, elements: float = 0, flops: float = 0, dtype: t
 
 @dataclass
 class Reading:
-    """`made` is the bytes of all results."""
+    """`made` is the bytes of all results, and `recurrences` the time steps inside fused recurrent layers."""
 
     seconds: float = 0.0
     calls: int = 0
     made: int = 0
+    recurrences: int = 0
+
+    @property
+    def unrolling(self) -> float:
+        """What a second-order pass adds, since it takes those steps one small operation at a time."""
+        return self.recurrences * _OPERATIONS_A_RECURRENCE * _SECONDS_AN_OPERATION
 
     @property
     def overhead(self) -> float:
@@ -58,6 +65,7 @@ def metering() -> Iterator[Reading]:
                 flops = _FORMULAS[name](*args) if name in _FORMULAS else _FLOPS_AN_ELEMENT.get(name, 0) * size
             elements = size + sum(min(tensor.numel(), _stored(tensor)) for tensor in _tensors(args))
             reading.seconds += _SECONDS_AN_OPERATION + seconds(elements=elements, flops=flops, dtype=made[0].dtype)
+            reading.recurrences += len(args[0]) if name == "mkldnn_rnn_layer" else 0
             reading.made += size * made[0].dtype.itemsize
             return result
 

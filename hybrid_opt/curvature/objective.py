@@ -27,12 +27,12 @@ _OVERHEAD_SECONDS = 1e-4
 
 @dataclass(frozen=True)
 class Pass:
-    """One pass over one batch: its cost, the bytes that it makes, whether the meter can watch it, and what that cost."""
+    """One pass over one batch: its cost, the bytes that it makes, and whether the meter can watch all of it."""
 
     seconds: float
     made: float
     meterable: bool
-    overhead: float
+    reading: cost.Reading
 
 
 class Objective:
@@ -91,7 +91,7 @@ class Objective:
             with cost.metering() as reading:
                 differentiate(loss, self.params)
         passes, meterable = passes * self._batches, passes > GRADIENT_PASSES
-        return Pass(reading.seconds / passes + _OVERHEAD_SECONDS, reading.made / passes, meterable, reading.overhead)
+        return Pass(reading.seconds / passes + _OVERHEAD_SECONDS, reading.made / passes, meterable, reading)
 
     def derivatives(self, *, find_layers: bool = False) -> Derivatives:
         """The closure's own closed form where it offers one, and autograd's otherwise."""

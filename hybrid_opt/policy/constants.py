@@ -42,7 +42,7 @@ CHECKED_SHARE, RAREST_CHECKS = 1 / 8, 4
 # The share of the fit's work that a remedy may use to show that it beats the one that is running.
 CHALLENGE_SHARE = 0.05
 
-# Stints: a remedy stands in for Adam. A plateau gives no sign of its end, so it may run blind for this share of the fit's
+# Stints: a remedy stands in for Adam. A plateau gives no sign of its end, so it may run blind for this share of the
 # planned steps. If the plan is unknown, or nothing has been learnt, the second figure stands in for the plan.
 BLIND_SHARE, BLIND_HORIZON = 0.06, 20_000
 # A blind step counts as at least this much work, and fewer steps than the second figure would show nothing.

@@ -90,6 +90,9 @@ class Controller(Stages):
             self.ledger[ADAM].rate = self.monitor.rate
             if self.step >= self.next_probe:
                 self.stall = self.stall or stall
+            elif stall and self.step >= self.next_stint and not (self.handback or self.monitor.vanishing):
+                # The last probe saw a loss that was still falling. It is too soon for another, and none is needed.
+                verdict = self._stand_in_on_a_plateau(stall)
         free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
         due = free and self.scout.is_due(self.step, self.budget.planned)
         ready = self.stint.escaped if self.stint else self.scout.out or not self.monitor.warming_up
@@ -177,15 +180,17 @@ class Controller(Stages):
     def on_unprobed_stall(self, standing: Standing | None) -> None:
         """The loss cannot be replayed, so the first window's stands in for that of a model that ignores its inputs."""
         stall, self.stall = self.stall, None
-        self.standing, self.blind_loss, loss = standing, self.monitor.first_loss, self.monitor.loss
-        if (
-            self._learnt(loss) < constants.MUCH_LEARNT
-            and self.monitor.is_level(self.step)
-            and self._affords_stint(loss)
-        ):
-            self._begin_stint(loss, f"Plateau: {stall}.", {"diagnosis": "plateau", "loss": loss})
-        else:
-            self.next_probe = 2 * self.step
+        self.standing, self.blind_loss, self.next_probe = standing, self.monitor.first_loss, 2 * self.step
+        self._stand_in_on_a_plateau(str(stall))
+
+    def _stand_in_on_a_plateau(self, stall: str) -> Verdict:
+        loss = self.monitor.loss
+        if not (self._learnt(loss) < constants.MUCH_LEARNT and self.monitor.is_level(self.step)):
+            return "wait"
+        if not self._affords_stint(loss):
+            return "wait"
+        self._begin_stint(loss, f"Plateau: {stall}.", {"diagnosis": "plateau", "loss": loss})
+        return "keep"
 
     def on_lead(self, lead: Comparison, exact: bool, offers: dict[str, Terms]) -> bool:
         """`lead` compares Adam's weights with the scout's. Returns whether a phase starts from the scout's."""

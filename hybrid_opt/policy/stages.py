@@ -31,6 +31,7 @@ class Stages(Journal):
     blind_loss: float | None = None
     # What stints have spent since one last gained.
     blind_work: float = 0.0
+    next_stint: int = 0
 
     def _begin_phase(self, phase: Phase, why: str, details: dict[str, Any]) -> None:
         self.phase, self.stint, self.handback = phase, None, None
@@ -103,7 +104,9 @@ class Stages(Journal):
         return credit / max(self.standing.step, constants.LEAST_BLIND_COST)
 
     def _affords_stint(self, loss: float) -> bool:
-        return self.standing is not None and self._blind_steps(loss) >= constants.SHORTEST_STINT
+        if self.standing is None or not self._affords(constants.SHORTEST_STINT * self.standing.step):
+            return False
+        return min(self._blind_steps(loss), 2 * (self.budget.planned - self.step)) >= constants.SHORTEST_STINT
 
     def _begin_stint(self, loss: float, why: str, details: dict[str, Any], escaped: bool = False) -> None:
         assert self.standing is not None
@@ -156,7 +159,7 @@ class Stages(Journal):
         self.monitor.restart()
         if stint.escaped and not self.disabled:
             self.handback = Handback(self.step, gain(stint.loss_before, stint.best), vetted=False)
-        self.next_probe = self.step + max(steps, constants.FIRST_WAIT)
+        self.next_probe = self.next_stint = self.step + max(steps, constants.FIRST_WAIT)
         return verdict
 
     def _check_handback(self, comparison: Comparison) -> Verdict:

@@ -75,6 +75,9 @@ class Stint:
             self.failures, self.windows, self.total, self.latest = self.failures + 1, 0, 0.0, None
             self.factor = self.ceiling = self.factor / 4
             return "damage"
+        if self.escaped and step - self.start <= WINDOW:
+            # A phase's last figure is from a few batches, and the lowest of its checks.
+            self.best = self.level = max(window.loss, self.best)
         self.windows, self.total = self.windows + 1, self.total + window.loss
         if self._rises(window, constants.STRAIN):
             self.factor = self.ceiling = max(self.factor / 2, _LEAST_FACTOR / 2)
