@@ -240,6 +240,8 @@ class Driver:
         if controller.probe_due or not engine.remedies or (controller.counts.probes == 1 and not controller.phase):
             one_batch = self.guard.state.epoch_length == 1
             engine.begin(session, one_batch, controller.wants_layers, choosing=controller.mode == "auto")
+            if not engine.problem.exact:
+                controller.on_noise()
         if controller.probe_due:
             probed = engine.probe(session)
             work = self._in_adam_steps(self._seconds + session.seconds)

@@ -18,6 +18,8 @@ _TRAINER_SECONDS = 8e-4
 # A second-order graph is several times a pass's. Above the first size, probes use a part of the batch.
 _LARGE_BYTES, _PART_BYTES, _LEAST_SHARE = 2**25, 2**24, 1 / 8
 REPLAYED = "replayed"
+# What a step's time varies by, as a share of it. A small addition to the step is lost in that.
+_JITTER = 0.25
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Brake:
         self._ranks, self._mark = ranks, 0.0
         self._adam: deque[float] = deque(maxlen=9)
         self._step_seconds, self._steps = 0.0, 0
-        # By kind: [seconds, counted work].
+        # By kind: [seconds, counted work, jitter].
         self._open: dict[str, list[float]] = {}
         self._fresh: set[str] = set()
 
@@ -88,7 +90,7 @@ class Brake:
         if remedy is None:
             self._step_seconds, self._steps = self._step_seconds + seconds, self._steps + steps
         else:
-            self._add(remedy, seconds - steps * self._adam_seconds, work)
+            self._add(remedy, seconds - steps * self._adam_seconds, work, steps * _JITTER)
 
     def close_window(self) -> list[tuple[str, float, float]]:
         """The kinds of work that were miscounted, by what ratio, and how much was counted. The same on every rank."""
@@ -97,12 +99,12 @@ class Brake:
         self._step_seconds, self._steps, found = 0.0, 0, []
         fresh, self._fresh = sorted(self._fresh), set()
         for kind in fresh:
-            own, work = self._open[kind]
+            own, work, jitter = self._open[kind]
             seconds, adam = self._ranks.mean_of(own, self._adam_seconds)
             if max(seconds, work * adam) >= BRAKE_SECONDS:
                 del self._open[kind]
-                if adam and not 1 / BRAKE_RATIO < (ratio := max(seconds / adam / work, 0.05)) < BRAKE_RATIO:
-                    found.append((kind, ratio, work))
+                if adam and not 1 / BRAKE_RATIO < (max(seconds, 0) / adam + jitter) / (work + jitter) < BRAKE_RATIO:
+                    found.append((kind, max(seconds / adam / work, 0.05), work))
         return found
 
     @property
@@ -110,11 +112,11 @@ class Brake:
         """0 until it is known. The first window holds compilation and other warm-up."""
         return statistics.median_low(self._adam) if len(self._adam) > 1 else 0.0
 
-    def _add(self, kind: str, seconds: float, work: float) -> None:
+    def _add(self, kind: str, seconds: float, work: float, jitter: float = 0.0) -> None:
         if work:
             self._fresh.add(kind)
-            tally = self._open.setdefault(kind, [0.0, 0.0])
-            tally[0], tally[1] = tally[0] + seconds, tally[1] + work
+            tally = self._open.get(kind, [0.0, 0.0, 0.0])
+            self._open[kind] = [old + new for old, new in zip(tally, (seconds, work, jitter), strict=True)]
 
     def _lap(self) -> float:
         before, self._mark = self._mark, time.perf_counter()

@@ -53,6 +53,10 @@ FIRST_FACTOR = 1 / 8
 SWEEP, DWELL = (1.0, 1 / 3, 3.0), 600
 # A rise of the loss by the first figure halves the rate, and one by the second undoes the steps too.
 STRAIN, DAMAGE = 0.05, math.log(2)
+# After each span, a rate that was cut may grow by this factor.
+RECOVERY = math.sqrt(2)
+# On a floor, the rate halves for good when this share of the stint has passed without a new best.
+STALE_SHARE = 0.2
 # Progress is judged over spans of this many steps, or this share of the stint.
 SHORTEST_SPAN, SPAN_SHARE = 30, 0.1
 # A stint without a gain spends its last steps at this share of the rate, to shed the noise that it added.

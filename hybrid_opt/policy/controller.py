@@ -77,6 +77,10 @@ class Controller(Stages):
             return self.handback.scale * (self.handback.vetted or self.disabled)
         return 0.0 if self.phase else 1.0
 
+    @property
+    def _at_full_step(self) -> bool:
+        return self.handback is None or self.handback.scale == 1
+
     def on_window(self, window: Window) -> Verdict:
         if self.phase or self.mode not in ("auto", "monitor"):
             return "wait"
@@ -90,7 +94,7 @@ class Controller(Stages):
             self.ledger[ADAM].rate = self.monitor.rate
             if self.step >= self.next_probe:
                 self.stall = self.stall or stall
-            elif stall and self.step >= self.next_stint and not (self.handback or self.monitor.vanishing):
+            elif stall and self.step >= self.next_stint and self._at_full_step and not self.monitor.vanishing:
                 # The last probe saw a loss that was still falling. It is too soon for another, and none is needed.
                 verdict = self._stand_in_on_a_plateau(stall)
         free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
@@ -140,6 +144,11 @@ class Controller(Stages):
             self.counts.probes += 1
             self.wait = 0
 
+    def on_noise(self) -> None:
+        """Batches have turned out to differ."""
+        if self.stall and self.monitor.merely_slow and self.monitor.gradient_norm != 0:
+            self.stall, self.monitor.noisy = None, True
+
     def on_probe(
         self, finding: Finding, work: float, offers: dict[str, Terms], standing: Standing | None = None
     ) -> None:
@@ -149,7 +158,7 @@ class Controller(Stages):
         self.standing, self.blind_loss = standing, finding.blind_loss
         self.next_survey = self.step + min(max(self.step, 10), constants.LONGEST_SURVEY_GAP)
         level = bool(stall) and self.monitor.is_level(self.step)
-        diagnosis, evidence = diagnose(finding, level)
+        diagnosis, evidence = diagnose(finding, bool(stall))
         details = {"diagnosis": diagnosis, "subspace": finding.subspace, "loss": finding.loss, "stalled": bool(stall)}
         details |= spectrum_figures(finding.eigenvalues)
         trigger = f"Stalled: {stall}" if stall else "Routine probe"

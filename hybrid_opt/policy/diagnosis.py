@@ -53,8 +53,8 @@ def spectrum_figures(eigenvalues: list[float]) -> dict[str, float]:
     return {"eigenvalue_min": min(eigenvalues), "eigenvalue_max": max(eigenvalues), "negative_share": share}
 
 
-def diagnose(finding: Finding, level: bool = False) -> tuple[str, str]:
-    """The diagnosis, and the evidence for it in words. `level` says that the loss has all but stopped falling."""
+def diagnose(finding: Finding, stalled: bool = False) -> tuple[str, str]:
+    """The diagnosis, and the evidence for it in words."""
     values, limits = finding.eigenvalues, regime(finding.exact)
     span = f"the {len(values)} reduced eigenvalues run from {min(values):.2g} to {max(values):.2g}"
     promise = f"a Newton step promises {min(finding.promise, 1.0):.2%} of the loss"
@@ -66,7 +66,7 @@ def diagnose(finding: Finding, level: bool = False) -> tuple[str, str]:
         return "saddle", f"{span}, and {sum(value < 0 for value in values)} of them bend down"
     if finding.promise > limits.worthwhile:
         return "ill-conditioned", f"{span}, and {promise}"
-    if finding.learnt < (MUCH_LEARNT if level else NOTHING_LEARNT):
+    if finding.learnt < (MUCH_LEARNT if stalled else NOTHING_LEARNT):
         return "plateau", f"{span}, and a model that ignored its inputs would have a loss of {finding.blind_loss:.4g}"
     beyond = "beyond its batch's noise " * limits.noisy
     return limits.idle, f"{span}, and {beyond}{promise}"

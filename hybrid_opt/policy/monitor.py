@@ -44,6 +44,10 @@ class Monitor:
     buckets: list[list[float]] = field(default_factory=list)
     width: int = 1
     smooth_windows: int = 0
+    # Whether batches are known to differ. A fast fall hides their noise, so smooth windows do not prove that they agree.
+    noisy: bool = False
+    # Whether the latest stall is one only if they agree.
+    merely_slow: bool = False
     gradient_norm: float = math.nan
     gradient_balance: float = 1.0
     peak_gradient_norm: float = 0.0
@@ -116,9 +120,10 @@ class Monitor:
         # Noise counts against a stall, unless the gradients vanish on their way through the layers too.
         doubt = -error if self.vanishing else error
         stalled = progress + doubt < least_gain * math.log2(middle / max(middle - apart, 1.0))
-        slow = self.smooth_windows >= 2 and self.rate < SLOW_RATE
+        slow = self.smooth_windows >= 2 and self.rate < SLOW_RATE and not self.noisy
         if not (stalled or slow):
             return None
+        self.merely_slow = not (stalled or self.vanishing)
         reason = f"the loss went from {before:.4g} to {after:.4g} in {apart:.0f} steps"
         if self.peak_gradient_norm and math.isfinite(self.gradient_norm):
             reason += f", with the gradient norm at {self.gradient_norm / self.peak_gradient_norm:.1%} of its peak"

@@ -30,7 +30,11 @@ class Stint:
     # Whether there has been one, in this stint or in the phase before it.
     escaped: bool = False
     factor: float = constants.FIRST_FACTOR
+    # A rise of the loss lowers the first limit for a while. A floor lowers the second, until the loss falls again.
     ceiling: float = math.inf
+    decay: float = 1.0
+    # The step of the latest new best, or of the latest decay.
+    best_step: int = 0
     # The place in the sweep of rates, and the step at which it was reached.
     turn: int = 0
     turn_step: int = 0
@@ -42,7 +46,7 @@ class Stint:
 
     @classmethod
     def begin(cls, terms: Standing, step: int, blind_loss: float, loss: float, escaped: bool) -> "Stint":
-        return cls(terms, step, blind_loss, loss, loss, loss, step, escaped, turn_step=step)
+        return cls(terms, step, blind_loss, loss, loss, loss, step, escaped, best_step=step, turn_step=step)
 
     @property
     def rate(self) -> float:
@@ -65,12 +69,12 @@ class Stint:
     def failure(self, step: int) -> str | None:
         if self.failures >= constants.MOST_ROLLBACKS:
             return f"{self.failures} stretches of the {self.terms.remedy} steps had to be undone"
-        if self.on_floor and (self.is_blind(step) or self.ceiling < _LEAST_FACTOR):
+        if self.on_floor and (self.is_blind(step) or min(self.ceiling, self.decay) < _LEAST_FACTOR):
             return f"the {self.terms.remedy} steps no longer lower the loss"
         return None
 
     def observe(self, window: Window, step: int, cooling: bool) -> Sign:
-        self.latest = window
+        previous, self.latest = self.latest, window
         if self._rises(window, constants.DAMAGE):
             self.failures, self.windows, self.total, self.latest = self.failures + 1, 0, 0.0, None
             self.factor = self.ceiling = self.factor / 4
@@ -80,24 +84,29 @@ class Stint:
             self.best = self.level = max(window.loss, self.best)
         self.windows, self.total = self.windows + 1, self.total + window.loss
         if self._rises(window, constants.STRAIN):
-            self.factor = self.ceiling = max(self.factor / 2, _LEAST_FACTOR / 2)
+            if previous is None or window.loss > previous.loss:
+                self.factor = self.ceiling = max(self.factor / 2, _LEAST_FACTOR / 2)
             return "strain"
         long_enough = WINDOW * self.windows >= max(constants.SHORTEST_SPAN, constants.SPAN_SHARE * (step - self.start))
         sign = self._close_span(step) if long_enough else "none"
         wanted = constants.COOL_FACTOR if cooling else constants.SWEEP[self.turn % len(constants.SWEEP)]
-        self.factor = min(2 * self.factor, wanted, self.ceiling)
+        self.factor = min(2 * self.factor, wanted * self.decay, self.ceiling)
         return sign
 
     def _close_span(self, step: int) -> Sign:
         mean, self.windows, self.total = self.total / self.windows, 0, 0.0
+        self.ceiling *= constants.RECOVERY
         # From a place that may be a floor, a smaller fall could be no more than a better fit to the same data.
         doubtful = not self.escaped and gain(self.blind_loss, self.level) > constants.NOTHING_LEARNT
         if gain(self.level, mean) > (math.log(2) if doubtful else constants.ESCAPE_GAIN):
             self.best = self.level = mean
-            self.level_step, self.turn_step, self.escaped, self.failures = step, step, True, 0
+            self.level_step = self.turn_step = self.best_step = step
+            self.escaped, self.failures = True, 0
             return "escape"
-        if self.on_floor and mean >= self.best:
-            self.ceiling = self.factor / 2
+        if mean < self.best:
+            self.best_step = step
+        if self.on_floor and step - self.best_step >= constants.STALE_SHARE * (step - self.start):
+            self.decay, self.best_step = self.decay / 2, step
         elif not self.on_floor and step - self.turn_step >= max(constants.DWELL, (self.turn_step - self.start) / 2):
             self.turn, self.turn_step = self.turn + 1, step
         better, self.best = mean < self.best, min(mean, self.best)
