@@ -39,6 +39,14 @@ def _adam(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
     return torch.optim.Adam(params, lr, fused=True)
 
 
+def _adam_from_glorot(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
+    """With the gain that suits sigmoids."""
+    params = list(params)
+    for param in params:
+        torch.nn.init.xavier_uniform_(param, gain=4) if param.ndim > 1 else torch.nn.init.zeros_(param)
+    return _adam(params, lr)
+
+
 def _soap(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
     return SOAP(params, lr, weight_decay=0.0)
 
@@ -48,6 +56,7 @@ OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], torch.optim.Optimizer]
     "hybrid": _adam,
     "adam_given": _adam,
     "adam_cosine": _adam,
+    "adam_glorot": _adam_from_glorot,
     "soap": _soap,
     "soap_cosine": _soap,
     "lbfgs_early": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True, adam_steps=300),
@@ -62,6 +71,7 @@ LABELS = {
     "lbfgs_rescaled": "Adam, rescaled L-BFGS",
     "lbfgs_early": "300 Adam steps, rescaled L-BFGS",
     "adam_given": "Adam at the hybrid's rate",
+    "adam_glorot": "Adam from Glorot's start, gain 4",
     "adam_cosine": "Adam, cosine decay",
     "soap_cosine": "SOAP, cosine decay",
 }

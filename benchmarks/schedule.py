@@ -1,6 +1,7 @@
 """Which trials to run, and the file that lets a run resume."""
 
 import json
+import math
 import multiprocessing
 import os
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,11 @@ def final_loss(result: dict[str, Any]) -> float:
     return result["curve"][-1][1]
 
 
+def seconds_to_solve(result: dict[str, Any]) -> float:
+    seconds, loss = result["curve"][-1]
+    return seconds if loss < (TASKS[result["task"]].solved or -math.inf) else math.inf
+
+
 def load(path: Path) -> Results:
     lines = path.read_text().splitlines() if path.exists() else []
     # A killed run may have left half a line.
@@ -27,7 +33,7 @@ def load(path: Path) -> Results:
 
 
 def peers(task: str) -> list[str]:
-    if TASKS[task].kind == "precision":
+    if TASKS[task].peers:
         return list(TASKS[task].peers)
     extra = {"stalled": ["soap"], "full batch": ["soap", "lbfgs", "lbfgs_rescaled"]}
     return ["adam", *extra.get(TASKS[task].kind, [])]
@@ -36,15 +42,18 @@ def peers(task: str) -> list[str]:
 def tuning(task: str, method: str, budget: float) -> list[Trial]:
     """Seed 0 at each learning rate, with the whole budget."""
     rates = TASKS[task].soap_rates if method.startswith("soap") else TASKS[task].adam_rates
+    if method == "adam_given":
+        return [Trial(task, method, TASKS[task].usual_rate or rates[0], 0, budget)]
     return [Trial(task, method, lr, 0, budget) for lr in rates]
 
 
 def contest(task: str, budget: float, seeds: int, results: Results) -> Iterator[Trial]:
     """Each peer at its best rate, and the hybrid at Adam's, or at the task's usual one."""
-    best = {
-        method: min(tuning(task, method, budget), key=lambda trial: final_loss(results[trial])).lr
-        for method in peers(task)
-    }
+
+    def rank(trial: Trial) -> tuple[float, float]:
+        return seconds_to_solve(results[trial]), final_loss(results[trial])
+
+    best = {method: min(tuning(task, method, budget), key=rank).lr for method in peers(task)}
     for seed in range(min(seeds, TASKS[task].seeds)):
         for method, lr in {"hybrid": TASKS[task].usual_rate or best["adam"], **best}.items():
             yield Trial(task, method, lr, seed, budget)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
-from benchmarks import models, sequences
+from benchmarks import models, sequences, text
 from benchmarks.equations import Convection, Reaction, Wave
 from benchmarks.pina_poisson import PinaPoisson
 from benchmarks.regression import Photograph, Surrogate
@@ -75,7 +75,7 @@ def _squared_error(model: nn.Module, batch: Batch) -> Tensor:
 
 @dataclass(frozen=True)
 class Task:
-    """A healthy task runs for `budget` steps, to compare times. The others run for `budget` seconds."""
+    """A healthy or converged task runs for `budget` steps, to compare times. The others run for `budget` seconds."""
 
     title: str
     kind: Kind
@@ -88,13 +88,17 @@ class Task:
     # What is reported on the test data, if not the loss.
     score: Callable[[Any, Batch], Tensor] | None = None
     seeds: int = 5
-    # For a precision task: whom it is raced against, and the rate that the hybrid is given without any tuning.
+    # Whom it is raced against, if not the usual peers of its kind, and the rate that the hybrid is given untuned.
     peers: tuple[str, ...] = ()
     usual_rate: float | None = None
     # Another library's model, data and Trainer, in place of those above.
     library: PinaPoisson | None = None
     # The test loss at which a plateau task is solved, and its trial ends.
     solved: float | None = None
+
+    @property
+    def by_steps(self) -> bool:
+        return self.kind in ("healthy", "converged")
 
 
 def _precision(title: str, seconds: float, problem: Any, *peers: str, **options: Any) -> Task:
@@ -104,9 +108,13 @@ def _precision(title: str, seconds: float, problem: Any, *peers: str, **options:
 
 
 def _plateau(title: str, puzzle: sequences.Puzzle) -> Task:
-    parts, rates = (puzzle.model, puzzle.loss, lambda folder: puzzle.data()), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
-    peers = ("adam", "soap", "adam_given")
-    return Task(title, "plateau", 120, *parts, rates, rates[1:], peers=peers, usual_rate=1e-3, solved=puzzle.solved)
+    parts, rates = (puzzle.model, puzzle.loss, lambda folder: puzzle.data()), (3e-3, 1e-2, 3e-2, 1e-1)
+    peers = ("adam_given", "adam", "soap")
+    return Task(title, "plateau", 120, *parts, rates, rates, peers=peers, usual_rate=1e-3, solved=puzzle.solved)
+
+
+def _converged(title: str, steps: int, *parts: Any) -> Task:
+    return Task(title, "converged", steps, *parts, adam_rates=(3e-3,))
 
 
 def _full(title: str, model: Callable[[], nn.Module], loss: Any, make: Callable[[Path | None], Batch]) -> Task:
@@ -141,7 +149,15 @@ TASKS = {
     "induction": _plateau("Induction, transformer", sequences.Induction()),
     "adding": _plateau("Adding, LSTM", sequences.Adding()),
     "parity": _plateau("Sparse parity, MLP", sequences.Parity()),
-    "autoencoder": Task("The paper's autoencoder", "stalled", 90, Autoencoder, _reconstruction, **_PAPER_RATES),
+    "autoencoder": Task(
+        "The paper's autoencoder",
+        "stalled",
+        90,
+        Autoencoder,
+        _reconstruction,
+        peers=("adam", "soap", "adam_glorot"),
+        **_PAPER_RATES,
+    ),
     "narrow_autoencoder": Task(
         "Autoencoder 784-400-200-100-50-25-6",
         "stalled",
@@ -160,6 +176,11 @@ TASKS = {
     "relu_mlp": Task("ReLU MLP", "healthy", 1500, partial(perceptron, [784, 256, 128, 10], "relu")),
     "batchnorm_cnn": Task("CNN with BatchNorm", "healthy", 700, models.batchnorm_convnet),
     "transformer": Task("Small transformer", "healthy", 700, models.PatchTransformer),
+    "converged_mlp": _converged("ReLU MLP", 10_000, partial(perceptron, [784, 256, 128, 10], "relu")),
+    "converged_cnn": _converged("CNN with BatchNorm", 8000, models.batchnorm_convnet),
+    "converged_text": _converged(
+        "Language model", 8000, text.language_model, sequences.token_loss, lambda folder: text.passages()
+    ),
     "hostile": Task(
         "The paper's autoencoder at learning rate 0.005",
         "hostile",

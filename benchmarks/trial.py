@@ -21,6 +21,7 @@ from hybrid_opt import HybridOptimization
 _GROWTH = 1.17
 # Where the time to a solution is wanted, they start sooner and grow more slowly.
 _FIRST_SECONDS, _SLOW_GROWTH = 0.2, 1.05
+_HOOKS = ("on_train_batch_start", "on_after_backward", "on_before_optimizer_step", "on_train_batch_end")
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Clock(lightning.Callback):
     def __init__(self, trial: Trial, score: Callable[[], torch.Tensor], seconds: float) -> None:
         self.trial, self.score, self.seconds = trial, score, seconds
         self.curve: list[tuple[float, float]] = []
+        # The step of each measurement.
+        self.steps: list[int] = []
         self.solved = TASKS[trial.task].solved
         self._next, self._started = _FIRST_SECONDS if self.solved else seconds / 50, 0.0
 
@@ -75,30 +78,41 @@ class Clock(lightning.Callback):
         loss = float(self.score().detach())
         module.train()
         self.curve.append((round(elapsed, 3), float(f"{loss:.5g}") if math.isfinite(loss) else math.inf))
+        self.steps.append(module.global_step)
         self._started = time.perf_counter() - elapsed
 
 
-def _timed(callback: HybridOptimization) -> list[float]:
-    """Add up the time in the hooks that run at every step. This is far less noisy than comparing two runs."""
-    total = [0.0]
+class Stopwatch(lightning.Callback):
+    """Adds up the time in the callback's hooks, the optimizer's too. This is far less noisy than comparing two runs.
 
-    def timing(hook: Callable[..., None]) -> Callable[..., None]:
-        def timed(*args: Any) -> None:
-            started = time.perf_counter()
-            hook(*args)
-            total[0] += time.perf_counter() - started
+    It must come before the callback.
+    """
 
-        return timed
+    def __init__(self, callback: HybridOptimization) -> None:
+        self.seconds, self._started, self._closed = 0.0, 0.0, False
+        for name in _HOOKS:
+            setattr(callback, name, partial(self._timed, getattr(callback, name)))
 
-    for name in (
-        "on_train_batch_start",
-        "on_before_backward",
-        "on_after_backward",
-        "on_before_optimizer_step",
-        "on_train_batch_end",
-    ):
-        setattr(callback, name, timing(getattr(callback, name)))
-    return total
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        trainer.optimizers[0].register_step_pre_hook(self._start)
+        trainer.optimizers[0].register_step_post_hook(self._start)
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, *args: Any) -> None:
+        if not self._closed:
+            self._closed = True
+            trainer.optimizers[0].register_step_pre_hook(self._stop)
+            trainer.optimizers[0].register_step_post_hook(self._stop)
+
+    def _timed(self, hook: Callable[..., None], *args: Any) -> None:
+        self._start()
+        hook(*args)
+        self._stop()
+
+    def _start(self, *args: Any) -> None:
+        self._started = time.perf_counter()
+
+    def _stop(self, *args: Any) -> None:
+        self.seconds += time.perf_counter() - self._started
 
 
 def fit(module: lightning.LightningModule, loader: Any, callbacks: list[Any], steps: int = -1) -> lightning.Trainer:
@@ -136,10 +150,11 @@ def prepare_process() -> None:
 def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     task = TASKS[trial.task]
     score, train = _prepare(task, trial, folder)
-    by_steps = task.kind == "healthy"
+    by_steps = task.by_steps
     clock = Clock(trial, score, math.inf if by_steps else trial.budget)
     callback = HybridOptimization()
-    in_hooks, callbacks = _timed(callback), [clock, callback] if trial.method == "hybrid" else [clock]
+    stopwatch = Stopwatch(callback)
+    callbacks = [clock, stopwatch, callback] if trial.method == "hybrid" else [clock]
     wall, processor = time.perf_counter(), time.process_time()
     trainer = train(callbacks, int(trial.budget) if by_steps else -1)
     # Well below 1 if another process had the core.
@@ -148,5 +163,6 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     result = asdict(trial) | {"steps": trainer.global_step, "busy": round(busy, 3)}
     if trial.method == "hybrid":
         decisions = [(event.step, event.kind) for event in callback.events]
-        result |= {"summary": callback.summary(), "callback_seconds": round(in_hooks[0], 4), "events": decisions}
+        result |= {"summary": callback.summary(), "callback_seconds": round(stopwatch.seconds, 4), "events": decisions}
+        result |= {"measured_at": clock.steps}
     return result | {"curve": clock.curve}

@@ -53,6 +53,8 @@ FIRST_FACTOR = 1 / 8
 SWEEP, DWELL = (1.0, 1 / 3, 3.0), 600
 # A rise of the loss by the first figure halves the rate, and one by the second undoes the steps too.
 STRAIN, DAMAGE = 0.05, math.log(2)
+# So does a rise that outlasts this many windows.
+LONGEST_STRAIN = 5
 # After each span, a rate that was cut may grow by this factor.
 RECOVERY = math.sqrt(2)
 # On a floor, the rate halves for good when this share of the stint has passed without a new best.

@@ -39,6 +39,8 @@ class Stint:
     turn: int = 0
     turn_step: int = 0
     failures: int = 0
+    # Windows in a row that have shown a rise.
+    strained: int = 0
     # Sums over the present span's windows.
     windows: int = 0
     total: float = 0.0
@@ -75,15 +77,17 @@ class Stint:
 
     def observe(self, window: Window, step: int, cooling: bool) -> Sign:
         previous, self.latest = self.latest, window
-        if self._rises(window, constants.DAMAGE):
+        self.strained = self.strained + 1 if self._rises(window, constants.STRAIN) else 0
+        if self._rises(window, constants.DAMAGE) or self.strained > constants.LONGEST_STRAIN:
             self.failures, self.windows, self.total, self.latest = self.failures + 1, 0, 0.0, None
-            self.factor = self.ceiling = self.factor / 4
+            self.factor = self.ceiling = self.factor / (1 if self.strained > 2 else 4)
+            self.strained = 0
             return "damage"
         if self.escaped and step - self.start <= WINDOW:
             # A phase's last figure is from a few batches, and the lowest of its checks.
             self.best = self.level = max(window.loss, self.best)
         self.windows, self.total = self.windows + 1, self.total + window.loss
-        if self._rises(window, constants.STRAIN):
+        if self.strained:
             if previous is None or window.loss > previous.loss:
                 self.factor = self.ceiling = max(self.factor / 2, _LEAST_FACTOR / 2)
             return "strain"

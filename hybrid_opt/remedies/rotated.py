@@ -6,6 +6,7 @@ It takes the gradients that training has computed anyway, so it needs no replay 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -20,8 +21,9 @@ _REFRESH_INTERVAL = 10
 _RANKS = (64, 32, 16, 8, 4)
 # In Adam steps: what ranks above the least may add, and the most that the least may cost.
 _RANK_COST, _MOST_COST = 0.25, 2.0
-# The rate that suits these steps, as a share of 1 / √fan-in: the size of weights that keep a signal's scale.
-_NATURAL_RATE = 0.07
+# The rate that suits these steps is this share of 1 / √fan-in, the size of weights that keep a signal's scale. Far
+# larger weights, as sigmoids need, get the second share of their own size.
+_NATURAL_RATE, _LEAST_SHARE = 0.1, 0.035
 
 
 @dataclass
@@ -99,7 +101,7 @@ class Rotated:
         if (own := self.state.moments.get(position)) is None:
             rank = self.state.ranks[position]
             left, right = (
-                Frame.along(side, _side_rank(len(side), rank), self._generator) if rank else None
+                Frame.along(side, _side_rank(len(side), rank), self._generator) if rank and len(side) > 1 else None
                 for side in (matrix, matrix.T)
             )
             own = Moments(matrix, matrix, torch.zeros_like(matrix) if rank else None, left, right)
@@ -116,7 +118,7 @@ def plan(params: Sequence[Tensor], step_seconds: float) -> tuple[list[int], floa
     plain = sum(cost.seconds(calls=6, elements=16 * p.numel(), dtype=_dtype(p)) for p in params) + cost.seconds(
         calls=20
     )
-    framed = [i for i, param in enumerate(params) if min(_as_matrix(param).shape) > 1]
+    framed = [i for i, param in enumerate(params) if param.ndim > 1 and param.numel() > 1]
     framed.sort(key=lambda i: _frames_seconds(params[i], _RANKS[-1]))
 
     def price(rank: int) -> float:
@@ -129,18 +131,23 @@ def plan(params: Sequence[Tensor], step_seconds: float) -> tuple[list[int], floa
 
 
 def natural_rate(params: Sequence[Tensor]) -> float | None:
-    """For the matrices' typical fan-in. None if there are none."""
-    sizes = [(param.numel(), param[0].numel()) for param in params if param.ndim > 1 and param.numel()]
-    if not sizes:
+    """For the matrices' typical fan-in and size. None if there are none."""
+    matrices = [_as_matrix(param) for param in params if param.ndim > 1 and param.numel()]
+    if not matrices:
         return None
-    log_fan_in = sum(size * math.log(fan_in) for size, fan_in in sizes) / sum(size for size, _ in sizes)
+
+    def typical(values: list[float]) -> float:
+        return math.exp(fmean(map(math.log, values), [matrix.numel() for matrix in matrices]))
+
     # A few inputs do not make a large step safe.
-    return _NATURAL_RATE / max(math.exp(log_fan_in), 32) ** 0.5
+    unit = max(typical([matrix.shape[1] for matrix in matrices]), 32) ** -0.5
+    sizes = torch.stack([matrix.square().mean().sqrt().float() for matrix in matrices]).clamp_min(1e-30).tolist()
+    return unit * max(_NATURAL_RATE, _LEAST_SHARE * min(typical(sizes) / unit, 5.0))
 
 
 def _frames_seconds(param: Tensor, rank: int) -> float:
     shape, dtype = _as_matrix(param).shape, _dtype(param)
-    sides = [frame_seconds(rows, columns, _side_rank(rows, rank), dtype) for rows, columns in (shape, shape[::-1])]
+    sides = [frame_seconds(m, n, _side_rank(m, rank), dtype) for m, n in (shape, shape[::-1]) if m > 1]
     masking = cost.seconds(calls=3, elements=7 * param.numel(), dtype=dtype)
     return masking + sum(step + (step + refresh) / _REFRESH_INTERVAL for step, refresh in sides)
 
