@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -16,15 +17,21 @@ import lightning.pytorch as lightning
 import numpy as np
 import torch
 
+from benchmarks.equations import Reaction
+from benchmarks.models import Decoder
+from benchmarks.sequences import token_loss
 from benchmarks.trial import fit, prepare_process
 from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.vectors import assign
 from hybrid_opt.paper import stand_ins
 from hybrid_opt.paper.problems import Logistic
+from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.tasks import mnist
 from hybrid_opt.tasks.autoencoder import Autoencoder
 
 PAPER = (784, 1000, 500, 250, 30)
-COORDINATES, SAMPLED_ROWS = 1400, 40
+SAMPLED_ROWS = 40
 
 
 def _seconds(action: Callable[[], object]) -> float:
@@ -37,17 +44,29 @@ def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
+class StepTimer(lightning.Callback):
+    def __init__(self) -> None:
+        self.seconds, self.peaks, self._started = list[float](), list[float](), 0.0
+
+    def on_train_batch_start(self, *args: Any) -> None:
+        self._started = time.perf_counter()
+
+    def on_train_batch_end(self, *args: Any) -> None:
+        self.seconds.append(time.perf_counter() - self._started)
+        self.peaks.append(_peak_megabytes())
+
+
 def _autoencoder(widths: tuple[int, ...], batch_size: int) -> tuple[Any, torch.Tensor, Callable[[], torch.Tensor]]:
     model, images = Autoencoder(widths), mnist.sample().features[torch.randperm(5000)[:batch_size]]
     return model, images, lambda: model.errors(images).mean()
 
 
-def block_of_the_hessian() -> str:
-    """The two references are timed on 40 rows and scaled to 1,400: each of their rows costs the same."""
-    model, images, closure = _autoencoder(PAPER, 128)
+def block_of_the_hessian(widths: tuple[int, ...], coordinates: int) -> str:
+    """The two references are timed on 40 rows and scaled: each of their rows costs the same."""
+    model, images, closure = _autoencoder(widths, 128)
     params = list(model.parameters())
     count = sum(p.numel() for p in params)
-    indices = torch.randperm(count)[:COORDINATES]
+    indices = torch.randperm(count)[:coordinates]
     closure()
     before = _peak_megabytes()
     block = reduced_hessian(closure, model, indices)
@@ -71,9 +90,9 @@ def block_of_the_hessian() -> str:
         for name, row in references.items():
             started = time.perf_counter()
             rows = torch.stack([row(index)[indices] for index in indices[:SAMPLED_ROWS]])
-            ratios[name].append((time.perf_counter() - started) * COORDINATES / SAMPLED_ROWS / times[-1])
+            ratios[name].append((time.perf_counter() - started) * coordinates / SAMPLED_ROWS / times[-1])
             errors[name] = float((rows - block[:SAMPLED_ROWS]).norm() / rows.norm())
-    return f"reduced_hessian, N = {COORDINATES}: {statistics.median(times):.1f} s, {extra:.0f} MB extra" + "".join(
+    return f"reduced_hessian, N = {coordinates}: {statistics.median(times):.1f} s, {extra:.0f} MB extra" + "".join(
         f"\n  {name}: {', '.join(f'{r:.1f}' for r in found)} times as long, relative difference {errors[name]:.0e}"
         for name, found in ratios.items()
     )
@@ -81,34 +100,71 @@ def block_of_the_hessian() -> str:
 
 def factored_step(widths: tuple[int, ...], batch_size: int, steps: int) -> str:
     """Whole Trainer steps, alternating between the two kinds so that both meet the same machine."""
-
-    class Timer(lightning.Callback):
-        def on_train_batch_start(self, *args: Any) -> None:
-            self.started = time.perf_counter()
-
-        def on_train_batch_end(self, *args: Any) -> None:
-            times.append(time.perf_counter() - self.started)
-            peaks.append(_peak_megabytes() - before)
-
     loader, ratios, seconds = mnist.sample().loader(batch_size, shuffle=True), [], []
     before, peaks = _peak_megabytes(), list[float]()
     for _ in range(3):
         medians = []
         for callbacks in ([], [HybridOptimization("always")]):
-            times, model = list[float](), Autoencoder(widths)
-            fit(model, loader, [Timer(), *callbacks], steps)
-            medians.append(statistics.median(times[2:]))
+            fit(model := Autoencoder(widths), loader, [timer := StepTimer(), *callbacks], steps)
+            medians.append(statistics.median(timer.seconds[2:]))
+        peaks.append(timer.peaks[-1] - before)
         ratios.append(medians[1] / medians[0])
         seconds.append(medians[1])
     count = sum(p.numel() for p in model.parameters())
     return (
         f"factored step, {count / 1e6:.1f}M parameters, batch {batch_size}: {statistics.median(seconds):.2f} s, "
-        f"{statistics.median(ratios):.1f} Adam steps, peak {peaks[2 * steps - 1]:.0f} MB with the model and Adam"
+        f"{statistics.median(ratios):.1f} Adam steps, peak {peaks[0]:.0f} MB with the model and Adam"
+    )
+
+
+def precision_step(name: str, width: int, points: int) -> str:
+    """One iteration on the reaction equation."""
+    equation = Reaction(width=width, inner=points)
+    model, batch = equation.model(), next(iter(equation.data()[0]))
+    params, closure = list(model.parameters()), partial(equation.loss, model, batch)
+    choice, generator, before = Choice("auto", None, None), torch.Generator(), _peak_megabytes()
+    problem = choice.examine(Objective(params, closure), exact=True, choosing=True)
+    # Where a pass is this dear, a step is one iteration.
+    dear = replace(problem, pass_seconds=1e9)
+    remedy = next(r for r in choice.remedies(dear, choice.prober(dear, generator), generator) if r.name == name)
+
+    def step() -> None:
+        assign(params, remedy.step(Objective(params, closure, pass_seconds=problem.pass_seconds)).point)
+
+    seconds = statistics.median([_seconds(step) for _ in range(12)][3:])
+    return (
+        f"{name} iteration, {problem.size:,} parameters, {points:,} points: "
+        f"{seconds:.3f} s, {_peak_megabytes() - before:.0f} MB"
+    )
+
+
+def probe_of_a_transformer() -> str:
+    """In "monitor" mode, the first probe comes at step 0 and the second at step 10."""
+
+    class Module(lightning.LightningModule):
+        def __init__(self) -> None:
+            super().__init__()
+            self.model = Decoder(vocabulary=256, length=512, width=256, layers=4, heads=4)
+
+        def training_step(self, batch: torch.Tensor, batch_idx: int) -> torch.Tensor:
+            return token_loss(self.model, (batch[:, :-1], batch[:, 1:]))
+
+        def configure_optimizers(self) -> torch.optim.Optimizer:
+            return torch.optim.Adam(self.parameters())
+
+    text, module, callback = list(torch.randint(256, (24, 8, 513))), Module(), HybridOptimization("monitor")
+    fit(module, iter(text), [plain := StepTimer()], 5)
+    fit(module, iter(text), [probed := StepTimer(), callback], 20)
+    adam, count = statistics.median(probed.seconds), sum(p.numel() for p in module.parameters())
+    costs = [probed.seconds[event.step] / adam - 1 for event in callback.events]
+    return (
+        f"probes of a transformer, {count / 1e6:.1f}M parameters, 8 × 512 tokens: "
+        f"{' and '.join(f'{cost:.1f}' for cost in costs)} Adam steps, counted as "
+        f"{callback.summary()['extra_work']:.1f} in all; peak {probed.peaks[-1]:.0f} MB against {plain.peaks[-1]:.0f}"
     )
 
 
 def long_run() -> str:
-
     class Gauge(lightning.Callback):
         def on_train_batch_end(self, trainer: lightning.Trainer, *args: Any) -> None:
             if trainer.global_step % 250 == 0:
@@ -136,10 +192,17 @@ def news20_shape() -> str:
 
 
 CASES: dict[str, Callable[[], str]] = {
-    "reduced_hessian": block_of_the_hessian,
+    "reduced_hessian": partial(block_of_the_hessian, PAPER, 1400),
+    "small_reduced_hessian": partial(block_of_the_hessian, (784, 600, 300, 150, 20), 600),
     "step": partial(factored_step, PAPER, 128, 10),
     "parameters": partial(factored_step, (784, 4000, 2000, 1400, 30), 128, 5),
     "batch": partial(factored_step, PAPER, 1280, 5),
+    **{
+        f"{remedy}_{name}": partial(precision_step, remedy, *size)
+        for remedy in ("residual", "secant")
+        for name, size in {"base": (50, 2000), "parameters": (160, 2000), "points": (50, 20_000)}.items()
+    },
+    "probe": probe_of_a_transformer,
     "long_run": long_run,
     "news20": news20_shape,
 }

@@ -2,31 +2,31 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch.optim import Optimizer
 
 from hybrid_opt.callback import faults
 from hybrid_opt.callback.batches import Kept, sample_count
 from hybrid_opt.callback.guard import Guard
-from hybrid_opt.callback.prices import REPLAYED, Brake, Prices
+from hybrid_opt.callback.prices import Prices
 from hybrid_opt.callback.rehearsal import safe_scale
 from hybrid_opt.callback.replay import Replay
+from hybrid_opt.callback.scouting import Scouting
 from hybrid_opt.callback.session import Session
 from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.callback.state import State
-from hybrid_opt.callback.support import all_params, coupled_decay, has_lazy_params, trainable_positions
+from hybrid_opt.callback.support import all_params, has_lazy_params, trainable_positions
 from hybrid_opt.callback.swap import Swap
+from hybrid_opt.callback.work import Work
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.residual.squares import Squares
 from hybrid_opt.errors import NoSquaresError
 from hybrid_opt.policy.constants import LATEST_REWIND, WINDOW
 from hybrid_opt.policy.journal import Verdict
-from hybrid_opt.remedies.protocol import Proposal, Standing, Terms
+from hybrid_opt.remedies.protocol import Proposal, Standing
 from hybrid_opt.reporting.reporter import Reporter
 
 
@@ -36,9 +36,9 @@ class Driver:
         self.replay, self.optimizer, self.reporter, self.ranks = replay, optimizer, reporter, ranks
         self._stand_in = StandIn(self.engine.rotated, optimizer, self.engine.generator)
         self.guard, self.swap = Guard(state.guard, replay.module, optimizer, ranks), Swap(optimizer, self._stand_in)
-        self._accumulation, self._backward_calls, self._seconds = 1, 0, 0.0
-        self._brake = None if torch.are_deterministic_algorithms_enabled() else Brake(ranks)
-        self._warned = False
+        self._work = Work(self.engine, self.guard, replay, optimizer, ranks)
+        self._scouting = Scouting(self.controller, self.engine, self._work, ranks)
+        self._backward_calls, self._warned = 0, False
         self._must_find_squares = self.engine.choice.needs_squares and self.controller.mode != "off"
         # The remedy behind the latest step that was not the optimizer's own.
         self._author = self.controller.phase.remedy if self.controller.phase else ""
@@ -49,7 +49,7 @@ class Driver:
                 self.engine.keep_start([everything[i] for i in positions], positions, whole)
 
     def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float) -> None:
-        self._accumulation = accumulation
+        self._work.accumulation = accumulation
         self.guard.start_epoch(length)
         steps_an_epoch = self.guard.state.epoch_length / accumulation
         steps_left = epochs_left * (math.ceil(steps_an_epoch) if steps_an_epoch < math.inf else math.inf)
@@ -57,8 +57,8 @@ class Driver:
 
     def before_batch(self, batch: Any, index: int) -> None:
         controller = self.controller
-        if self._brake:
-            self._brake.start()
+        if brake := self._work.brake:
+            brake.start()
         self._release_if_overwritten()
         self.guard.count_batch()
         self._backward_calls = 0
@@ -95,10 +95,8 @@ class Driver:
         taken, replaced = self.swap.collect()
         steps, stint = max(advanced, taken), controller.stint
         step, remedy = controller.step, (stint.terms.remedy if stint else self._author) if replaced else None
-        if self._brake and not controller.phase:
-            self._brake.stepped(
-                steps, stint.terms.remedy if stint else None, steps * stint.terms.step if stint else 0.0
-            )
+        if (brake := self._work.brake) and not controller.phase:
+            brake.stepped(steps, stint and stint.terms)
         if not steps:
             return
         self.swap.pending = None
@@ -125,8 +123,7 @@ class Driver:
             self._apply(verdict)
             if verdict == "restore" or not controller.stint:
                 self._stand_in.forget()
-        for kind, ratio, work in self._brake.close_window() if self._brake else ():
-            self.engine.prices.corrections[kind] = ratio * self.engine.prices.corrections.get(kind, 1.0)
+        for kind, ratio, work in self._work.correct():
             controller.on_brake(kind, ratio, work)
 
     def settle(self, why: str) -> None:
@@ -169,17 +166,17 @@ class Driver:
             guard.state.positions = positions
             self.engine.rest()
             self.engine.prices = Prices(corrections=self.engine.prices.corrections)
-            self._dismiss_scout(for_good=False)
+            self._scouting.dismiss(for_good=False)
         if controller.check_due:
             self._check()
         if (handback := controller.handback) and not handback.vetted:
-            with self._session() as session:
+            with self._work.session() as session:
                 handback.limit(safe_scale(session, self.optimizer, self.engine.problem.exact, handback.scale))
         if positions and (controller.probe_due or controller.stepping):
-            with self._session() as session:
+            with self._work.session() as session:
                 self._probe_and_step(session)
-        elif positions and controller.scout_due:
-            self._scout()
+        elif positions and controller.scout_due and (jump := self._scouting.take_turn(guard.state.epoch_length == 1)):
+            self._submit(str(controller.scout.remedy), jump)
         if (controller.phase and not controller.phase.steps) or (controller.stint and not guard.state.snapshot):
             self._apply("keep")
 
@@ -187,7 +184,7 @@ class Driver:
         if self.controller.mode != "auto" or not self.engine.choice.automatic:
             return None
         prices = self.engine.prices
-        offer = self._stand_in.offer(prices.adam_step(self._accumulation))
+        offer = self._stand_in.offer(prices.adam_step(self._work.accumulation))
         return offer and replace(offer, step=offer.step * prices.corrections.get(offer.remedy, 1.0))
 
     def _stand_in_unprobed(self, batch: Any) -> None:
@@ -199,41 +196,6 @@ class Driver:
         self.controller.on_unprobed_stall(self._standing())
         self._apply("keep")
 
-    def _scout(self) -> None:
-        """Nobody asked for it, so whatever goes wrong only ends the scouting."""
-        controller, scout, seconds = self.controller, self.controller.scout, self._seconds
-        try:
-            with self.ranks.together(), self._session() as session:
-                self._scout_in(session)
-        except Exception:
-            self._dismiss_scout(for_good=True)
-        scout.work += self._in_adam_steps(self._seconds - seconds)
-        controller.scout_due &= scout.is_due(controller.step, controller.budget.planned)
-
-    def _scout_in(self, session: Session) -> None:
-        controller, engine, scout = self.controller, self.engine, self.controller.scout
-        if engine.copy is None or scout.remedy is None:
-            remedy = engine.hire_scout(session, self.guard.state.epoch_length == 1)
-            seconds = (engine.copy and engine.copy.problem.pass_seconds) or 1.0
-            terms = remedy.terms.per(self._step_seconds / seconds) if remedy else Terms()
-            scout.hire(remedy.name if remedy else None, terms, self._step_seconds)
-            return
-        if scout.forked is None:
-            engine.copy.weights = None
-        if scout.should_step(controller.step, controller.budget.planned):
-            engine.scout_step(session)
-        elif engine.copy.weights is not None:
-            problem = engine.copy.problem
-            lead = session.compare(engine.copy.weights, is_older=False, exact=problem.exact)
-            self.ranks.agree()
-            if controller.on_lead(lead, problem.exact, engine.offers(self._step_seconds, problem)):
-                self._submit(str(scout.remedy), engine.follow_scout(session))
-
-    def _dismiss_scout(self, for_good: bool) -> None:
-        self.engine.dismiss_scout()
-        self.controller.scout.recall()
-        self.controller.scout.retired |= for_good
-
     def _probe_and_step(self, session: Session) -> None:
         controller, engine, probed = self.controller, self.engine, None
         # In "always" mode the first step has one batch, which cannot show whether batches differ.
@@ -244,8 +206,8 @@ class Driver:
                 controller.on_noise()
         if controller.probe_due:
             probed = engine.probe(session)
-            work = self._in_adam_steps(self._seconds + session.seconds)
-            controller.on_probe(probed.finding, work, engine.offers(self._step_seconds), self._standing())
+            work = self._work.in_adam_steps(self._work.seconds + session.seconds)
+            controller.on_probe(probed.finding, work, engine.offers(self._work.step_seconds), self._standing())
             self.reporter.curvature(probed.curvature)
         if not controller.stepping:
             return
@@ -264,7 +226,7 @@ class Driver:
         self.reporter.proposal(proposal)
 
     def _check(self, ending: str | None = None) -> None:
-        with self._session() as session:
+        with self._work.session() as session:
             comparison = self.guard.check(session, self.engine.problem.exact)
         self.ranks.agree()
         self._apply(self.controller.on_check(comparison, ending))
@@ -274,19 +236,6 @@ class Driver:
         if verdict == "restore":
             self.engine.retreat(self._author)
 
-    @contextmanager
-    def _session(self) -> Iterator[Session]:
-        assert self.guard.pool is not None
-        params = self.guard.params
-        with self.replay.session(params) as evaluate:
-            decay = coupled_decay(self.optimizer)
-            session = Session(evaluate, params, self.guard.pool, self.ranks, decay, self.engine.prices)
-            try:
-                session.price()
-                yield session
-            finally:
-                self._seconds += session.seconds
-
     def _contained(self, action: Callable[[], None]) -> None:
         """The user's own errors and Ctrl-C propagate. After anything else, every rank goes on with Adam."""
         try:
@@ -295,10 +244,7 @@ class Driver:
         except Exception as error:
             self.swap.pending = None
             self._recover(faults.assess(error, self.ranks))
-        work, self._seconds = self._in_adam_steps(self._seconds), 0.0
-        self.controller.on_work(work)
-        if self._brake:
-            self._brake.replayed(work)
+        self.controller.on_work(self._work.take())
 
     def _recover(self, fault: faults.Fault) -> None:
         if not fault.skipped:
@@ -315,13 +261,3 @@ class Driver:
         if not self._warned:
             self._warned = True
             warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)
-
-    def _in_adam_steps(self, seconds: float) -> float:
-        """Averaged, since ranks can take different routes to the same product."""
-        return self.ranks.mean_of(seconds)[0] / self._step_seconds
-
-    @property
-    def _step_seconds(self) -> float:
-        """An Adam step, in the counted seconds of a replay."""
-        prices = self.engine.prices
-        return prices.adam_step(self._accumulation) / prices.corrections.get(REPLAYED, 1.0)

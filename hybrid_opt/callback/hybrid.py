@@ -31,7 +31,7 @@ Mode = Literal["auto", "monitor", "always"]
 
 
 class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    """Watches training, and takes SigmaSVD steps in place of the optimizer's own while training is stalled.
+    """Watches training, and takes better steps in place of the optimizer's own while training is stalled or slow.
 
     Args:
         mode: "auto" switches both ways by itself. "monitor" probes and logs but never changes training. "always"

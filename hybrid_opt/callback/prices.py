@@ -12,6 +12,7 @@ from hybrid_opt.curvature.derivatives import GRADIENT_PASSES
 from hybrid_opt.curvature.objective import Objective, usual_kernels
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.policy.constants import BRAKE_RATIO, BRAKE_SECONDS
+from hybrid_opt.remedies.protocol import Standing
 
 # The Trainer's loop and the loader, for one batch.
 _TRAINER_SECONDS = 8e-4
@@ -84,13 +85,13 @@ class Brake:
         """All since the last mark."""
         self._add(REPLAYED, self._lap(), work)
 
-    def stepped(self, steps: int, remedy: str | None, work: float) -> None:
-        """All since the last mark. `remedy` stood in for the optimizer's update, and was counted as `work` more."""
+    def stepped(self, steps: int, standing: Standing | None) -> None:
+        """All since the last mark, in which `standing` stood in for the optimizer's update."""
         seconds = self._lap()
-        if remedy is None:
+        if standing is None:
             self._step_seconds, self._steps = self._step_seconds + seconds, self._steps + steps
         else:
-            self._add(remedy, seconds - steps * self._adam_seconds, work, steps * _JITTER)
+            self._add(standing.remedy, seconds - steps * self._adam_seconds, steps * standing.step, steps * _JITTER)
 
     def close_window(self) -> list[tuple[str, float, float]]:
         """The kinds of work that were miscounted, by what ratio, and how much was counted. The same on every rank."""

@@ -6,8 +6,12 @@ one pass that pushes unit o of every sample gives, sample by sample, the changes
     H[(o, k), (o', k')] = Σ_samples a[k] · (Δδ'[o'] · a'[k'] + δ'[o'] · Δa'[k'])
 
 for every k at once. No weight gradient is formed. A bias is a weight on an input that is always 1.
+
+Where all of the signal goes through a narrow layer, earlier passes stop there. What they would have done beyond it is
+a combination, for each sample, of the few passes that push that layer's own units.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -18,6 +22,8 @@ from hybrid_opt.curvature.coarse import relative_tolerance
 from hybrid_opt.curvature.derivatives import Autograd, differentiate, pull_back
 from hybrid_opt.curvature.trace import Call, Layer
 from hybrid_opt.curvature.vectors import random_like
+
+_WIDEST_NECK = 64
 
 
 @dataclass
@@ -34,8 +40,10 @@ def hessian_block(local: Autograd, indices: Tensor) -> Tensor:
     """H[indices][:, indices]: by unit passes where they agree with one plain product, and row by row elsewhere."""
     block = local.gradient.new_zeros(len(indices), len(indices))
     plain = torch.ones(len(indices), dtype=torch.bool, device=indices.device)
-    if picks := _picks(local, indices):
-        _fill_by_units(local, picks, block)
+    layers = _picks(local, indices)
+    if picks := [pick for pick in layers if len(pick.rows)]:
+        if not _fill_through_neck(local, layers, block):
+            _fill_by_units(_Passes(local, local.loss, picks), block)
         rows = torch.cat([pick.rows for pick in picks])
         if _agrees(local, indices[rows], block[rows][:, rows]):
             plain[rows] = False
@@ -61,7 +69,7 @@ def _picks(local: Autograd, indices: Tensor) -> list[_Picks]:
                 (rows, offsets // width, offsets % width) if is_weight else (rows, offsets, offsets * 0 + width)
             )
         pick = _Picks(call, *map(torch.cat, zip(*parts, strict=True)))
-        if len(pick.rows) and len(call.input) == len(layers[0].calls[0].input):
+        if len(call.input) == len(layers[0].calls[0].input):
             picks.append(pick)
     return picks
 
@@ -71,32 +79,80 @@ def _is_plain_linear(layer: Layer) -> bool:
     return len(layer.calls) == 1 and call.function is functional.linear and call.input.ndim == 2
 
 
-def _fill_by_units(local: Autograd, picks: list[_Picks], block: Tensor) -> None:
-    moving = [i for i, pick in enumerate(picks) if pick.call.input.requires_grad]
-    sources = [pick.call.output for pick in picks] + [picks[i].call.input for i in moving]
-    gradients = differentiate(local.loss, sources, create_graph=True)
-    # The derivative with respect to an input's gradient is how that input moves.
-    cotangent = {i: g for i, g in zip(moving, gradients[len(picks) :], strict=True) if g.requires_grad}
-    features = [functional.pad(pick.call.input.detach(), (0, 1), value=1.0)[:, pick.columns] for pick in picks]
-    slopes = [g.detach()[:, pick.units] for g, pick in zip(gradients, picks, strict=False)]
+class _Passes:
+    """Second-order passes of the scalar `top`, each of which pushes one unit of a picked layer."""
 
-    for i, pick in enumerate(picks):
-        later, shifted = range(i, len(picks)), [j for j in cotangent if j > i]
-        targets = [picks[j].call.output for j in later] + [cotangent[j] for j in shifted]
-        for units in pick.units.unique().split(local.chunk_for(0)):
-            local.charge(len(units))
-            push = functional.one_hot(units, pick.call.output.shape[1]).to(pick.call.output)
-            found = pull_back([gradients[i]], [push[:, None, :].expand(-1, len(features[i]), -1)], targets)
-            moves = dict(zip(shifted, found[len(later) :], strict=True))
+    def __init__(self, local: Autograd, top: Tensor, picks: list[_Picks]) -> None:
+        self.local, self.picks = local, picks
+        moving = [i for i, pick in enumerate(picks) if pick.call.input.requires_grad]
+        sources = [pick.call.output for pick in picks] + [picks[i].call.input for i in moving]
+        self.gradients = differentiate(top, sources, create_graph=True)
+        # The derivative with respect to an input's gradient is how that input moves.
+        self._cotangent = {i: g for i, g in zip(moving, self.gradients[len(picks) :], strict=True) if g.requires_grad}
+        self.features = [functional.pad(p.call.input.detach(), (0, 1), value=1.0)[:, p.columns] for p in picks]
+        self._slopes = [g.detach()[:, pick.units] for g, pick in zip(self.gradients, picks, strict=False)]
+
+    def push(self, i: int, also: list[Tensor]) -> Iterator[tuple[Tensor, list[Tensor], list[Tensor]]]:
+        """Some of layer i's units, the bracket above for that layer and each later one, and derivatives by `also`."""
+        picks, output = self.picks, self.picks[i].call.output
+        later, shifted = range(i, len(picks)), [j for j in self._cotangent if j > i]
+        targets = [picks[j].call.output for j in later] + [self._cotangent[j] for j in shifted] + also
+        for units in picks[i].units.unique().split(self.local.chunk_for(0)):
+            self.local.charge(len(units))
+            push = functional.one_hot(units, output.shape[1]).to(output)
+            found = pull_back([self.gradients[i]], [push[:, None, :].expand(-1, len(output), -1)], targets)
+            terms = {j: _select(found[j - i], picks[j].units).mul_(self.features[j]) for j in later}
+            for j, move in zip(shifted, found[len(later) :], strict=False):
+                columns, width = picks[j].columns, move.shape[2]
+                terms[j].addcmul_(_select(move, columns % width), self._slopes[j] * (columns < width))
+            yield units, list(terms.values()), list(found[len(targets) - len(also) :])
+
+
+def _fill_by_units(passes: _Passes, block: Tensor, first: int = 0, slope: Tensor | None = None) -> list[Tensor]:
+    """For the layers from `first` on. Returns how each coordinate moves the outputs that `slope` multiplies."""
+    moves = []
+    for i, pick in list(enumerate(passes.picks))[first:]:
+        features = passes.features[i].T
+        if slope is not None:
+            moves.append(slope.new_empty(len(features), *slope.shape))
+        for units, terms, tangents in passes.push(i, [] if slope is None else [slope]):
             mine, which = (pick.units[:, None] == units).nonzero().T
-            for j, change in zip(later, found, strict=False):
-                terms = _select(change, picks[j].units).mul_(features[j])
-                if j in moves:
-                    width = moves[j].shape[2]
-                    terms.addcmul_(_select(moves[j], picks[j].columns % width), slopes[j] * (picks[j].columns < width))
-                values = (features[i][:, mine].T @ terms)[which, torch.arange(len(mine))].to(block)
-                block[pick.rows[mine, None], picks[j].rows] = values
-                block[picks[j].rows[:, None], pick.rows[mine]] = values.T
+            for other, term in zip(passes.picks[i:], terms, strict=True):
+                values = (features[mine] @ term)[which, torch.arange(len(mine))]
+                _set(block, pick.rows[mine], other.rows, values)
+            if tangents:
+                moves[-1][mine] = features[mine, :, None] * tangents[0][which]
+    return moves
+
+
+def _fill_through_neck(local: Autograd, layers: list[_Picks], block: Tensor) -> bool:
+    """False if no narrow layer would save passes, or if some of the signal goes around it."""
+    widths = [pick.call.output.shape[1] for pick in layers]
+    place = widths.index(width := min(widths))
+    early, late = ([pick for pick in part if len(pick.rows)] for part in (layers[: place + 1], layers[place + 1 :]))
+    if not late or width > min(_WIDEST_NECK, sum(len(pick.units.unique()) for pick in early) / 2):
+        return False
+    call, units = layers[place].call, torch.arange(width, device=block.device)
+    neck = _Picks(call, units[:0], units, torch.full_like(units, call.input.shape[1]))
+    beyond = _Passes(local, local.loss, [neck, *late])
+    slope = beyond.gradients[0].detach().requires_grad_()
+    before = _Passes(local, (call.output * slope).sum(), early)
+    whole = differentiate(local.loss, [pick.call.output for pick in early])
+    if not all(map(torch.equal, whole, before.gradients)):
+        return False
+    moves = torch.cat(_fill_by_units(before, block, slope=slope))
+    _fill_by_units(beyond, block, first=1)
+    curvature, *terms = map(torch.cat, zip(*(terms for _, terms, _ in beyond.push(0, [])), strict=True))
+    rows, flat = torch.cat([pick.rows for pick in early]), moves.flatten(1)
+    block[rows[:, None], rows] += torch.einsum("asc,csd->asd", moves, curvature).flatten(1).matmul(flat.T).to(block)
+    for pick, term in zip(late, terms, strict=True):
+        _set(block, rows, pick.rows, flat @ term.transpose(0, 1).flatten(0, 1))
+    return True
+
+
+def _set(block: Tensor, rows: Tensor, columns: Tensor, values: Tensor) -> None:
+    block[rows[:, None], columns] = values.to(block)
+    block[columns[:, None], rows] = values.T.to(block)
 
 
 def _select(stack: Tensor, columns: Tensor) -> Tensor:

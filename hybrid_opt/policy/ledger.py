@@ -20,7 +20,7 @@ class Ledger:
     accounts: dict[str, Account] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Account:
-        return self.accounts.setdefault(name, Account())
+        return self.accounts.get(name) or self.accounts.setdefault(name, Account())
 
     @property
     def steps(self) -> dict[str, int]:

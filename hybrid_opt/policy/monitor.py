@@ -44,7 +44,7 @@ class Monitor:
     buckets: list[list[float]] = field(default_factory=list)
     width: int = 1
     smooth_windows: int = 0
-    # Whether batches are known to differ. A fast fall hides their noise, so smooth windows do not prove that they agree.
+    # Whether batches are known to differ. A fast fall hides their noise, so smooth windows prove nothing.
     noisy: bool = False
     # Whether the latest stall is one only if they agree.
     merely_slow: bool = False

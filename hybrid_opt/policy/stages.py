@@ -152,9 +152,11 @@ class Stages(Journal):
         self.stint = None
         self.counts.switches += 1
         self.ledger[name].gain += gain(stint.loss_before, stint.best)
-        details = {"steps": steps, "work": steps * (1 + stint.terms.step), "paid": stint.escaped, "remedy": name}
-        details |= {"loss_before": stint.loss_before, "loss_after": stint.best}
-        outcome = f"{steps} {name} steps took the training loss from {stint.loss_before:.4g} to {stint.best:.4g}"
+        after = stint.best if verdict == "restore" or stint.latest is None else min(stint.best, stint.latest.loss)
+        paid = stint.escaped or gain(stint.loss_before, after) > math.log(2)
+        details = {"steps": steps, "work": steps * (1 + stint.terms.step), "paid": paid, "remedy": name}
+        details |= {"loss_before": stint.loss_before, "loss_after": after}
+        outcome = f"{steps} {name} steps took the training loss from {stint.loss_before:.4g} to {after:.4g}"
         self.note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
         self.monitor.restart()
         if stint.escaped and not self.disabled:
@@ -168,7 +170,9 @@ class Stages(Journal):
         self.handback.record(self.step, harmed)
         if harmed:
             slower = f"Its step is cut to {self.handback.scale:.3g} of the usual and will grow again"
-            return self._roll_back(f"Adam lost ground after SigmaSVD: {comparison}. {slower}.", **comparison.figures)
+            return self._roll_back(
+                f"Adam lost ground after the handback: {comparison}. {slower}.", **comparison.figures
+            )
         if self.handback.finished:
             self.handback = None
             self.note(

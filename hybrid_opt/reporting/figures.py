@@ -66,7 +66,10 @@ def time_spent(runs: list[Run]) -> go.Figure:
     labels, inside = [_text(run.name) for run in runs], [sigmasvd_seconds(run) for run in runs]
     outside = [run.seconds - seconds for run, seconds in zip(runs, inside, strict=True)]
     figure = go.Figure()
-    for name, seconds, colour in (("Adam, probes and validation", outside, "#bbb"), ("SigmaSVD", inside, "#444")):
+    for name, seconds, colour in (
+        ("Adam or rotated steps, probes and validation", outside, "#bbb"),
+        ("SigmaSVD", inside, "#444"),
+    ):
         figure.add_bar(y=labels, x=seconds, name=name, orientation="h", marker_color=colour)
     figure.update_yaxes(type="category", autorange="reversed").update_xaxes(title_text="seconds")
     return _styled(figure, height=120 + 36 * len(runs)).update_layout(barmode="stack", legend_traceorder="normal")

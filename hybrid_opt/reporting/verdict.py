@@ -7,14 +7,16 @@ from typing import Any
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.events import Event
 from hybrid_opt.remedies.choice import NAMES
+from hybrid_opt.remedies.rotated import Rotated
 from hybrid_opt.reporting.record import Run
 from hybrid_opt.reporting.series import sigmasvd_seconds
-from hybrid_opt.reporting.switches import episodes
+from hybrid_opt.reporting.switches import Episode, episodes
 
 _PLACES = {
     "saddle": "at a saddle: the loss curves down in some directions, but the gradient hardly points along them",
     "flat region": "in a flat region: some layers have next to no effect on the loss, so little gradient reaches them",
     "ill-conditioned": "in an ill-conditioned valley: a few steep directions hold back the step in all the others",
+    "plateau": "on a plateau, or at this model's floor: it does not do far better than one that ignores its inputs",
     "near a minimum": "near a minimum, as far as the probe could see",
     "noise-limited": "at the noise of its batches: try a larger batch or a lower learning rate",
 }
@@ -25,16 +27,19 @@ def summary(controller: Controller) -> dict[str, Any]:
 
 
 def short_summary(controller: Controller) -> str:
-    counts = controller.counts
+    counts, rotated = controller.counts, controller.ledger.steps.get(Rotated.name)
     return (
         f"HybridOptimization: {counts.adam_steps:,} Adam steps, {counts.sigmasvd_steps:,} SigmaSVD steps"
-        f"{_by_remedy(controller.ledger.steps)}, {counts.probes:,} probes, {counts.switches} switches, "
-        f"{counts.rollbacks} rollbacks. " + " ".join(_story(controller.events, controller.mode))
+        f"{_by_remedy(controller.ledger.steps)}, {f'{rotated:,} rotated steps, ' if rotated else ''}"
+        f"{counts.probes:,} probes, {counts.switches} switches, {counts.rollbacks} rollbacks. "
+        + " ".join(_story(controller.events, controller.mode))
     )
 
 
 def _by_remedy(steps: dict[str, int]) -> str:
-    return f" ({', '.join(f'{count:,} {name}' for name, count in steps.items())})" if steps else ""
+    """Those that count as SigmaSVD's."""
+    parts = [f"{count:,} {name}" for name, count in steps.items() if name != Rotated.name]
+    return f" ({', '.join(parts)})" if parts else ""
 
 
 def verdict(run: Run) -> list[str]:
@@ -69,9 +74,24 @@ def _story(events: list[Event], mode: str) -> list[str]:
         sentences.append(
             f"At step {scouted.step:,} a scout found {scouted.details.get('remedy')} steps far faster than Adam's."
         )
-    if not sentences:
+    phases, stints = ([part for part in episodes(events) if part.rotated == wanted] for wanted in (False, True))
+    if not (sentences or stints):
         return failures or ["No stall was found, and training was left as it was."]
-    return [*sentences, _gains(events, mode), *_cut_short(events), *failures]
+    gains = [_gains(phases, mode)] if phases or not stints else []
+    return [*sentences, *gains, *_stints(stints), *_cut_short(events), *failures]
+
+
+def _stints(stints: list[Episode]) -> list[str]:
+    ends = [(stint.start.step, stint.end.details) for stint in stints if stint.end]
+    sentences = [
+        f"From step {step:,}, {end['steps']:,} rotated steps took the training loss from {end['loss_before']:.4g} "
+        f"to {end['loss_after']:.4g}."
+        for step, end in ends
+        if end["paid"]
+    ][:2]
+    if idle := sum(int(end["steps"]) for _, end in ends if not end["paid"]):
+        sentences.append(f"{idle:,} rotated steps found no way down, so the loss may have been at its floor.")
+    return sentences
 
 
 def _cut_short(events: list[Event]) -> list[str]:
@@ -82,8 +102,8 @@ def _cut_short(events: list[Event]) -> list[str]:
     ][:1]
 
 
-def _gains(events: list[Event], mode: str) -> str:
-    ends = [phase.end.details for phase in episodes(events) if phase.end]
+def _gains(phases: list[Episode], mode: str) -> str:
+    ends = [phase.end.details for phase in phases if phase.end]
     if not ends:
         return "This run was only monitored." if mode == "monitor" else "No SigmaSVD phase was completed."
     work = sum(float(end.get("work", 0)) for end in ends)

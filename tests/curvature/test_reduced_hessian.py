@@ -33,7 +33,26 @@ def test_a_float32_autoencoder_takes_one_plain_product_and_a_pass_for_each_unit(
     objective = Objective(list(model.parameters()), lambda: model.errors(images).mean())
     indices = torch.randperm(objective.size)[:400]
     hessian_block(objective.autograd(find_layers=True), indices)
-    assert objective.passes <= 1 + 2 + 4 + (40 + 20 + 10) * 2 + 4 + 64
+    assert objective.passes <= 1 + 2 + 4 + (40 + 20 + 10) * 2 + 2 * 4 + 64
+
+
+@pytest.mark.parametrize("bypass", [False, True])
+@pytest.mark.parametrize("chunk_bytes", [20_000, 10**8])
+def test_passes_stop_at_a_narrow_layer_unless_the_signal_goes_around_it(bypass, chunk_bytes, monkeypatch):
+    def forward(parts, x):
+        wide = parts.first(x).tanh()
+        return parts.last(parts.third(parts.neck(parts.second(wide).sigmoid()).tanh()).tanh() + bypass * wide)
+
+    monkeypatch.setattr(derivatives, "CHUNK_BYTES", chunk_bytes)
+    sizes = {"first": (6, 8), "second": (8, 5), "neck": (5, 2), "third": (2, 8), "last": (8, 3)}
+    model = zoo.Net(forward, **{name: torch.nn.Linear(*size) for name, size in sizes.items()}).double()
+    params, x = list(model.parameters()), zoo.regression(dtype=torch.float64)[0]
+    objective = Objective(params, lambda: model(x).logsumexp(1).mean())
+    _, hessian = dense_derivatives(objective.evaluate, params)
+    indices, objective.passes = torch.randperm(len(hessian)), 0
+    block = hessian_block(objective.autograd(find_layers=True), indices)
+    torch.testing.assert_close(block, hessian[indices][:, indices])
+    assert objective.passes == 1 + 2 + 4 + (8 + 5 + 2 + 8 + 3) + 2 * (not bypass)
 
 
 @pytest.mark.parametrize("indices", [[], [69], [-1], [0.5], [[1]], [True]])
