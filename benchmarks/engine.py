@@ -152,9 +152,9 @@ def probe_of_a_transformer() -> str:
         def configure_optimizers(self) -> torch.optim.Optimizer:
             return torch.optim.Adam(self.parameters())
 
-    text, module, callback = list(torch.randint(256, (24, 8, 513))), Module(), HybridOptimization("monitor")
+    text, module, callback = list(torch.randint(256, (22, 8, 513))), Module(), HybridOptimization("monitor")
     fit(module, iter(text), [plain := StepTimer()], 5)
-    fit(module, iter(text), [probed := StepTimer(), callback], 20)
+    fit(module, iter(text), [probed := StepTimer(), callback], 22)
     adam, count = statistics.median(probed.seconds), sum(p.numel() for p in module.parameters())
     costs = [probed.seconds[event.step] / adam - 1 for event in callback.events]
     return (

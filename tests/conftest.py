@@ -22,3 +22,4 @@ def sandbox(tmp_path, monkeypatch):
         monkeypatch.setenv(name, str(tmp_path / "wandb-home"))
     yield
     torch.set_flush_denormal(False)
+    torch.use_deterministic_algorithms(False)

@@ -19,6 +19,8 @@ QUIET = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
     "num_sanity_val_steps": 0,
+    # No brake, so that no decision depends on the clock.
+    "deterministic": True,
 }
 
 
@@ -63,6 +65,28 @@ def saddle(depth=2):
     for param in network.parameters():
         nn.init.zeros_(param)
     return Regressor(network, lr=1e-2)
+
+
+class Parity(Regressor):
+    """Of the first four of 30 bits. Adam stays at chance for over a thousand steps."""
+
+    def __init__(self, optimizer=None, network=None):
+        super().__init__(network or perceptron([30, 64, 1], "relu"), optimizer, lr=5e-4)
+
+    def loss(self, batch):
+        return functional.binary_cross_entropy_with_logits(self.network(batch[0]), batch[1])
+
+    def test_loss(self):
+        return float(self.loss(parities(1000, seed=1)).detach())
+
+
+def parities(rows, seed=0):
+    bits = torch.randint(2, (rows, 30), generator=torch.Generator().manual_seed(seed)).float()
+    return 1 - 2 * bits, bits[:, :4].sum(1, keepdim=True) % 2
+
+
+def parity_loader(steps=1000, batch_size=128):
+    return Rows(*parities(steps * batch_size)).loader(batch_size)
 
 
 def fit(module, data, *callbacks, ckpt_path=None, **options):

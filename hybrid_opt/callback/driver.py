@@ -75,7 +75,7 @@ class Driver:
         elif self.guard.pool or self.engine.remedies:
             self.guard.drop_batches()
             self.engine.rest()
-        if controller.stall and controller.disabled:
+        if controller.stalled_unprobed:
             self._stand_in_unprobed(batch)
         self.swap.scale = controller.adam_scale
         self.swap.multiple = controller.stint.rate if controller.stint else None
@@ -255,8 +255,8 @@ class Driver:
             self.guard.drop_batches()
 
     def _fall_back(self, cause: str, permanent: bool) -> None:
-        outlook = "for the rest of this fit" if permanent else "and SigmaSVD will be tried again later"
-        reason = f"SigmaSVD could not step: {cause}. Training goes on with its own optimizer {outlook}."
+        outlook = "for the rest of this fit" if permanent else "for now, and it will be tried again later"
+        reason = f"SigmaSVD could not step: {cause}. Training goes on without it {outlook}."
         self._apply(self.controller.on_fault(reason, permanent))
         if not self._warned:
             self._warned = True

@@ -120,9 +120,9 @@ class Engine:
         remedy = Restart(self.start.state)
         if positions != self.start.positions or not remedy.applies(self.problem):
             return None
-        if not (proposal := remedy.step(session.objective(self.problem))).size:
+        if not (proposal := remedy.step(session.objective(self.problem))).size or remedy.unscaled is None:
             return None
-        comparison = session.compare(proposal.point, is_older=False, exact=self.problem.exact)
+        comparison = session.compare(remedy.unscaled, is_older=False, exact=self.problem.exact)
         return proposal.point, comparison, remedy.shrinkage
 
     def step_from(self, session: Session, start: Tensor, name: str) -> Proposal:

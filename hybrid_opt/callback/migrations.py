@@ -25,8 +25,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     }
     controller["ledger"] = {"accounts": accounts}
     if controller["phase"]:
-        # The handback of an earlier phase was kept beside it, and never read again.
-        controller["handback"] = None
+        controller["suspended"], controller["handback"] = controller["handback"], None
         controller["phase"]["remedy"] = name
     return {
         "format": 2,

@@ -53,5 +53,5 @@ class State:
         if controller.mode != mode:
             controller.mode = mode
             controller.phase = controller.stint = controller.handback = controller.stall = guard.snapshot = None
-            controller.next_probe, controller.wait, controller.scout_due = 0, 0, False
+            controller.next_probe, controller.wait, controller.scout_due, controller.suspended = 0, 0, False, None
         return cls(controller, engine, from_plain(Readings, stored["readings"]), guard)

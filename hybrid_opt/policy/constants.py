@@ -44,7 +44,7 @@ CHALLENGE_SHARE = 0.05
 
 # Stints: a remedy stands in for Adam. A plateau gives no sign of its end, so it may run blind for this share of the
 # planned steps. If the plan is unknown, or nothing has been learnt, the second figure stands in for the plan.
-BLIND_SHARE, BLIND_HORIZON = 0.06, 20_000
+BLIND_SHARE, BLIND_HORIZON = 0.045, 20_000
 # A blind step counts as at least this much work, and fewer steps than the second figure would show nothing.
 LEAST_BLIND_COST, SHORTEST_STINT = 0.25, 200
 # The rate starts at this share of the one that should suit, and doubles at each window that shows no harm.

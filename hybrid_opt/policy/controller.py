@@ -59,6 +59,11 @@ class Controller(Stages):
         return wanted and self._affords(constants.PROBE_WORK)
 
     @property
+    def stalled_unprobed(self) -> bool:
+        """Whether there is a stall whose probe has failed."""
+        return self.stall is not None and not self.phase and (self.disabled or self.step < self.next_probe)
+
+    @property
     def check_due(self) -> bool:
         if self.phase:
             return self.phase.check_due or (self.phase.steps > 0 and not self._affords(self.phase.dearest_step))
@@ -173,7 +178,7 @@ class Controller(Stages):
             self._begin_stint(self.monitor.loss, f"{why}.", details)
             return
         was_faster = self.ledger.best_rate > 2 * self.ledger[ADAM].rate and diagnosis != "near a minimum"
-        promising = diagnosis in PATIENCE or (diagnosis == "plateau" and starved and stuck)
+        promising = diagnosis in PATIENCE or (diagnosis == "plateau" and stuck and (starved or standing is None))
         if self.mode != "auto" or not (promising or was_faster):
             self._back_off("The probe led to no step", work / constants.IDLE_PROBE_SHARE)
             return
@@ -189,7 +194,8 @@ class Controller(Stages):
     def on_unprobed_stall(self, standing: Standing | None) -> None:
         """The loss cannot be replayed, so the first window's stands in for that of a model that ignores its inputs."""
         stall, self.stall = self.stall, None
-        self.standing, self.blind_loss, self.next_probe = standing, self.monitor.first_loss, 2 * self.step
+        self.standing, self.blind_loss = standing, self.monitor.first_loss
+        self.next_probe = max(self.next_probe, 2 * self.step * self.disabled)
         self._stand_in_on_a_plateau(str(stall))
 
     def _stand_in_on_a_plateau(self, stall: str) -> Verdict:
@@ -233,16 +239,17 @@ class Controller(Stages):
 
     def on_rewind(self, comparison: Comparison, shrinkage: float | None = None) -> bool:
         """Whether the phase should start from the first weights. They were rescaled if the signal had a `shrinkage`."""
-        if self.phase is None or comparison.gain < -constants.REWIND_TOLERANCE * (4 if shrinkage else 1):
+        if self.phase is None or comparison.gain < -constants.REWIND_TOLERANCE:
             return False
         self.phase.patience = self._patience("flat region")
-        how, why, details = "with a refitted output bias", "Adam may have saturated units since", comparison.figures
+        why, details = "Adam may have saturated units since", comparison.figures
         if shrinkage:
-            how, why = "rescaled on a batch", f"the signal shrank {shrinkage:.2g} times on its way through the layers"
+            why = f"the signal shrank {shrinkage:.2g} times on its way through their layers, they are rescaled first"
             details |= {"shrinkage": shrinkage}
         reason = (
-            f"The first weights, {how}, do about as well as the present ones ({comparison.after:.4g} against "
-            f"{comparison.before:.4g}). SigmaSVD starts from them, since {why}."
+            f"The first weights, with a refitted output bias, do about as well as the present ones "
+            f"({comparison.after:.4g} against {comparison.before:.4g}). SigmaSVD starts from them"
+            + (f". Since {why}." if shrinkage else f", since {why}.")
         )
         self.note("rewind", reason, **details)
         return True
@@ -264,7 +271,7 @@ class Controller(Stages):
         """Something failed, so Adam goes on from the last weights that are known to be good."""
         self.note("fallback", reason)
         # A stint needs no replay, so the stall stands.
-        self.stall, self.disabled = self.stall if permanent else None, permanent
+        self.disabled = permanent
         if not self.phase and not permanent:
             self._back_off("The step failed", 0)
         verdict = self._abandon_phase("a step failed")

@@ -64,7 +64,8 @@ def diagnose(finding: Finding, stalled: bool = False) -> tuple[str, str]:
         return "flat region", f"{span}, and {finding.flat_share:.0%} of them are nil beside the largest"
     if finding.negativity > limits.negativity:
         return "saddle", f"{span}, and {sum(value < 0 for value in values)} of them bend down"
-    if finding.promise > limits.worthwhile:
+    # Where nothing has been learnt, one batch's promise is mostly its noise.
+    if finding.promise > limits.worthwhile and finding.learnt >= NOTHING_LEARNT:
         return "ill-conditioned", f"{span}, and {promise}"
     if finding.learnt < (MUCH_LEARNT if stalled else NOTHING_LEARNT):
         return "plateau", f"{span}, and a model that ignored its inputs would have a loss of {finding.blind_loss:.4g}"

@@ -1,7 +1,7 @@
 """How a phase, a stint and a handback begin, are judged and end. The controller decides when."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hybrid_opt.policy import constants
@@ -22,6 +22,8 @@ class Stages(Journal):
     phase: Phase | None = None
     stint: Stint | None = None
     handback: Handback | None = None
+    # The handback that a phase or a stint has interrupted. It goes on if they gain nothing.
+    suspended: Handback | None = None
     scout: Scout = field(default_factory=Scout)
     failed_phases: int = 0
     # Whether the loss cannot be replayed, which leaves only stints.
@@ -34,9 +36,21 @@ class Stages(Journal):
     next_stint: int = 0
 
     def _begin_phase(self, phase: Phase, why: str, details: dict[str, Any]) -> None:
-        self.phase, self.stint, self.handback = phase, None, None
+        self.phase, self.stint = phase, None
+        self._suspend_handback()
         self.counts.switches += 1
         self.note("switch_to_sigmasvd", f"{why} The {phase.remedy} steps take over.", **details, remedy=phase.remedy)
+
+    def _suspend_handback(self) -> None:
+        self.suspended, self.handback = self.handback, None
+
+    def _hand_back(self, gain_at_stake: float | None) -> None:
+        """With None, nothing was gained."""
+        earlier, self.suspended = self.suspended, None
+        if gain_at_stake is not None:
+            self.handback = Handback(self.step, gain_at_stake, vetted=False)
+        elif earlier:
+            self.handback = replace(earlier, last_check=self.step, vetted=False)
 
     def _check_phase(self, phase: Phase, comparison: Comparison, ending: str | None) -> Verdict:
         confirmed, first = phase.confirms(comparison), not phase.confirmed_gain
@@ -74,10 +88,10 @@ class Stages(Journal):
         if phase.confirmed_gain:
             details |= {"loss_before": phase.loss_before, "loss_after": phase.loss_after}
             outcome += f"took the reference loss from {phase.loss_before:.4g} to {phase.loss_after:.4g}"
-            self.handback = Handback(self.step, phase.confirmed_gain * phase.regime.noisy, vetted=False)
             self.monitor.restart()
         else:
             outcome += "gained nothing and were not kept"
+        self._hand_back(phase.confirmed_gain * phase.regime.noisy if phase.confirmed_gain else None)
         self.note("switch_to_adam", f"SigmaSVD hands back: {why}. {outcome}.", **details)
         self.ledger.forget_rates()
         self.ledger[phase.remedy].rate = max(phase.rate, 0.0) * phase.paid
@@ -111,7 +125,8 @@ class Stages(Journal):
     def _begin_stint(self, loss: float, why: str, details: dict[str, Any], escaped: bool = False) -> None:
         assert self.standing is not None
         assert self.blind_loss is not None
-        self.stint, self.handback = Stint.begin(self.standing, self.step, self.blind_loss, loss, escaped), None
+        self.stint = Stint.begin(self.standing, self.step, self.blind_loss, loss, escaped)
+        self._suspend_handback()
         self.counts.switches += 1
         name = self.standing.remedy
         how = f"The {name} steps take over, at up to {self.standing.rate:.2g} times the learning rate."
@@ -159,8 +174,8 @@ class Stages(Journal):
         outcome = f"{steps} {name} steps took the training loss from {stint.loss_before:.4g} to {after:.4g}"
         self.note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
         self.monitor.restart()
-        if stint.escaped and not self.disabled:
-            self.handback = Handback(self.step, gain(stint.loss_before, stint.best), vetted=False)
+        if not self.disabled:
+            self._hand_back(gain(stint.loss_before, after) if paid else None)
         self.next_probe = self.next_stint = self.step + max(steps, constants.FIRST_WAIT)
         return verdict
 

@@ -5,6 +5,7 @@ quickly. But a constant needs only the output bias. The first weights with that 
 Where those weights are random and the signal dies in them, they are rescaled too.
 """
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -37,6 +38,8 @@ class Restart:
         self.state = state
         # By how much the signal shrank, if the last step rescaled the weights.
         self.shrinkage: float | None = None
+        # That step's end without the rescaling, which adds noise to the output. It shows whether anything was learnt.
+        self.unscaled: Tensor | None = None
 
     def applies(self, problem: Problem) -> bool:
         return self.state.weights is not None and not problem.exact
@@ -55,13 +58,21 @@ class Restart:
             return None
         first = self.state.weights.to(params[0].device)
         objective.spend(cost.seconds(elements=50 * len(first), dtype=first.dtype))
-        with visiting(params, first):
-            if ranks.all(self.state.whole and look_untrained(params)):
-                (shrinkage,) = ranks.mean_of(equalize(objective, weight))
-                self.shrinkage = shrinkage if shrinkage > _DEAD else None
-                assign(params, ranks.mean(flatten(params)) if self.shrinkage else first)
+
+        def with_present_mean() -> Tensor | None:
             _, bias_then, then = output_layer(objective)
             if not ranks.all(bias_then is bias):
                 return None
             params[position].data.add_(ranks.mean(present - then))
             return flatten(params)
+
+        with visiting(params, first):
+            self.unscaled = with_present_mean()
+            if self.unscaled is None or not ranks.all(self.state.whole and look_untrained(params)):
+                return self.unscaled
+            (shrinkage,) = ranks.mean_of(equalize(objective, weight))
+            if not _DEAD < shrinkage < math.inf:
+                return self.unscaled
+            self.shrinkage = shrinkage
+            assign(params, ranks.mean(flatten(params)))
+            return with_present_mean()

@@ -11,7 +11,7 @@ from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
 from tests.oracles import dense_derivatives
-from tests.training import Physics, final_loss, fit, loader, saddle
+from tests.training import Parity, Physics, final_loss, fit, loader, saddle
 
 pytestmark = pytest.mark.xdist_group("ddp")
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -87,6 +87,17 @@ def test_ranks_stay_bit_equal_on_the_way_to_high_precision(ranks, name, remedy):
     assert (run["events"][0][1] == "probe") == (name != "scout")
     torch.nn.utils.vector_to_parameters(run["weights"][-1], module.parameters())
     assert module.equation.loss() < 1e-3
+
+
+def test_ranks_stay_bit_equal_through_rotated_steps(ranks):
+    run, module = agreed(ranks, "rotated"), Parity()
+    torch.nn.utils.vector_to_parameters(run["weights"][-1], module.parameters())
+    assert run["summary"]["rotated_steps"] > 200
+    assert module.test_loss() < 0.2
+
+
+def test_one_slow_rank_corrects_the_count_on_both(ranks):
+    assert "brake" in {kind for _, kind in agreed(ranks, "brake")["events"]}
 
 
 def test_a_gauss_newton_step_solves_the_joined_least_squares_problem(ranks):

@@ -72,7 +72,7 @@ def test_a_scout_that_is_not_followed_leaves_no_trace_and_keeps_to_its_share():
         return Regressor(perceptron([6, 16, 2], "tanh"), lr=1e-2)
 
     x, y = zoo.regression(8192)
-    data, callback = Rows(x, y + torch.randn_like(y)).loader(128), HybridOptimization()
+    data, callback = Rows(x, y + 0.3 * torch.randn_like(y)).loader(128), HybridOptimization()
     assert_same_weights(long_fit(make, data, callback, 400), long_fit(make, data, None, 400))
     scout = callback.state_dict()["controller"]["scout"]
     assert scout["remedy"] == "residual"

@@ -121,7 +121,7 @@ def test_damage_after_the_handback_is_rolled_back():
                 trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + 50
                 module.network[-1].bias.data += 100
 
-    callback, vandal, module = HybridOptimization(), Vandal(), deep_sigmoid()
+    callback, vandal, module = HybridOptimization(subspace="factored"), Vandal(), deep_sigmoid()
     fit(module, loader(4096, 128), callback, vandal, max_steps=500)
     assert any("Adam lost ground" in event.reason for event in callback.events)
     assert final_loss(module) < 2 * vandal.before

@@ -9,6 +9,7 @@ from hybrid_opt import HybridOptimization, SigmaSVD
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
 from tests.training import (
+    Parity,
     Physics,
     Recorder,
     Regressor,
@@ -20,6 +21,7 @@ from tests.training import (
     fit,
     full_batch,
     loader,
+    parity_loader,
     saddle,
     stalling_physics,
     without_squares,
@@ -45,6 +47,7 @@ CASES = {
     "handback": (saddle, loader(256, 32), 24, {"subspace": "factored"}, {"watch", "phase", "handback"}),
     "residual": (stalling_physics, collocation(steps=20), 5, {}, {"watch", "phase"}),
     "residual on fresh batches": (deep_sigmoid, loader(512, 32), 8, {}, {"watch", "phase"}),
+    "rotated": (Parity, parity_loader(20), 12, {}, {"watch", "stint"}),
     "secant": (lambda: stalling_physics(without_squares), collocation(steps=20), 5, {}, {"watch", "phase"}),
     "krylov": (saddle, full_batch(7), 6, {"coarse_dim": 6}, {"watch", "phase"}),
     "one batch an epoch": (saddle, full_batch(1), 14, {"coarse_dim": 6}, {"watch", "phase"}),
@@ -61,7 +64,7 @@ def test_a_resumed_run_equals_the_unbroken_one(make, data, epochs, arguments, wa
     epoch_in = {}
     for epoch in range(epochs - 1):
         controller = stored(epoch)["controller"]
-        epoch_in.setdefault(next((part for part in ("phase", "handback") if controller[part]), "watch"), epoch)
+        epoch_in.setdefault(next((part for part in ("phase", "stint", "handback") if controller[part]), "watch"), epoch)
     assert wanted <= set(epoch_in)
     for epoch in {*epoch_in.values(), epochs - 2}:
         again = HybridOptimization(**arguments)
@@ -122,7 +125,8 @@ def test_a_checkpoint_of_format_1_opens_whole(name):
     assert old["controller"][stage].items() <= new["controller"][stage].items()
     assert old["controller"]["counts"].items() <= callback.summary().items()
     assert [vars(event) for event in callback.events] == old["controller"]["events"]
-    assert (new["controller"]["monitor"], new["readings"]) == (old["controller"]["monitor"], old["readings"])
+    assert old["controller"]["monitor"].items() <= new["controller"]["monitor"].items()
+    assert new["readings"] == old["readings"]
     torch.testing.assert_close(new["guard"]["snapshot"], old["snapshot"], rtol=0, atol=0)
     torch.testing.assert_close(new["engine"]["start"]["state"]["weights"], old["first_weights"], rtol=0, atol=0)
     assert torch.equal(new["engine"]["generator"], old["engine"]["generator"])

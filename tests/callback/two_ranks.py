@@ -1,6 +1,7 @@
 """Run by test_ddp.py: every scenario on two gloo ranks, in one pair of processes. Each rank saves what it saw."""
 
 import os
+import time
 import warnings
 
 import lightning.pytorch as lightning
@@ -63,6 +64,11 @@ def failing_on_rank_1(kind):
     return loss_fn
 
 
+def slow_on_rank_1(module, batch):
+    time.sleep(0.8 * module.global_rank)
+    return module.loss(batch)
+
+
 def coarse_models(rank):
     found = {}
     for i, subspace in enumerate(zoo.SUBSPACES):
@@ -111,6 +117,10 @@ def main():
     )
     fresh, stop = training.collocation(fresh=True, steps=600), training.StopAt(200)
     results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, stop, data=fresh)
+    results["rotated"] = train(training.Parity, HybridOptimization(), 400, data=training.parity_loader())
+    slow = HybridOptimization(loss_fn=slow_on_rank_1)
+    stop, parities = training.StopAt(70), training.parity_loader()
+    results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)
     results["least squares"] = least_squares(rank)
     results["models"] = coarse_models(rank)
     torch.save(results, f"rank{rank}.pt")

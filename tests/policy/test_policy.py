@@ -64,6 +64,8 @@ def test_the_monitors_memory_is_bounded():
         (finding((0.0, 0.0), negativity=0.0, exact=True), "flat region"),
         (finding(decrement=0.5), "ill-conditioned"),
         (finding(decrement=0.5, held_out_gain=-0.01), "noise-limited"),
+        (finding(blind_loss=1.1), "plateau"),
+        (finding(blind_loss=100.0), "noise-limited"),
         (finding(decrement=1e-5, exact=True), "near a minimum"),
     ],
 )
@@ -102,9 +104,26 @@ def test_adams_step_ramps_up_is_cut_on_harm_and_is_let_go():
     check(controller, 1.0, 0.5)
     while controller.phase:
         check(controller, 0.5, 0.5)
+    assert controller.adam_scale == 0
+    controller.handback.limit(1.0)
     scales = [controller.adam_scale]
     for after in (0.5, 0.5, 5.0, *[0.5] * 12):
         assert (check(controller, 0.5, after) == "restore") == (after == 5.0)
+        if controller.handback:
+            controller.handback.limit(1.0)
         scales.append(controller.adam_scale)
     assert [1 / scale for scale in scales[:10]] == [32, 16, 8, 32, 16, 8, 4, 2, 1, 1]
     assert not controller.guarding
+
+
+def test_a_phase_that_fails_gives_adam_back_the_small_step_that_it_had():
+    controller = in_phase()
+    check(controller, 1.0, 0.5)
+    while controller.phase:
+        check(controller, 0.5, 0.5)
+    controller.handback.limit(1 / 64)
+    watch(lambda step: 0.5, 1000, controller=controller)
+    controller.on_probe(finding(negativity=1.0), work=10, offers={"test": Terms()})
+    while controller.phase:
+        check(controller, 0.5, 0.6)
+    assert controller.handback.scale == 1 / 64

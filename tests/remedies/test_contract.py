@@ -1,4 +1,4 @@
-"""What every remedy promises, on each kind of problem that it applies to."""
+"""What every remedy that replays the loss promises, on each kind of problem that it applies to."""
 
 import pytest
 import torch
@@ -9,6 +9,7 @@ from hybrid_opt.curvature.vectors import assign
 from hybrid_opt.errors import NonFiniteError
 from hybrid_opt.formats import from_plain, to_plain
 from hybrid_opt.remedies.choice import NAMES, Choice
+from hybrid_opt.remedies.rotated import Rotated
 from tests import zoo
 from tests.oracles import vector
 
@@ -40,7 +41,7 @@ class Bench:
 def test_the_cases_are_all_that_is_offered():
     offered = {(remedy.name, exact) for exact in (False, True) for remedy in Bench("residual", exact).offered}
     assert offered == set(CASES)
-    assert {name for name, _ in CASES} == set(NAMES)
+    assert {name for name, _ in CASES} == set(NAMES) - {Rotated.name}
 
 
 @pytest.mark.parametrize(("name", "exact"), CASES)

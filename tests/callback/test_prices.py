@@ -1,0 +1,62 @@
+"""The count of work, and the brake. Sleeps make the clock disagree by far more than any processor could."""
+
+import time
+
+import pytest
+import torch
+from torch import nn
+
+from hybrid_opt import HybridOptimization
+from hybrid_opt.callback import prices
+from hybrid_opt.callback.batches import Kept
+from hybrid_opt.curvature import cost
+from tests.training import Parity, Regressor, StopAt, fit, kinds, loader, parity_loader
+
+
+def test_the_meter_counts_operations_by_their_size():
+    def metered(size):
+        matrix = torch.randn(size, size)
+        with cost.metering() as reading:
+            matrix @ matrix
+        return reading
+
+    assert metered(800).seconds == pytest.approx(cost.seconds(flops=2 * 800**3, dtype=torch.float32), rel=0.1)
+    assert metered(800).made == 4 * 800**2
+    assert metered(2).seconds < metered(800).seconds / 1000
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_the_brake_corrects_the_count_unless_the_run_must_repeat(deterministic, monkeypatch):
+    def slow(module, batch):
+        time.sleep(0.2)
+        return module.loss(batch)
+
+    monkeypatch.setattr(prices, "BRAKE_SECONDS", 0.5)
+    callbacks = HybridOptimization(), HybridOptimization(loss_fn=slow)
+    for callback, repeats in zip(callbacks, (True, deterministic), strict=True):
+        torch.manual_seed(0)
+        fit(Parity(), parity_loader(100), callback, StopAt(70), max_steps=1000, deterministic=repeats)
+    usual, slowed = (callback.summary()["extra_work"] for callback in callbacks)
+    assert ("brake" in kinds(callbacks[1])) != deterministic
+    assert slowed == usual if deterministic else slowed > 1.5 * usual
+
+
+def test_a_probe_of_a_large_model_uses_part_of_the_batch(monkeypatch):
+    def counting(module, batch):
+        sizes.append(len(batch[0]))
+        return module.loss(batch)
+
+    monkeypatch.setattr(prices, "_LARGE_BYTES", 1000)
+    monkeypatch.setattr(prices, "_PART_BYTES", 500)
+    sizes, callback = [], HybridOptimization("monitor", loss_fn=counting)
+    fit(
+        Regressor(nn.Sequential(nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 2))), loader(256, 128), callback, max_steps=1
+    )
+    assert (sizes[0], set(sizes[1:]), kinds(callback)) == (128, {16}, ["probe"])
+
+
+def test_a_batch_is_cut_only_where_its_tensors_agree_in_length():
+    batch = {"x": torch.zeros(8, 3), "y": [torch.zeros(8)], "scale": torch.tensor(2.0)}
+    cut = Kept(batch, 0, 0).part(0.5).batch
+    assert (cut["x"].shape, cut["y"][0].shape, cut["scale"]) == ((4, 3), (4,), 2)
+    assert len(Kept(batch | {"edges": torch.zeros(2, 30)}, 0, 0).part(0.5).batch["x"]) == 8
