@@ -37,7 +37,7 @@ class Driver:
         self._stand_in = StandIn(self.engine.rotated, optimizer, self.engine.generator)
         self.guard, self.swap = Guard(state.guard, replay.module, optimizer, ranks), Swap(optimizer, self._stand_in)
         self._work = Work(self.engine, self.guard, replay, optimizer, ranks)
-        self._scouting = Scouting(self.controller, self.engine, self._work, ranks)
+        self._scouting = Scouting(self.controller, self.engine, self._work, state.guard, ranks)
         self._backward_calls, self._warned = 0, False
         self._must_find_squares = self.engine.choice.needs_squares and self.controller.mode != "off"
         # The remedy behind the latest step that was not the optimizer's own.
@@ -175,7 +175,7 @@ class Driver:
         if positions and (controller.probe_due or controller.stepping):
             with self._work.session() as session:
                 self._probe_and_step(session)
-        elif positions and controller.scout_due and (jump := self._scouting.take_turn(guard.state.epoch_length == 1)):
+        elif positions and controller.scout_due and (jump := self._scouting.take_turn()):
             self._submit(str(controller.scout.remedy), jump)
         if (controller.phase and not controller.phase.steps) or (controller.stint and not guard.state.snapshot):
             self._apply("keep")
@@ -255,7 +255,7 @@ class Driver:
             self.guard.drop_batches()
 
     def _fall_back(self, cause: str, permanent: bool) -> None:
-        outlook = "for the rest of this fit" if permanent else "for now, and it will be tried again later"
+        outlook = "for the rest of this fit" if permanent else "for now, and SigmaSVD will be tried again later"
         reason = f"SigmaSVD could not step: {cause}. Training goes on without it {outlook}."
         self._apply(self.controller.on_fault(reason, permanent))
         if not self._warned:

@@ -75,6 +75,8 @@ SCOUT_SHARE, FIRST_SCOUT = 0.025, 100
 SCOUT_HORIZON, SCOUT_SECONDS = 4000, 20.0
 # Less credit than this buys no trip, so the loss is not even looked at.
 LEAST_TRIP = 20.0
+# Where the first rate of a stint finds no way off a plateau, a scout gets this many of its remedy's spans, once.
+GRANTED_SPANS = 2.0
 # A scout must at least halve Adam's loss to be followed.
 SCOUT_LEAD = math.log(2)
 # Adam's rate on a plateau says nothing of its rate once off it. A healthy run gains this over its work so far.

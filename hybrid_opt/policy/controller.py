@@ -104,7 +104,9 @@ class Controller(Stages):
                 verdict = self._stand_in_on_a_plateau(stall)
         free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
         due = free and self.scout.is_due(self.step, self.budget.planned)
-        ready = self.stint.escaped if self.stint else self.scout.out or not self.monitor.warming_up
+        ready = (
+            self.scout.out or self.scout.rewinds or (self.stint.escaped if self.stint else not self.monitor.warming_up)
+        )
         self.scout_due = due and ready
         return verdict
 

@@ -28,9 +28,13 @@ class Scout:
     work_at_fork: float = 0.0
     # The step of the next look between trips, while the copy is far ahead.
     next_look: float = math.inf
+    # On a plateau: the most extra credit for one long trip, and whether that is yet to start from the first weights.
+    grant: float = 0.0
+    rewinds: bool = False
 
     def credit(self, step: int, planned: float) -> float:
-        return constants.SCOUT_SHARE * max(step, min(planned, self.horizon)) - self.work
+        granted = min(self.grant, constants.GRANTED_SPANS * self.terms.span)
+        return constants.SCOUT_SHARE * max(step, min(planned, self.horizon)) + granted - self.work
 
     def is_due(self, step: int, planned: float) -> bool:
         if self.retired or step < constants.FIRST_SCOUT:

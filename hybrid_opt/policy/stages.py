@@ -149,6 +149,9 @@ class Stages(Journal):
         elif stint.turn != turn:
             rate = constants.SWEEP[stint.turn % len(constants.SWEEP)] * stint.terms.rate
             self.note("change_rate", f"The loss is level, so the {name} try {rate:.2g} times the rate.", rate=rate)
+            if not (stint.escaped or self.scout.grant) and self._learnt(stint.best) < constants.NOTHING_LEARNT:
+                # Adam may have settled in a poor minimum, which other steps from the same start would miss.
+                self.scout = Scout(grant=constants.BLIND_SHARE * constants.BLIND_HORIZON, rewinds=True)
         why = stint.failure(self.step)
         if left <= 0 and sign != "escape":
             why = f"the {name} show no gain, so this may be the floor"

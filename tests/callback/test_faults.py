@@ -152,7 +152,7 @@ def test_a_passing_fault_in_a_phase_rolls_back_and_is_tried_again():
 
     module, callback = deep_sigmoid(), HybridOptimization(loss_fn=flaky)
     with pytest.warns(RuntimeWarning, match="tried again later"):
-        fit(module, loader(16384, 128), callback, max_steps=250)
+        fit(module, loader(16384, 128), callback, max_steps=600)
     assert kinds(callback)[3:7] == ["fallback", "rollback", "switch_to_adam", "back_off"]
     assert final_loss(module) < 0.6
 

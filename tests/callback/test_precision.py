@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.nn import functional
 
+from benchmarks.equations import Reaction
 from hybrid_opt import HybridOptimization
 from hybrid_opt.policy import constants
 from hybrid_opt.tasks.networks import perceptron
@@ -146,3 +147,18 @@ def test_the_residual_subspace_refuses_a_loss_without_squares_at_once():
     with pytest.raises(ValueError, match="square"):
         fit(module, loader(), callback, max_steps=50)
     assert (module.global_step, kinds(callback)) == (0, [])
+
+
+def test_a_scout_starts_again_from_the_first_weights_where_adam_has_found_a_poor_minimum():
+    class Pinn(Regressor):
+        def loss(self, batch):
+            return equation.loss(self.network, batch)
+
+    equation, callback = Reaction(inner=100, initial=32, boundary=16, fresh=True), HybridOptimization()
+    batches, test = equation.data()
+    torch.manual_seed(2)
+    # The equation holds wherever u = 0.
+    fit(module := Pinn(equation.model(), lr=3e-3), batches, callback, StopAt(900), max_steps=100_000, precision=64)
+    switches = [event.details["remedy"] for event in callback.events if event.kind.startswith("switch")]
+    assert switches[:3] == ["rotated", "rotated", "residual"]
+    assert equation.score(module.network, test) < 0.2

@@ -32,7 +32,7 @@ def test_the_brake_corrects_the_count_unless_the_run_must_repeat(deterministic, 
         return module.loss(batch)
 
     monkeypatch.setattr(prices, "BRAKE_SECONDS", 0.5)
-    callbacks = HybridOptimization(), HybridOptimization(loss_fn=slow)
+    callbacks = HybridOptimization(loss_fn=Parity.loss), HybridOptimization(loss_fn=slow)
     for callback, repeats in zip(callbacks, (True, deterministic), strict=True):
         torch.manual_seed(0)
         fit(Parity(), parity_loader(100), callback, StopAt(70), max_steps=1000, deterministic=repeats)

@@ -107,7 +107,8 @@ def test_a_fit_never_ends_on_an_unconfirmed_step(by_limit):
             trainer.should_stop = not by_limit and callback.summary()["sigmasvd_steps"] == 2
 
     callback, spy, module = HybridOptimization(), Spy(), deep_sigmoid()
-    trainer = fit(module, loader(16384, 128), callback, spy, max_steps=200)
+    noise = Rows(torch.randn(16384, 6), torch.randn(16384, 2)).loader(128)
+    trainer = fit(module, noise, callback, spy, max_steps=200)
     assert kinds(callback)[-3:] == ["rollback", "switch_to_adam", "back_off"]
     assert torch.equal(vector(module.parameters()), spy.weights)
     assert torch.equal(trainer.optimizers[0].state[module.network[0].weight]["exp_avg"], spy.moments)

@@ -32,10 +32,11 @@ def follow(loss, steps, blind_loss, planned=math.inf):
 
 
 def test_a_plateau_gets_a_larger_and_a_smaller_rate_without_any_gain():
-    controller, seen = follow(lambda step: 1.0, 2000, blind_loss=1.05)
+    controller, seen = follow(lambda step: 1.0, 1700, blind_loss=1.05)
     assert controller.events[0].details["diagnosis"] == "plateau"
     assert {3, 9, 27} <= {rate for _, _, rate in seen}
     assert controller.stage == "standing in"
+    assert controller.scout_due
 
 
 @pytest.mark.parametrize("steps", [5000, 50_000])
