@@ -23,6 +23,8 @@ Closure = Callable[[], Tensor]
 
 # What Python adds to a pass: moving the weights, and the replay or the Trainer around the model.
 _OVERHEAD_SECONDS = 1e-4
+# What a tensor subclass adds to a pass, for each operation of the backward pass.
+_SUBCLASS_SECONDS = 5e-6
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ class Objective:
             with cost.metering() as reading:
                 differentiate(loss, self.params)
         passes, meterable = passes * self._batches, passes > GRADIENT_PASSES
-        return Pass(reading.seconds / passes + _OVERHEAD_SECONDS, reading.made / passes, meterable, reading)
+        subclass = 0.0 if meterable else reading.calls / self._batches * _SUBCLASS_SECONDS
+        return Pass(reading.seconds / passes + subclass + _OVERHEAD_SECONDS, reading.made / passes, meterable, reading)
 
     def derivatives(self, *, find_layers: bool = False) -> Derivatives:
         """The closure's own closed form where it offers one, and autograd's otherwise."""
