@@ -1,92 +1,157 @@
 """Trials as tables and plots."""
 
 import math
+from collections.abc import Callable
+from itertools import accumulate
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, get_args
 
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from benchmarks.peers import LABELS
-from benchmarks.schedule import final_loss
-from benchmarks.tasks import TASKS
+from benchmarks.schedule import final_loss, seconds_to_solve
+from benchmarks.tasks import TASKS, Kind
 from hybrid_opt.remedies.choice import NAMES
 
-_FULL_BATCH = ("hybrid", "adam", "soap", "lbfgs", "lbfgs_rescaled")
-# By task, then by method: one result for each seed.
-Runs = dict[str, dict[str, list[dict[str, Any]]]]
+Result, Row = dict[str, Any], dict[str, str]
+# One result for each seed, by method, and that by task.
+Methods = dict[str, list[Result]]
+Runs = dict[str, Methods]
 
 
-def speedup(hybrid: dict[str, Any], adam: dict[str, Any]) -> float:
+def speedup(hybrid: Result, adam: Result) -> float:
     """Adam's whole time over the first measured time at which the hybrid is at Adam's final loss. 0 if it never is."""
     seconds, target = adam["curve"][-1]
     return seconds / next((time for time, loss in hybrid["curve"] if loss <= target), math.inf)
 
 
-def _losses(results: list[dict[str, Any]]) -> str:
+def _losses(results: list[Result]) -> str:
     losses = [final_loss(result) for result in results]
     return f"{median(losses):.3g} ({max(losses):.3g})"
 
 
-def _with_rate(results: list[dict[str, Any]] | None) -> str:
+def _with_rate(results: list[Result] | None) -> str:
     return f"{_losses(results)} at {results[0]['lr']:g}" if results else "–"
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows)) if rows else ""
+def _spike(result: Result) -> float | None:
+    """The most that the test loss rose above its best so far, from the end of the first phase or the first stint on."""
+    start = next((step for step, kind in result["events"] if kind in ("switch_to_adam", "switch_to_rotated")), None)
+    losses = [loss for _, loss in result["curve"]]
+    points = zip(result["measured_at"], losses, accumulate(losses, min), strict=True)
+    return None if start is None else max(loss / best if best else 1.0 for step, loss, best in points if step >= start)
 
 
-def _precision_row(name: str, methods: dict[str, list[dict[str, Any]]]) -> list[str]:
+def _count_over_clock(result: Result) -> float:
+    """Every step includes one of Adam's, so the time outside the callback gives the unit."""
+    adam_step = (result["curve"][-1][0] - result["callback_seconds"]) / result["steps"]
+    return result["summary"]["extra_work"] * adam_step / result["callback_seconds"]
+
+
+def _callback_share(results: list[Result]) -> str:
+    shares = [result["callback_seconds"] / result["curve"][-1][0] for result in results]
+    return f"{median(shares):.1%} ({max(shares):.1%})"
+
+
+def _peers(methods: Methods) -> str:
+    return "; ".join(f"{LABELS[m]}: {_with_rate(results)}" for m, results in methods.items() if m != "hybrid") or "–"
+
+
+def _precision(methods: Methods) -> Row:
     hybrid = methods["hybrid"]
-    peers = "; ".join(f"{LABELS[m]}: {_with_rate(results)}" for m, results in methods.items() if m != "hybrid")
-    share = median(result["callback_seconds"] / result["curve"][-1][0] for result in hybrid)
     steps = {remedy: sum(result["summary"][f"{remedy}_steps"] for result in hybrid) for remedy in NAMES}
-    remedy = max(steps, key=steps.__getitem__) if any(steps.values()) else "none"
-    return [TASKS[name].title, f"{hybrid[0]['budget']:g}", _losses(hybrid), peers or "–", f"{share:.1%}", remedy]
+    remedies = ", ".join(name for name in sorted(steps, key=lambda name: -steps[name]) if steps[name]) or "none"
+    return {
+        "seconds": f"{hybrid[0]['budget']:g}",
+        "Hybrid": _losses(hybrid),
+        "peers": _peers(methods),
+        "remedies": remedies,
+    }
+
+
+def _plateau(methods: Methods) -> Row:
+    def cell(results: list[Result]) -> str:
+        times = [seconds_to_solve(result) for result in results]
+        middle = f"{median(times):.1f}" if median(times) < math.inf else "–"
+        return f"{middle} ({sum(map(math.isfinite, times))} of {len(times)}) at {results[0]['lr']:g}"
+
+    return {LABELS[method]: cell(results) for method, results in methods.items()}
+
+
+def _stalled(methods: Methods) -> Row:
+    hybrid = methods["hybrid"]
+    gains = [speedup(*pair) for pair in zip(hybrid, methods["adam"], strict=True)]
+    return {
+        "seconds": f"{hybrid[0]['budget']:g}",
+        "Hybrid": _losses(hybrid),
+        "peers": _peers(methods),
+        "sooner than Adam": f"{median(gains):.1f}× ({min(gains):.1f}×)",
+    }
+
+
+def _full_batch(methods: Methods) -> Row:
+    peers = {LABELS[method]: _with_rate(results) for method, results in methods.items() if method != "hybrid"}
+    return {"seconds": f"{methods['hybrid'][0]['budget']:g}", "Hybrid": _losses(methods["hybrid"])} | peers
+
+
+def _ordinary(methods: Methods) -> Row:
+    hybrid, adam = methods["hybrid"], methods["adam"]
+    return {
+        "steps": f"{adam[0]['budget']:g}",
+        "Hybrid": _losses(hybrid),
+        "Adam": _with_rate(adam),
+        "time in the callback": _callback_share(hybrid),
+        "switches": str(sum(result["summary"]["switches"] for result in hybrid)),
+    }
+
+
+def _conduct(methods: Methods) -> Row:
+    """Only for tasks on which the callback acted."""
+    acted = [result for result in methods["hybrid"] if result["summary"]["switches"]]
+    spikes = [spike for spike in map(_spike, acted) if spike]
+    if not spikes:
+        return {}
+    return {
+        "counted work over the clock": f"{median(map(_count_over_clock, acted)):.2f}",
+        "largest rise": f"{median(spikes):.2f} ({max(spikes):.2f})",
+    }
+
+
+def _table(runs: Runs, row: Callable[[Methods], Row], *kinds: Kind) -> str:
+    chosen = {TASKS[name].title: row(methods) for name, methods in runs.items() if TASKS[name].kind in kinds}
+    if not (rows := [{"task": title} | cells for title, cells in chosen.items() if cells]):
+        return ""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(cells.values() for cells in rows)]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def tables(runs: Runs) -> str:
-    stalled, full, healthy, precise = [], [], [], []
-    for name, methods in runs.items():
-        if TASKS[name].kind == "precision":
-            precise.append(_precision_row(name, methods))
-            continue
-        task, hybrid, adam = TASKS[name], methods["hybrid"], methods["adam"]
-        pairs, budget = list(zip(hybrid, adam, strict=True)), f"{adam[0]['budget']:g}"
-        if task.kind == "healthy":
-            ratios = [ours["curve"][-1][0] / theirs["curve"][-1][0] for ours, theirs in pairs]
-            shares = [result["callback_seconds"] / result["curve"][-1][0] for result in hybrid]
-            times = [f"{median(ratios):.3f} ({min(ratios):.3f} to {max(ratios):.3f})"]
-            times.append(f"{median(shares):.1%} ({max(shares):.1%})")
-            switches = str(sum(result["summary"]["switches"] for result in hybrid))
-            healthy.append([task.title, budget, _losses(hybrid), _with_rate(adam), *times, switches])
-        elif task.kind == "full batch":
-            full.append([task.title, budget, _losses(hybrid), *(_with_rate(methods[m]) for m in _FULL_BATCH[1:])])
-        else:
-            gains = [speedup(*pair) for pair in pairs]
-            cells = [_losses(hybrid), _with_rate(adam), _with_rate(methods.get("soap"))]
-            stalled.append([task.title, budget, *cells, f"{median(gains):.1f}× ({min(gains):.1f}×)"])
     parts = [
-        _table(["task", "seconds", "Hybrid", "peers", "time in the callback", "most used remedy"], precise),
-        _table(["task", "seconds", "Hybrid", "Adam", "SOAP", "sooner than Adam"], stalled),
-        _table(["task", "seconds", *(LABELS[method] for method in _FULL_BATCH)], full),
-        _table(["task", "steps", "Hybrid", "Adam", "time over Adam's", "time in the callback", "switches"], healthy),
+        _table(runs, _precision, "precision"),
+        _table(runs, _plateau, "plateau"),
+        _table(runs, _stalled, "stalled", "hostile"),
+        _table(runs, _full_batch, "full batch"),
+        _table(runs, _ordinary, "healthy"),
+        _table(runs, _ordinary, "converged"),
+        _table(runs, _conduct, *get_args(Kind)),
     ]
     return "\n".join(filter(None, parts))
 
 
 def draw(runs: Runs, path: Path) -> None:
     """A line for each seed."""
-    timed = {name: methods for name, methods in runs.items() if TASKS[name].kind != "healthy"}
+    timed = {name: methods for name, methods in runs.items() if not TASKS[name].by_steps}
     if not timed:
         return
-    rows = math.ceil(len(timed) / 2)
-    figure, lines = Figure(figsize=(10, 0.5 + 2.7 * rows), layout="constrained"), {}
+    rows = math.ceil(len(timed) / 3)
+    figure, lines = Figure(figsize=(12, 0.8 + 2.4 * rows), layout="constrained"), {}
     for i, (name, methods) in enumerate(timed.items(), 1):
-        axes, kind = figure.add_subplot(rows, 2, i), TASKS[name].kind
-        exact = kind in ("full batch", "precision")
+        axes, kind = figure.add_subplot(rows, 3, i), TASKS[name].kind
+        exact = kind in ("full batch", "precision", "plateau")
         for method, results in methods.items():
-            colour = f"C{list(LABELS).index(method)}"
+            colour = colormaps["tab10"](list(LABELS).index(method))
             for result in results:
                 (lines[LABELS[method]],) = axes.plot(*zip(*result["curve"], strict=True), color=colour, alpha=0.6)
         axes.set(
@@ -98,4 +163,4 @@ def draw(runs: Runs, path: Path) -> None:
             **{"yscale": "log"} if exact else {"ylim": (0, 1.2 * median(v for _, v in methods["adam"][0]["curve"][:9]))}
         )
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=75)

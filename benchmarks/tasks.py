@@ -176,10 +176,12 @@ TASKS = {
     "relu_mlp": Task("ReLU MLP", "healthy", 1500, partial(perceptron, [784, 256, 128, 10], "relu")),
     "batchnorm_cnn": Task("CNN with BatchNorm", "healthy", 700, models.batchnorm_convnet),
     "transformer": Task("Small transformer", "healthy", 700, models.PatchTransformer),
-    "converged_mlp": _converged("ReLU MLP", 10_000, partial(perceptron, [784, 256, 128, 10], "relu")),
-    "converged_cnn": _converged("CNN with BatchNorm", 8000, models.batchnorm_convnet),
+    "converged_mlp": _converged(
+        "ReLU MLP, far past convergence", 10_000, partial(perceptron, [784, 256, 128, 10], "relu")
+    ),
+    "converged_cnn": _converged("CNN with BatchNorm, likewise", 8000, models.batchnorm_convnet),
     "converged_text": _converged(
-        "Language model", 8000, text.language_model, sequences.token_loss, lambda folder: text.passages()
+        "Language model, likewise", 8000, text.language_model, sequences.token_loss, lambda folder: text.passages()
     ),
     "hostile": Task(
         "The paper's autoencoder at learning rate 0.005",
