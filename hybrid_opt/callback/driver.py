@@ -70,6 +70,9 @@ class Driver:
             self._contained(lambda: self._find_squares(batch, index))
         if controller.stint and trainable_positions(self.optimizer) != self.guard.state.positions:
             self._apply(controller.abandon("the trainable parameters changed"))
+        if controller.scout_due and self.replay.may_consume:
+            self._scouting.dismiss(for_good=True)
+            controller.scout_due = False
         if controller.replaying:
             self._contained(lambda: self._act(batch, index))
         elif self.guard.pool or self.engine.remedies:
@@ -96,7 +99,7 @@ class Driver:
         steps, stint = max(advanced, taken), controller.stint
         step, remedy = controller.step, (stint.terms.remedy if stint else self._author) if replaced else None
         if (brake := self._work.brake) and not controller.phase:
-            brake.stepped(steps, stint and stint.terms)
+            brake.stepped(steps, stint.terms if stint else None)
         if not steps:
             return
         self.swap.pending = None
@@ -116,8 +119,9 @@ class Driver:
             # The ranks' weights may differ by now.
             failure, self.swap.failure = self.swap.failure, None
             self._apply("restore")
-            controller.release(f"the {stint.terms.remedy} steps failed with {failure or 'an error on another rank'!r}")
-            controller.blind_work = math.inf
+            cause = f"The {stint.terms.remedy} steps failed with {failure or 'an error on another rank'!r}."
+            controller.on_stint_fault(reason := f"{cause} Training goes on without them.")
+            self._warn(reason)
         verdict = controller.on_window(window)
         if stint or controller.stint:
             self._apply(verdict)
@@ -184,7 +188,9 @@ class Driver:
         if self.controller.mode != "auto" or not self.engine.choice.automatic:
             return None
         prices = self.engine.prices
-        offer = self._stand_in.offer(prices.adam_step(self._work.accumulation))
+        offer = self._stand_in.offer(
+            prices.adam_step(self._work.accumulation), self.controller.monitor.peak_learning_rate
+        )
         return offer and replace(offer, step=offer.step * prices.corrections.get(offer.remedy, 1.0))
 
     def _stand_in_unprobed(self, batch: Any) -> None:
@@ -258,6 +264,9 @@ class Driver:
         outlook = "for the rest of this fit" if permanent else "for now, and SigmaSVD will be tried again later"
         reason = f"SigmaSVD could not step: {cause}. Training goes on without it {outlook}."
         self._apply(self.controller.on_fault(reason, permanent))
+        self._warn(reason)
+
+    def _warn(self, reason: str) -> None:
         if not self._warned:
             self._warned = True
             warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)

@@ -14,9 +14,9 @@ from hybrid_opt.policy.constants import LEAST_SCALE, SAFE_RISE
 def safe_scale(session: Session, optimizer: Optimizer, exact: bool, most: float) -> float:
     """The largest power of two, up to `most`, at which the curvature along a step leaves the loss about where it is."""
     origin, step, scale = flatten(session.params), _usual_step(session, optimizer), most
-    (level,) = session.reference_means([origin], exact)
+    batches, level = session.judges(1 if exact else 2)
     while scale > LEAST_SCALE:
-        rise = sum(session.reference_means([origin + scale * step, origin - scale * step], exact)) / 2 - level
+        rise = sum(session.mean_losses([origin + scale * step, origin - scale * step], batches)) / 2 - level
         if rise <= SAFE_RISE * abs(level):
             break
         # The rise goes with the square of the step.

@@ -34,6 +34,13 @@ class Replay:
         self._takes_index = len(arguments) > 1 or any(a.kind is a.VAR_POSITIONAL for a in arguments)
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in module.modules())
 
+    @property
+    def may_consume(self) -> bool:
+        """Whether `training_step` may draw from an iterator of its own, which no replay could put back."""
+        values = [value for part in self.module.modules() for value in vars(part).values()]
+        values += [item for value in values if isinstance(value, dict) for item in value.values()]
+        return not self.loss_fn and any(isinstance(value, Iterator) for value in values)
+
     @contextmanager
     def session(self, moving: list[Tensor]) -> Iterator[Evaluate]:
         """Hold this through every derivative too: activation checkpointing runs the forward pass again."""

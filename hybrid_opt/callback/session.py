@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import islice
 from typing import TypeVar
 
 import torch
@@ -105,15 +106,23 @@ class Session:
         with usual_kernels():
             return self.ranks.mean(flatten(differentiate(objective.evaluate(), self.params)))
 
-    def reference_means(self, points: list[Tensor], exact: bool) -> list[float]:
-        """The loss at each point, on one or two of the reference batches."""
+    def mean_losses(self, points: list[Tensor], batches: list[Kept]) -> list[float]:
+        """The loss at each point."""
         means = []
         with visiting(self.params):
             for point in points:
                 assign(self.params, point)
-                losses = self._losses(self.pool.reference[-1 if exact else -2 :])
-                means.append(sum(losses) / len(losses))
+                means.append(sum(self._losses(batches)) / len(batches))
         return means
+
+    def judges(self, count: int) -> tuple[list[Kept], float]:
+        """Up to `count` reference batches that are not skipped, and their mean loss."""
+        found = ((kept, self._losses([kept])[0]) for kept in reversed(self.pool.reference))
+        chosen = list(islice((pair for pair in found if math.isfinite(pair[1])), count))
+        if not chosen:
+            raise NoLossError
+        batches, losses = zip(*chosen, strict=True)
+        return list(batches), sum(losses) / len(losses)
 
     def compare(self, other: Tensor, is_older: bool, exact: bool) -> Comparison:
         """The current weights and `other`, both measured now: a loss that drifts cannot pass for progress or harm."""

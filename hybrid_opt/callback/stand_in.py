@@ -17,8 +17,8 @@ class StandIn:
         self._remedy, self._optimizer = Rotated(state, generator), optimizer
         self._before: dict[int, Tensor] = {}
 
-    def offer(self, step_seconds: float) -> Standing | None:
-        """Plans afresh. `step_seconds` is the cost of an Adam step."""
+    def offer(self, step_seconds: float, peak_rate: float) -> Standing | None:
+        """Plans afresh. `step_seconds` is the cost of an Adam step, and `peak_rate` the highest rate so far."""
         everything, groups = all_params(self._optimizer), self._optimizer.param_groups
         positions = trainable_positions(self._optimizer)
         params = [everything[position] for position in positions]
@@ -29,11 +29,7 @@ class StandIn:
         self._remedy.state.ranks = [by_position.get(position, 0) for position in range(len(everything))]
         self.forget()
         # The schedule's peak, so that a decay stays one.
-        fastest = max(
-            float(max(group["lr"], group.get("initial_lr", 0), group.get("max_lr", 0)))
-            for group in groups
-            if any(param.ndim > 1 for param in group["params"])
-        )
+        fastest = max(peak_rate, *(float(group.get("max_lr", group["lr"])) for group in groups))
         return Standing(Rotated.name, seconds / step_seconds, min(natural / fastest, _LARGEST_MULTIPLE))
 
     def forget(self) -> None:
@@ -58,7 +54,10 @@ class StandIn:
                 gradients[position] = param.grad.add(start, alpha=coupled[param]) if param in coupled else param.grad
         if not gradients:
             return False
-        for position, direction in zip(gradients, self._remedy.directions(gradients), strict=True):
+        # Under manual optimization, the step runs inside autocast.
+        with torch.autocast(next(iter(gradients.values())).device.type, enabled=False):
+            directions = self._remedy.directions(gradients)
+        for position, direction in zip(gradients, directions, strict=True):
             (param, group), start = owners[position], before[position]
             rate = float(group["lr"])
             if (decay := group.get("weight_decay")) and param not in coupled:

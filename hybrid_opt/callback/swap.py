@@ -5,6 +5,7 @@ gradients while SigmaSVD moves the weights.
 """
 
 from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 import torch
@@ -52,15 +53,13 @@ class Swap:
     def _before(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         # A subclass that calls super().step fires the hooks twice.
         self._depth += 1
-        if self._depth == 1 and self.multiple and not self.pending:
-            self._stand_in.before_step()
-        if self._depth > 1 or self.scale == 1 or self.pending:
+        if self._depth > 1 or self.pending or (self.scale == 1 and not self.multiple):
             return None
         if kwargs.get("closure"):
-            return args, kwargs | {"closure": self._then_scale(kwargs["closure"])}
+            return args, kwargs | {"closure": self._then_prepare(kwargs["closure"])}
         if len(args) > 1 and callable(args[1]):
-            return (args[0], self._then_scale(args[1]), *args[2:]), kwargs
-        self._scale_rates()
+            return (args[0], self._then_prepare(args[1]), *args[2:]), kwargs
+        self._prepare(first=True)
         return None
 
     def _after(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
@@ -86,16 +85,23 @@ class Swap:
             assign(params, point)
             self._applied = True
 
-    def _then_scale(self, closure: Callable[[], Any]) -> Callable[[], Any]:
-        """The user's code runs inside the closure, and must see its own learning rate."""
+    def _then_prepare(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+        """The user's code runs inside the closure. It must see its own learning rate, and may change the weights."""
+        calls = count()
 
         def wrapped() -> Any:
             self._restore_rates()
             loss = closure()
-            self._scale_rates()
+            self._prepare(first=next(calls) == 0)
             return loss
 
         return wrapped
+
+    def _prepare(self, first: bool) -> None:
+        if not self.multiple:
+            self._scale_rates()
+        elif first:
+            self._stand_in.before_step()
 
     def _scale_rates(self) -> None:
         self._rates = [group.get("lr") for group in self.optimizer.param_groups]

@@ -1,5 +1,6 @@
 """watching or scouting → trying → running → standing in → handing back → watching."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -39,7 +40,9 @@ class Controller(Stages):
     @property
     def replaying(self) -> bool:
         """Whether batches must be kept."""
-        return self.scout_due or self.stage not in ("watching", "standing in") or self.stepping or self.probe_due
+        if self.scout_due or self.phase or self.handback:
+            return True
+        return (self.stall is not None or self.mode != "auto") and (self.stepping or self.probe_due)
 
     @property
     def stepping(self) -> bool:
@@ -50,7 +53,7 @@ class Controller(Stages):
     @property
     def guarding(self) -> bool:
         """Whether the last good weights must be kept."""
-        return self.stage not in ("watching", "scouting")
+        return bool(self.phase or self.stint or self.handback)
 
     @property
     def probe_due(self) -> bool:
@@ -115,8 +118,8 @@ class Controller(Stages):
         own = count - (remedy is not None)
         self.step += count
         self.counts.adam_steps += own
-        self.ledger[ADAM].steps += own
-        self.ledger[ADAM].work += own
+        adam = self.ledger[ADAM]
+        adam.steps, adam.work = adam.steps + own, adam.work + own
         if remedy and self.stint and remedy == self.stint.terms.remedy:
             self.counts.extra_work += self.stint.terms.step
             self.ledger[remedy].work += 1 + self.stint.terms.step
@@ -283,6 +286,11 @@ class Controller(Stages):
             self.handback.vetted = True
         self.next_survey = self.next_probe
         return verdict
+
+    def on_stint_fault(self, reason: str) -> None:
+        self.note("fallback", reason)
+        self.release("a step failed")
+        self.blind_work = math.inf
 
     def abandon(self, why: str) -> Verdict:
         """End the guard where no check is possible."""

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from hybrid_opt.policy.constants import SLOW_RATE, STALLED_IF_YOUNG, VANISHING, WINDOW
+from hybrid_opt.policy.constants import LEAST_GAIN, SLOW_RATE, STALLED_IF_YOUNG, VANISHING, WINDOW
 from hybrid_opt.policy.progress import gain
 
 _MOST_BUCKETS = 64
@@ -54,11 +54,15 @@ class Monitor:
     rate: float = 0.0
     peak_rate: float = 0.0
     first_loss: float | None = None
+    peak_learning_rate: float = 0.0
+    # Whether the loss is clearly going up, as it does while the weight of one of its terms grows.
+    rising: bool = False
 
     def add(self, window: Window) -> None:
         if not math.isfinite(window.loss + window.variance):
             return
         self.smooth_windows += window.smooth
+        self.peak_learning_rate = max(self.peak_learning_rate, window.learning_rate)
         self.first_loss = window.loss if self.first_loss is None else self.first_loss
         self.gradient_norm, self.gradient_balance = window.gradient_norm, window.gradient_balance
         if math.isfinite(window.gradient_norm):
@@ -90,7 +94,7 @@ class Monitor:
         return loss / windows
 
     def is_level(self, step: int) -> bool:
-        return self.rate * step * math.log(2) < STALLED_IF_YOUNG
+        return not self.rising and self.rate * step * math.log(2) < STALLED_IF_YOUNG
 
     def restart(self) -> None:
         """Forget the losses, after something other than Adam has moved the weights."""
@@ -111,6 +115,7 @@ class Monitor:
         spread = math.sqrt(old_variance / old_windows**2 + new_variance / new_windows**2)
         error = spread / (max(abs(before), abs(after)) or 1.0)
         self.rate = max(progress, 0.0) / apart
+        self.rising = progress < -max(3 * error, LEAST_GAIN)
         self.peak_rate = max(self.peak_rate, self.rate)
 
         steady = progress > 2 * error and self.rate > self.peak_rate / 2

@@ -41,6 +41,8 @@ class Stint:
     failures: int = 0
     # Windows in a row that have shown a rise.
     strained: int = 0
+    # Whether a rollback has failed to bring the loss back, so that the loss itself must have changed.
+    drifting: bool = False
     # Sums over the present span's windows.
     windows: int = 0
     total: float = 0.0
@@ -69,6 +71,8 @@ class Stint:
         return self.latest is not None and self._rises(self.latest, constants.LEAST_GAIN)
 
     def failure(self, step: int) -> str | None:
+        if self.drifting:
+            return "the loss is higher at the last good weights too"
         if self.failures >= constants.MOST_ROLLBACKS:
             return f"{self.failures} stretches of the {self.terms.remedy} steps had to be undone"
         if self.on_floor and (self.is_blind(step) or min(self.ceiling, self.decay) < _LEAST_FACTOR):
@@ -77,6 +81,9 @@ class Stint:
 
     def observe(self, window: Window, step: int, cooling: bool) -> Sign:
         previous, self.latest = self.latest, window
+        if previous is None and self.failures and math.isfinite(window.loss) and self._rises(window, constants.STRAIN):
+            self.drifting, self.latest = True, None
+            return "none"
         self.strained = self.strained + 1 if self._rises(window, constants.STRAIN) else 0
         if self._rises(window, constants.DAMAGE) or self.strained > constants.LONGEST_STRAIN:
             self.failures, self.windows, self.total, self.latest = self.failures + 1, 0, 0.0, None

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
+from hybrid_opt.policy.constants import SHORTEST_STINT
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.events import Event
 from hybrid_opt.remedies.choice import NAMES
@@ -89,7 +90,7 @@ def _stints(stints: list[Episode]) -> list[str]:
         for step, end in ends
         if end["paid"]
     ][:2]
-    if idle := sum(int(end["steps"]) for _, end in ends if not end["paid"]):
+    if (idle := sum(int(end["steps"]) for _, end in ends if not end["paid"])) >= SHORTEST_STINT / 2:
         sentences.append(f"{idle:,} rotated steps found no way down, so the loss may have been at its floor.")
     return sentences
 

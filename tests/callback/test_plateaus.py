@@ -108,6 +108,51 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
     assert spy.checked == 25
 
 
+def test_a_schedule_whose_base_rate_is_never_reached_sets_no_limit():
+    def noam(module):
+        optimizer = torch.optim.Adam(module.parameters(), 1.0)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1e-3 * min((step + 1) / 20, 1))
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    fit(module := Parity(noam), PARITIES, HybridOptimization(), max_steps=500)
+    assert module.test_loss() < 0.05
+
+
+def test_a_constraint_that_the_module_applies_is_kept():
+    class Clamped(Parity):
+        def on_before_zero_grad(self, optimizer):
+            self.network[0].weight.data.clamp_(-0.2, 0.2)
+
+    fit(module := Clamped(), PARITIES, callback := HybridOptimization(), max_steps=400)
+    assert callback.summary()["rotated_steps"] > 200
+    assert module.network[0].weight.abs().max() < 0.3
+
+
+def test_manual_optimization_under_autocast_leaves_the_plateau():
+    class Manual(Parity):
+        def training_step(self, batch, batch_idx):
+            self.optimizers().zero_grad()
+            self.manual_backward(self.loss(batch))
+            self.optimizers().step()
+
+    module = Manual()
+    module.automatic_optimization = False
+    fit(module, PARITIES, HybridOptimization(), max_steps=500, precision="bf16-mixed")
+    assert module.test_loss() < 0.05
+
+
+def test_skipped_batches_do_not_hold_adams_step_down():
+    class Skipping(Regressor):
+        def training_step(self, batch, batch_idx):
+            return None if batch_idx % 4 == 3 else self.loss(batch)
+
+    module, logger = Skipping(saddle().network), Recorder()
+    fit(module, loader(64 * 400, 64), HybridOptimization(subspace="factored"), max_steps=400, logger=logger)
+    scales = [row["hybrid/adam_scale"] for _, row in logger.rows if row.get("hybrid/adam_scale")]
+    assert min(scales) == 1 / 32
+    assert scales[-1] == 1
+
+
 def test_a_model_that_cannot_be_replayed_still_leaves_the_plateau():
     class Once(Parity):
         def on_train_batch_start(self, batch, batch_idx):
@@ -130,7 +175,8 @@ def test_a_rotated_step_that_fails_is_undone_and_not_tried_again(monkeypatch):
 
     monkeypatch.setattr(Rotated, "directions", failing)
     module, callback = Parity(), HybridOptimization()
-    fit(module, PARITIES, callback, max_steps=300)
+    with pytest.warns(RuntimeWarning, match="rotated steps failed"):
+        fit(module, PARITIES, callback, max_steps=300)
     assert kinds(callback).count("switch_to_rotated") == 1
     assert any("OutOfMemoryError" in event.reason for event in callback.events)
     assert module.test_loss() < 0.72

@@ -162,3 +162,17 @@ def test_a_scout_starts_again_from_the_first_weights_where_adam_has_found_a_poor
     switches = [event.details["remedy"] for event in callback.events if event.kind.startswith("switch")]
     assert switches[:3] == ["rotated", "rotated", "residual"]
     assert equation.score(module.network, test) < 0.2
+
+
+def test_no_scout_draws_from_the_modules_own_iterator():
+    class Drawing(Regressor):
+        def on_train_start(self):
+            self.extra = iter(loader(32 * 400))
+
+        def loss(self, batch):
+            return super().loss(batch) + super().loss(next(self.extra))
+
+    def make():
+        return Drawing(perceptron([6, 32, 2], "relu"), lr=3e-3)
+
+    assert_same_weights(*(long_fit(make, loader(2048), callback, 200) for callback in (HybridOptimization(), None)))

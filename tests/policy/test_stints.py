@@ -65,8 +65,14 @@ def test_one_rise_halves_the_rate_for_a_while():
     assert "restore" not in [verdict for _, verdict, _ in seen]
 
 
-@pytest.mark.parametrize(("raised", "by"), [(3.0, 310), (math.nan, 310), (1.3, 360)])
-def test_a_large_or_lasting_rise_is_undone_and_three_end_the_stint(raised, by):
-    controller, seen = follow(lambda step: 1.0 if step < 300 else raised, 500, blind_loss=1.05)
-    assert next(step for step, verdict, _ in seen if verdict == "restore") == by
-    assert (controller.counts.rollbacks, controller.stint) == (3, None)
+@pytest.mark.parametrize(("raised", "steps"), [(3.0, 10), (math.nan, 10), (1.3, 60)])
+def test_a_large_or_lasting_rise_is_undone_and_three_end_the_stint(raised, steps):
+    controller, seen = follow(lambda step: raised if step >= 300 and step % 100 < steps else 1.0, 580, blind_loss=1.05)
+    assert [step for step, verdict, _ in seen if verdict == "restore"] == [300 + steps, 400 + steps, 500 + steps]
+    assert controller.stint is None
+
+
+def test_a_loss_that_rises_whatever_the_weights_ends_a_stint_at_once_and_starts_none():
+    controller, _ = follow(lambda step: 1.0 if step < 300 else 3.0, 400, blind_loss=1.05)
+    assert (controller.counts.rollbacks, controller.stint) == (1, None)
+    assert follow(lambda step: 1 + step / 100, 300, blind_loss=6.0)[0].counts.switches == 0

@@ -11,7 +11,7 @@ from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.residual.jacobian import Jacobian, Plan
 from hybrid_opt.curvature.residual.rows import stays_factored
 from hybrid_opt.curvature.residual.squares import Squares
-from hybrid_opt.errors import NoSquaresError
+from hybrid_opt.errors import NoSquaresError, is_out_of_memory
 
 ROW_BYTES = 2**28
 # Enough for the directions that matter early on, and for a usual batch to be taken whole.
@@ -41,9 +41,17 @@ class Layout:
     """`loss` is this rank's, with its graph."""
 
     def __init__(self, objective: Objective, loss: Tensor) -> None:
-        self._objective, self.squares = objective, Squares(loss)
-        if not objective.ranks.all(bool(self.squares)):
-            raise NoSquaresError
+        self._objective, cause = objective, None
+        try:
+            self.squares = Squares(loss)
+            found = bool(self.squares and self.squares.terms)
+        except (RuntimeError, AttributeError) as error:
+            # A graph that cannot be read must not cost the fit its other remedies.
+            if is_out_of_memory(error):
+                raise
+            found, cause = False, error
+        if not objective.ranks.all(found):
+            raise NoSquaresError from cause
         self.residuals = sum(len(term.scale) for term in self.squares.terms)
         self.jacobians = [
             Jacobian(term, objective.params, objective.charge, len(term.scale) / self.residuals)

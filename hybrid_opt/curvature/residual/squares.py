@@ -18,8 +18,9 @@ from hybrid_opt.curvature.residual.nodes import Node, as_signed, inputs_of, kind
 _RESHAPES = {"Alias", "AsStrided", "Clone", "Expand", "Permute", "ReshapeAlias", "Squeeze", "T", "ToCopy", "Transpose"}
 _RESHAPES |= {"UnsafeView", "Unsqueeze", "View", "Select", "Slice", "Cat", "Stack"}
 _PICKS = {"Gather", "Index", "IndexSelect", "MaskedFill", "MaskedSelect", "Split", "SplitWithSizes", "Unbind", "Where"}
+_PICKS |= {"NanToNum"}
 _WRITES = {"Copy", "CopySlices", "Fill", "IndexAdd", "IndexPut", "ScatterAdd"}
-_SUMS = {"Add", "Cumsum", "Mean", "Mul", "Nansum", "Neg", "Rsub", "Sqrt", "Sub", "Sum"}
+_SUMS = {"Add", "Cumsum", "Dot", "Mean", "Mul", "Nansum", "Neg", "Rsub", "Sqrt", "Sub", "Sum"}
 _PASSED = _RESHAPES | _PICKS | _WRITES | _SUMS
 # For each product, the names under which its node saves the two factors.
 _FACTORS = {"Mul": ("self", "other"), "Dot": ("self", "tensor"), "Mm": ("self", "mat2"), "Bmm": ("self", "mat2")}
@@ -108,7 +109,8 @@ def _is_linear_in_squares(node: Node, kind: str) -> bool:
     if kind in _PASSED or len(inputs) != 1:
         return kind in _PASSED
     is_scalar = output_shape(node).numel() == output_shape(inputs[0]).numel() == 1
-    return is_scalar or kind in ("Dot", "Mm", "Mv") or (kind == "Pow" and _is_norm(inputs[0]))
+    of_sums = kind in ("Log", "Log1p", "Pow") and kind_of(inputs[0]) in ("Mean", "Sum")
+    return is_scalar or of_sums or kind in ("Mm", "Mv") or (kind == "Pow" and _is_norm(_unscaled(inputs[0])))
 
 
 def _as_square(node: Any, kind: str) -> Square | None:
@@ -118,7 +120,8 @@ def _as_square(node: Any, kind: str) -> Square | None:
     if kind == "Pow" and len(inputs_of(node)) == 1 and bool((torch.as_tensor(node._saved_exponent) == 2).all()):
         (inner,) = inputs_of(node)
         # Without the absolute value, the residual stays smooth where it changes sign.
-        return None if _is_norm(inner) else Square(node, saved(inner if kind_of(inner) == "Abs" else node, "self"))
+        residual = saved(inner if kind_of(inner) == "Abs" else node, "self")
+        return None if _is_norm(_unscaled(inner)) else Square(node, residual)
     if _is_norm(node):
         return _norm_square(node, kind)
     if kind in _FACTORS and len(inputs_of(node)) == 2:
@@ -151,25 +154,39 @@ def _product_square(node: Node, kind: str) -> Square | None:
     if node.next_functions[0] == node.next_functions[1]:
         return Square(node, left, 1.0, shape)
     left_constant, right_constant = _constant_in(left), _constant_in(right)
-    one, other = left.detach() * right_constant, right.detach() * left_constant
     if kind != "Mul":
-        other = other.reshape(one.shape)
+        right, right_constant = right.reshape(left.shape), right_constant.reshape(left.shape)
+    one, other = left.detach() * right_constant, right.detach() * left_constant
     if one.shape != other.shape or not torch.allclose(one, other, rtol=8 * torch.finfo(one.dtype).eps, atol=0):
         return None
     ratio = (right_constant / left_constant).where(left_constant != 0, 0.0)
     return Square(node, left.expand_as(one), ratio, shape)
 
 
+def _is_scaling(node: Node) -> bool:
+    kind = kind_of(node)
+    divides_a_constant = kind == "Div" and node.next_functions[0][0] is None
+    return kind in ("Mul", "Div", "Neg") and len(inputs_of(node)) == 1 and not divides_a_constant
+
+
+def _unscaled(node: Node) -> Node:
+    while _is_scaling(node):
+        (node,) = inputs_of(node)
+    return node
+
+
 def _constant_in(factor: Tensor) -> Tensor:
-    """The product of the constants that were last multiplied into `factor`."""
-    constant, node = factor.new_ones(()), factor.grad_fn
-    while node and (kind := kind_of(node)) in ("Mul", "Div", "Neg") and len(inputs_of(node)) == 1:
-        on_the_left = node.next_functions[0][0] is None
-        if kind == "Div" and on_the_left:
-            break
+    """The product of the constants that were last multiplied into `factor`, in its shape."""
+    constant, node, shape = factor.new_ones(()), factor.grad_fn, factor.shape
+    # Turning a vector keeps the order of its entries.
+    while node and kind_of(node) in ("Permute", "T", "Transpose") and factor.numel() == max(factor.shape, default=1):
+        (node,) = inputs_of(node)
+        shape = output_shape(node)
+    while node and _is_scaling(node):
+        kind, on_the_left = kind_of(node), node.next_functions[0][0] is None
         value = -1 if kind == "Neg" else saved(node, "self" if on_the_left else "other")
         constant, node = constant / value if kind == "Div" else constant * value, inputs_of(node)[0]
-    return constant
+    return constant.expand(shape).reshape(factor.shape)
 
 
 def _is_parameter(residual: Tensor) -> bool:
