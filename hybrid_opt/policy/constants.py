@@ -35,9 +35,7 @@ LEAST_GAIN = 0.02
 # After this gain the plateau is behind, and patience is no longer needed.
 ESCAPE_GAIN = 0.2
 MOST_ROLLBACKS = 3
-# A remedy that learns as it goes gains in fits and starts, so it is judged over this share of its turn.
-JUDGED_SHARE = 0.25
-# Its checks thin out: one after this share of the turn's steps, and up to this many times as rarely.
+# The checks of a remedy that learns as it goes thin out: one after this share of the turn's steps, and up to this many times as rarely.
 CHECKED_SHARE, RAREST_CHECKS = 1 / 8, 4
 # The share of the fit's work that a remedy may use to show that it beats the one that is running.
 CHALLENGE_SHARE = 0.05
@@ -124,14 +122,27 @@ class Regime:
     scout_speedup: float
     # Adam's steps before it is judged again: time for the ramp, and for as many at the full rate.
     rest: int
+    # A remedy that learns gains in fits and starts, so it is judged over this share of its turn. Noise adds lucky lows.
+    judged_share: float
     # With noise, a check without a gain may be bad luck, and a larger step raises the loss before it lowers it.
     noisy: bool
 
 
 NOISY = Regime(
-    0.3, 0.02, "noise-limited", 4, LEAST_GAIN, HEALTHY_GAIN, CHALLENGE_SHARE, 0.0, 10.0, 10 * FIRST_INTERVAL, noisy=True
+    0.3,
+    0.02,
+    "noise-limited",
+    4,
+    LEAST_GAIN,
+    HEALTHY_GAIN,
+    CHALLENGE_SHARE,
+    0.0,
+    10.0,
+    10 * FIRST_INTERVAL,
+    0.5,
+    noisy=True,
 )
-EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 0.6, 1000.0, 4.0, 0, noisy=False)
+EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 0.6, 1000.0, 4.0, 0, 0.25, noisy=False)
 
 
 def regime(exact: bool) -> Regime:

@@ -110,7 +110,7 @@ class Phase:
         # A long turn has its ups and downs. Only its best counts, and only rollbacks in a row end it.
         self.rollbacks = 0 if trial and confirmed else self.rollbacks + rolled_back
         self.track.append([self.work, self.confirmed_gain if trial else position])
-        span = trial and max(self.terms.span, constants.JUDGED_SHARE * (self.work - self.first_work))
+        span = trial and max(self.terms.span, self.regime.judged_share * (self.work - self.first_work))
         while len(self.track) > 1 + JUDGED_CHECKS and self.work - self.track[1][0] >= span:
             del self.track[0]
 
