@@ -132,7 +132,7 @@ TASKS = {
     "convection": _precision("Convection", 60, Convection(inner=2000), "lbfgs_early"),
     "wave": _precision("Wave", 120, Wave(inner=1000), "lbfgs_early"),
     "resampled_reaction": _precision("Reaction, fresh points", 60, Reaction(inner=300, fresh=True), "adam"),
-    "surrogate": _precision("Smooth surrogate", 18, Surrogate(), "adam_cosine", "soap_cosine", **_WIDE_RATES),
+    "surrogate": _precision("Smooth surrogate", 18, Surrogate(), "adam_cosine", "soap_cosine", seeds=5, **_WIDE_RATES),
     **{
         name: Task(
             title, "precision", 20, nn.Module, seeds=3, peers=("adam",), usual_rate=1e-3, library=PinaPoisson(size)

@@ -35,7 +35,7 @@ LEAST_GAIN = 0.02
 # After this gain the plateau is behind, and patience is no longer needed.
 ESCAPE_GAIN = 0.2
 MOST_ROLLBACKS = 3
-# The checks of a remedy that learns as it goes thin out: one after this share of the turn's steps, and up to this many times as rarely.
+# In a long turn, checks thin out: one after this share of its steps, and up to this many times as rarely.
 CHECKED_SHARE, RAREST_CHECKS = 1 / 8, 4
 # The share of the fit's work that a remedy may use to show that it beats the one that is running.
 CHALLENGE_SHARE = 0.05
