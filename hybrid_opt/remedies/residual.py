@@ -8,7 +8,7 @@ from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.residual.subspace import Residual
 from hybrid_opt.curvature.vectors import visiting
 from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Terms
-from hybrid_opt.solver.gauss_newton import GaussNewtonState, full_batch_stride, mini_batch_stride
+from hybrid_opt.solver.gauss_newton import GaussNewtonState, averaged_stride, full_batch_stride
 
 # In iterations. The damping needs a few to settle. An excursion, or a run of bad luck, takes dozens.
 _SETTLING, _EXCURSIONS = 6, 48
@@ -36,10 +36,10 @@ class ResidualGaussNewton:
             if self._problem.exact:
                 stride = full_batch_stride(objective, origin, self.state, self._generator, self._problem.stride)
             else:
-                stride = mini_batch_stride(objective, origin, self.state, self._generator)
+                stride = averaged_stride(objective, origin, self.state, self._generator)
         curvature = Curvature(stride.loss, stride.eigenvalues, 0.0, stride.decrement)
         return Proposal.between(origin, stride.point, curvature, stride.stuck)
 
     def retreat(self) -> None:
-        self.state.ahead = self.state.velocity = None
+        self.state.ahead = self.state.velocity = self.state.lead = None
         self.state.damp(4.0)

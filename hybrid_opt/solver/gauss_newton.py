@@ -4,7 +4,7 @@ Call them inside `visiting`: they leave the weights at a trial point.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -27,6 +27,9 @@ _EXCURSION = 8
 
 _MOMENTUM, _RATE = 0.9, 0.3
 _NUDGE = 1.14
+# The latest iterate's share of the average falls from 1, after this many steps, to the second figure. A longer average
+# would cut the corners of a curved valley.
+_UNAVERAGED, _LEAST_SHARE = 60, 0.2
 
 
 @dataclass
@@ -45,6 +48,9 @@ class GaussNewtonState:
     slack: float = _FIRST_SLACK
     # On fresh batches: the last step, before it was shortened.
     velocity: Tensor | None = None
+    # Where the weights are an average of `averaged` iterates: how far the latest one is ahead of them.
+    lead: Tensor | None = None
+    averaged: int = 0
 
     def wanted_rows(self, objective: Objective) -> int:
         return self.fixed_rows or max(self.rows, usual_rows(objective))
@@ -156,3 +162,17 @@ def mini_batch_stride(
         state.damp(4.0)
     state.loss = value
     return Stride(point, sketch.loss, value, system.eigenvalues(), system.decrement, stuck=point is None)
+
+
+def averaged_stride(
+    objective: Objective, origin: Tensor, state: GaussNewtonState, generator: torch.Generator
+) -> Stride:
+    """`mini_batch_stride`, but the weights get a running average of its points, which sheds some of their noise."""
+    here = origin if state.lead is None else origin + state.lead.to(origin)
+    stride = mini_batch_stride(objective, here, state, generator)
+    if stride.point is None:
+        return stride
+    state.averaged += 1
+    point = origin.lerp(stride.point, min(max(_UNAVERAGED / state.averaged, _LEAST_SHARE), 1.0))
+    state.lead = stride.point - point
+    return replace(stride, point=point)
