@@ -33,7 +33,7 @@ def load(path: Path) -> Results:
 
 
 def peers(task: str) -> list[str]:
-    if TASKS[task].peers:
+    if TASKS[task].peers or TASKS[task].kind == "precision":
         return list(TASKS[task].peers)
     extra = {"stalled": ["soap"], "full batch": ["soap", "lbfgs", "lbfgs_rescaled"]}
     return ["adam", *extra.get(TASKS[task].kind, [])]

@@ -27,9 +27,8 @@ _EXCURSION = 8
 
 _MOMENTUM, _RATE = 0.9, 0.3
 _NUDGE = 1.14
-# The latest iterate's share of the average falls from 1, after this many steps, to the second figure. A longer average
-# would cut the corners of a curved valley.
-_UNAVERAGED, _LEAST_SHARE = 60, 0.2
+# The latest iterate's share of the average.
+_LEAST_SHARE, _MOST_SHARE = 0.2, 0.95
 
 
 @dataclass
@@ -48,9 +47,9 @@ class GaussNewtonState:
     slack: float = _FIRST_SLACK
     # On fresh batches: the last step, before it was shortened.
     velocity: Tensor | None = None
-    # Where the weights are an average of `averaged` iterates: how far the latest one is ahead of them.
+    # Where the weights are an average of the iterates: how far the latest one is ahead of them, and its share.
     lead: Tensor | None = None
-    averaged: int = 0
+    share: float = _MOST_SHARE
 
     def wanted_rows(self, objective: Objective) -> int:
         return self.fixed_rows or max(self.rows, usual_rows(objective))
@@ -167,12 +166,17 @@ def mini_batch_stride(
 def averaged_stride(
     objective: Objective, origin: Tensor, state: GaussNewtonState, generator: torch.Generator
 ) -> Stride:
-    """`mini_batch_stride`, but the weights get a running average of its points, which sheds some of their noise."""
+    """`mini_batch_stride`, but the weights get a running average of its points, which sheds some of their noise.
+
+    In a narrow, curved valley the average lies off the floor. So it is shortened wherever a new batch finds it worse.
+    """
     here = origin if state.lead is None else origin + state.lead.to(origin)
     stride = mini_batch_stride(objective, here, state, generator)
     if stride.point is None:
         return stride
-    state.averaged += 1
-    point = origin.lerp(stride.point, min(max(_UNAVERAGED / state.averaged, _LEAST_SHARE), 1.0))
+    if state.lead is not None and stride.loss:
+        excess = (objective.value_at(origin) - stride.loss) / abs(stride.loss)
+        state.share = min(max(state.share * (1 + excess * (1 if excess > 0 else 0.25)), _LEAST_SHARE), _MOST_SHARE)
+    point = origin.lerp(stride.point, state.share)
     state.lead = stride.point - point
     return replace(stride, point=point)
