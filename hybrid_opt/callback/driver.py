@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from hybrid_opt.callback import faults
 from hybrid_opt.callback.batches import Kept, sample_count
+from hybrid_opt.callback.engine import Probed
 from hybrid_opt.callback.guard import Guard
 from hybrid_opt.callback.prices import Prices
 from hybrid_opt.callback.rehearsal import safe_scale
@@ -202,19 +203,35 @@ class Driver:
         self.controller.on_unprobed_stall(self._standing())
         self._apply("keep")
 
+    def _probe(self, session: Session) -> Probed | None:
+        """None if a first look shows that the stall was only noise."""
+        controller, engine, standing = self.controller, self.engine, self._standing()
+        exact = self._is_exact(session)
+        glance = None if exact else session.glance()
+        controller.on_glance(glance and glance.blind_loss, standing)
+        if not (controller.probe_due or controller.stepping):
+            return None
+        brief = bool(glance and controller.stall and controller.stint_suits(glance.loss))
+        engine.begin(session, exact, choosing=controller.mode == "auto" and not brief)
+        probed = engine.probe(session, glance, brief)
+        work = self._work.in_adam_steps(self._work.seconds + session.seconds)
+        controller.on_probe(probed.finding, work, engine.offers(self._work.step_seconds), standing)
+        self.reporter.curvature(probed.curvature)
+        return probed
+
+    def _is_exact(self, session: Session) -> bool:
+        exact = self.engine.is_exact(session, self.guard.state.epoch_length == 1, self.controller.wants_layers)
+        if not exact:
+            self.controller.on_noise()
+        return exact
+
     def _probe_and_step(self, session: Session) -> None:
         controller, engine, probed = self.controller, self.engine, None
-        # In "always" mode the first step has one batch, which cannot show whether batches differ.
-        if controller.probe_due or not engine.remedies or (controller.counts.probes == 1 and not controller.phase):
-            one_batch = self.guard.state.epoch_length == 1
-            engine.begin(session, one_batch, controller.wants_layers, choosing=controller.mode == "auto")
-            if not engine.problem.exact:
-                controller.on_noise()
         if controller.probe_due:
-            probed = engine.probe(session)
-            work = self._work.in_adam_steps(self._work.seconds + session.seconds)
-            controller.on_probe(probed.finding, work, engine.offers(self._work.step_seconds), self._standing())
-            self.reporter.curvature(probed.curvature)
+            probed = self._probe(session)
+        # In "always" mode the first step has one batch, which cannot show whether batches differ.
+        elif not engine.remedies or (controller.counts.probes == 1 and not controller.phase):
+            engine.begin(session, self._is_exact(session), choosing=controller.mode == "auto")
         if not controller.stepping:
             return
         name = controller.phase.remedy if controller.phase else engine.default_remedy

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from hybrid_opt.callback.batches import Kept
 from hybrid_opt.callback.prices import Prices
-from hybrid_opt.callback.session import Session
-from hybrid_opt.curvature.objective import Objective, usual_kernels
-from hybrid_opt.curvature.signal import blind_loss
+from hybrid_opt.callback.session import Glance, Session
+from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import flatten, visiting
 from hybrid_opt.formats import from_plain, to_plain
 from hybrid_opt.policy.constants import NOTHING_LEARNT
@@ -72,9 +71,17 @@ class Engine:
     def rest(self) -> None:
         self.remedies, self._prober = {}, None
 
-    def begin(self, session: Session, one_batch: bool, by_layer: bool, choosing: bool) -> None:
+    def is_exact(self, session: Session, one_batch: bool, by_layer: bool = False) -> bool:
+        """Whether every batch gives the same loss, and steps should rely on that."""
+        recent = session.pool.recent
+        comparable = (one_batch or len(recent) > 1) and not (by_layer and self.choice.automatic)
+        return comparable and session.same_function(
+            recent[-1], Kept(recent[0].batch, recent[0].index, self.draw_seed()), self.generator
+        )
+
+    def begin(self, session: Session, exact: bool, choosing: bool) -> None:
         """Look at the problem afresh. Without `choosing`, only the remedy that probes is wanted."""
-        self.problem = self._examine(session, one_batch, by_layer, choosing)
+        self.problem = self._examine(session, exact, choosing)
         session.verify_curvature()
         self._equip()
 
@@ -84,17 +91,16 @@ class Engine:
         passes = step_seconds / ((problem or self.problem).pass_seconds or 1.0)
         return {remedy.name: remedy.terms.per(passes) for remedy in remedies}
 
-    def probe(self, session: Session) -> Probed:
+    def probe(self, session: Session, glance: Glance | None, brief: bool) -> Probed:
+        """A `brief` one looks at one batch, since no step will follow."""
         assert self._prober is not None
         exact, name = self.problem.exact, self._prober.name
-        probe = self._probe(session, objective := session.objective(self.problem))
+        probe = self._probe(session, objective := session.objective(self.problem, brief=brief))
         curvature, proposal = curvature_of(probe), None
         finding = Finding(**vars(curvature), exact=exact, layered=name == "factored", subspace=name)
-        if not exact:
-            with usual_kernels():
-                loss, blind = blind_loss(session.objective(self.problem))
-            finding = replace(finding, loss=loss, blind_loss=blind)
-        informative = session.pool.has_reference and finding.learnt > NOTHING_LEARNT
+        if glance:
+            finding = replace(finding, loss=glance.loss, blind_loss=glance.blind_loss)
+        informative = session.pool.has_reference and not brief and finding.learnt > NOTHING_LEARNT
         if informative and not exact and self.remedies[name] is self._prober:
             proposal = self._prober.step(objective, probe)
             held_out = session.compare(proposal.point, is_older=False, exact=exact)
@@ -141,7 +147,7 @@ class Engine:
         return self._prober.name
 
     def hire_scout(self, session: Session, one_batch: bool) -> Remedy | None:
-        self.copy = Copy(self._examine(session, one_batch, by_layer=False, choosing=True))
+        self.copy = Copy(self._examine(session, self.is_exact(session, one_batch), choosing=True))
         self._scout = self._scout_for(self.copy.problem)
         return self._scout
 
@@ -166,12 +172,7 @@ class Engine:
         self.copy.weights, self._scout = None, self._scout_for(self.problem)
         return Proposal.between(origin, point.to(origin))
 
-    def _examine(self, session: Session, one_batch: bool, by_layer: bool, choosing: bool) -> Problem:
-        recent = session.pool.recent
-        comparable = (one_batch or len(recent) > 1) and not (by_layer and self.choice.automatic)
-        exact = comparable and session.same_function(
-            recent[-1], Kept(recent[0].batch, recent[0].index, self.draw_seed()), self.generator
-        )
+    def _examine(self, session: Session, exact: bool, choosing: bool) -> Problem:
         return self.choice.examine(session.objective(Problem(exact), fresh_batch=True), exact, choosing)
 
     def _made_for(self, problem: Problem) -> tuple[Newton, list[Remedy]]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import islice
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, differentiate
 from hybrid_opt.curvature.objective import Closure, Objective, usual_kernels
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.signal import blind_loss
 from hybrid_opt.curvature.vectors import assign, flatten, random_like, visiting
 from hybrid_opt.errors import is_deliberate
 from hybrid_opt.policy.progress import Comparison
@@ -27,6 +28,13 @@ _SECONDS_TO_OPEN = 7e-4
 
 class NoLossError(Exception):
     """`training_step` skipped every batch that was tried."""
+
+
+class Glance(NamedTuple):
+    """The loss, and that of the same model if it ignored its inputs."""
+
+    loss: float
+    blind_loss: float | None
 
 
 class Session:
@@ -73,10 +81,13 @@ class Session:
         )
         return result
 
-    def objective(self, problem: Problem, fresh_batch: bool = False) -> Objective:
-        """On the newest batch alone, if that is asked for or every batch gives the same loss."""
+    def objective(self, problem: Problem, fresh_batch: bool = False, brief: bool = False) -> Objective:
+        """On the newest batch alone, if that is asked for or every batch gives the same loss.
+
+        A `brief` one draws its directions from that batch too.
+        """
         pool, exact, seconds = self.pool, problem.exact, problem.pass_seconds
-        fit, other = pool.fit[-1:] if exact or fresh_batch else pool.fit, pool.sketch
+        fit, other = pool.fit[-1:] if exact or fresh_batch or brief else pool.fit, [] if brief else pool.sketch
         if (share := self.prices.share) < 1 and not (exact or fresh_batch):
             fit, other = ([kept.part(share) for kept in batches[-1:]] for batches in (fit, other))
             seconds = share * (self.prices.forward or 0.0)
@@ -94,6 +105,10 @@ class Session:
                 pass_seconds=seconds,
             )
         )
+
+    def glance(self) -> Glance:
+        with usual_kernels():
+            return Glance(*blind_loss(self.objective(Problem())))
 
     def verify_curvature(self) -> None:
         fit = [kept.part(self.prices.share) for kept in self.pool.fit[-1:]]

@@ -28,6 +28,8 @@ class Controller(Stages):
     next_survey: int = 0
     # Set once a window, so that a healthy step has one flag to read.
     scout_due: bool = False
+    # Whether the blind loss has been asked for, though there may be none.
+    glanced: bool = False
 
     @property
     def stage(self) -> Stage:
@@ -97,12 +99,10 @@ class Controller(Stages):
             verdict = self._check_stint(self.stint, window)
         else:
             self.monitor.add(window)
-            young = self.step < constants.YOUNG_STEPS and not self.ledger.best_rate
-            stall = self.monitor.stall(self.step, constants.STALLED_IF_YOUNG if young else constants.STALLED)
-            self.ledger[ADAM].rate = self.monitor.rate
+            stall = self._stall()
             if self.step >= self.next_probe:
                 self.stall = self.stall or stall
-            elif stall and self.step >= self.next_stint and self._at_full_step and not self.monitor.vanishing:
+            elif stall and self.step >= self.next_stint and self._at_full_step and not self._starved:
                 # The last probe saw a loss that was still falling. It is too soon for another, and none is needed.
                 verdict = self._stand_in_on_a_plateau(stall)
         free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
@@ -112,6 +112,33 @@ class Controller(Stages):
         )
         self.scout_due = due and ready
         return verdict
+
+    def _stall(self) -> str | None:
+        """Where nothing has been learnt, noise must not hide a stall. Where much has, a young run is not worth a probe."""
+        monitor, young = self.monitor, self.step < constants.YOUNG_STEPS and not self.ledger.best_rate
+        learnt = self._learnt(monitor.loss) if monitor.buckets and self.blind_loss is not None else math.nan
+        suspicious = learnt < constants.NOTHING_LEARNT or not (self.glanced or self.disabled)
+        stall = monitor.stall(self.step, constants.STALLED_IF_YOUNG if young else constants.STALLED, suspicious)
+        self.ledger[ADAM].rate = monitor.rate
+        return None if young and learnt > constants.MUCH_LEARNT and not self._starved else stall
+
+    @property
+    def _starved(self) -> bool:
+        """Only a Newton step, or a restart, reaches layers that get no gradient."""
+        return self.monitor.vanishing or self.monitor.gradient_norm == 0
+
+    def on_glance(self, blind_loss: float | None, standing: Standing | None) -> None:
+        """Two forward passes before a probe, which may show that none is needed."""
+        first, self.glanced, self.blind_loss, self.standing = not self.glanced, True, blind_loss, standing
+        if first and self.stall:
+            self.stall = self._stall()
+
+    def stint_suits(self, loss: float) -> bool:
+        """Whether a stall at this loss gets a stint, whatever the curvature."""
+        learnt = self._learnt(loss)
+        if learnt < constants.NOTHING_LEARNT:
+            return not self._starved and self._affords_stint(loss)
+        return learnt < constants.MUCH_LEARNT and self.monitor.is_level(self.step) and self._affords_stint(loss)
 
     def on_steps(self, count: int, remedy: str | None) -> None:
         """`remedy` took one of the `count` steps, if it is not None."""
@@ -167,7 +194,6 @@ class Controller(Stages):
         stall, self.stall = self.stall, None
         self.standing, self.blind_loss = standing, finding.blind_loss
         self.next_survey = self.step + min(max(self.step, 10), constants.LONGEST_SURVEY_GAP)
-        level = bool(stall) and self.monitor.is_level(self.step)
         diagnosis, evidence = diagnose(finding, bool(stall))
         details = {"diagnosis": diagnosis, "subspace": finding.subspace, "loss": finding.loss, "stalled": bool(stall)}
         details |= spectrum_figures(finding.eigenvalues)
@@ -176,14 +202,11 @@ class Controller(Stages):
         if stall is None:
             return
         why, stuck = f"{diagnosis.capitalize()}: {stall}; {evidence}", finding.learnt < constants.NOTHING_LEARNT
-        # Only a Newton step, or a restart, reaches layers that get no gradient.
-        starved = self.monitor.vanishing or self.monitor.gradient_norm == 0
-        plateau = finding.learnt < (constants.MUCH_LEARNT if level else constants.NOTHING_LEARNT)
-        if plateau and not (starved and stuck) and self._affords_stint(self.monitor.loss):
+        if self.stint_suits(finding.loss):
             self._begin_stint(self.monitor.loss, f"{why}.", details)
             return
         was_faster = self.ledger.best_rate > 2 * self.ledger[ADAM].rate and diagnosis != "near a minimum"
-        promising = diagnosis in PATIENCE or (diagnosis == "plateau" and stuck and (starved or standing is None))
+        promising = diagnosis in PATIENCE or (diagnosis == "plateau" and stuck and (self._starved or standing is None))
         if self.mode != "auto" or not (promising or was_faster):
             self._back_off("The probe led to no step", work / constants.IDLE_PROBE_SHARE)
             return
@@ -199,15 +222,13 @@ class Controller(Stages):
     def on_unprobed_stall(self, standing: Standing | None) -> None:
         """The loss cannot be replayed, so the first window's stands in for that of a model that ignores its inputs."""
         stall, self.stall = self.stall, None
-        self.standing, self.blind_loss = standing, self.monitor.first_loss
+        self.standing, self.blind_loss, self.glanced = standing, self.monitor.first_loss, True
         self.next_probe = max(self.next_probe, 2 * self.step * self.disabled)
         self._stand_in_on_a_plateau(str(stall))
 
     def _stand_in_on_a_plateau(self, stall: str) -> Verdict:
         loss = self.monitor.loss
-        if not (self._learnt(loss) < constants.MUCH_LEARNT and self.monitor.is_level(self.step)):
-            return "wait"
-        if not self._affords_stint(loss):
+        if not (self.monitor.is_level(self.step) and self.stint_suits(loss)):
             return "wait"
         self._begin_stint(loss, f"Plateau: {stall}.", {"diagnosis": "plateau", "loss": loss})
         return "keep"

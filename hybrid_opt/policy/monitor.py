@@ -100,10 +100,10 @@ class Monitor:
         """Forget the losses, after something other than Adam has moved the weights."""
         self.buckets, self.width, self.rate = [], 1, 0.0
 
-    def stall(self, step: int, least_gain: float) -> str | None:
+    def stall(self, step: int, least_gain: float, suspicious: bool = False) -> str | None:
         """Why the run counts as stalled, if it does: doubling its length would gain less than `least_gain`.
 
-        Also updates `rate`, Adam's gain a step.
+        Noise counts against that, unless the caller is `suspicious`. Also updates `rate`, Adam's gain a step.
         """
         if self.buckets and self.gradient_norm == 0 and self.buckets[-1][3] > 0:
             return "the gradient is exactly zero"
@@ -122,8 +122,7 @@ class Monitor:
         if self.warming_up or steady:
             return None
         middle = step - WINDOW * new_windows / 2
-        # Noise counts against a stall, unless the gradients vanish on their way through the layers too.
-        doubt = -error if self.vanishing else error
+        doubt = -error if self.vanishing else 0.0 if suspicious else error
         stalled = progress + doubt < least_gain * math.log2(middle / max(middle - apart, 1.0))
         slow = self.smooth_windows >= 2 and self.rate < SLOW_RATE and not self.noisy
         if not (stalled or slow):
