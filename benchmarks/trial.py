@@ -21,7 +21,13 @@ from hybrid_opt import HybridOptimization
 _GROWTH = 1.17
 # Where the time to a solution is wanted, they start sooner and grow more slowly.
 _FIRST_SECONDS, _SLOW_GROWTH = 0.2, 1.05
-_HOOKS = ("on_train_batch_start", "on_before_backward", "on_after_backward", "on_before_optimizer_step", "on_train_batch_end")
+_HOOKS = (
+    "on_train_batch_start",
+    "on_before_backward",
+    "on_after_backward",
+    "on_before_optimizer_step",
+    "on_train_batch_end",
+)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,13 @@
 """Failures that every floor of the package can name."""
 
 import dis
+import traceback
 
 import torch
 
 _LIBRARIES = ("torch", "torchmetrics", "lightning", "pytorch_lightning", "numpy", "scipy")
+# The recipes' modules count as a user's.
+_ENGINE = tuple(f"hybrid_opt.{floor}" for floor in ("callback", "curvature", "policy", "remedies", "solver"))
 
 
 class NonFiniteError(FloatingPointError):
@@ -44,3 +47,13 @@ def is_deliberate(error: BaseException) -> bool:
         return False
     package = last.tb_frame.f_globals.get("__name__", "").partition(".")[0]
     return package not in _LIBRARIES and dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+
+
+def is_ours(error: BaseException) -> bool:
+    """Did this package's code fail, rather than the user's? Its torch function modes only pass the user's calls on."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    for frame in reversed(frames):
+        package = frame.f_globals.get("__name__", "")
+        if package.partition(".")[0] not in _LIBRARIES and not frame.f_code.co_name.startswith("__torch_"):
+            return package.startswith(_ENGINE)
+    return False

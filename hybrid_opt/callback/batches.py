@@ -6,9 +6,11 @@ has exactly the batches that the unbroken run has.
 
 import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
+import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
@@ -18,10 +20,22 @@ _LARGEST_GROUP = 4
 _REFERENCE_BATCHES = 4
 
 
+def copy_tensor(tensor: Tensor) -> Tensor:
+    """A subclass keeps its attributes, whatever its own `clone` and `detach` make of them."""
+    if type(tensor) is Tensor:
+        made = tensor.detach().clone()
+    else:
+        with torch._C.DisableTorchFunctionSubclass():
+            made = Tensor.clone(Tensor.detach(tensor))
+            made = made.as_subclass(type(tensor)) if type(made) is Tensor else made
+    vars(made).update({name: copy.copy(value) for name, value in vars(tensor).items() if name not in vars(made)})
+    return made.requires_grad_(tensor.requires_grad)
+
+
 def copy_batch(batch: Any) -> Any:
     """A copy that the training step may change freely."""
     if isinstance(batch, Tensor):
-        return batch.detach().clone().requires_grad_(batch.requires_grad)
+        return copy_tensor(batch)
     if type(batch) in (list, tuple):
         return type(batch)(map(copy_batch, batch))
     if type(batch) is dict:
@@ -35,9 +49,12 @@ def sample_count(batch: Any) -> int:
 
 
 def _tensors(batch: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    apply_to_collection(batch, Tensor, found.append, allow_frozen=True)
-    return found
+    if isinstance(batch, Tensor):
+        return [batch]
+    if is_dataclass(batch):
+        batch = [getattr(batch, field.name, None) for field in fields(batch)]
+    items = batch.values() if isinstance(batch, Mapping) else batch if isinstance(batch, list | tuple) else ()
+    return [tensor for item in items for tensor in _tensors(item)]
 
 
 @dataclass(frozen=True)

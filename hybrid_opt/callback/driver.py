@@ -2,52 +2,81 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-from torch.optim import Optimizer
-
-from hybrid_opt.callback import faults
-from hybrid_opt.callback.batches import Kept, sample_count
-from hybrid_opt.callback.engine import Probed
+from hybrid_opt.callback import audit, faults, previews
+from hybrid_opt.callback.batches import Kept
+from hybrid_opt.callback.exemptions import note_objections
 from hybrid_opt.callback.guard import Guard
-from hybrid_opt.callback.prices import Prices
-from hybrid_opt.callback.rehearsal import safe_scale
+from hybrid_opt.callback.optimizers import Optimizers, keeps_weights
+from hybrid_opt.callback.readings import floor_is_due, reading_interval
 from hybrid_opt.callback.replay import Replay
 from hybrid_opt.callback.scouting import Scouting
-from hybrid_opt.callback.session import Session
+from hybrid_opt.callback.snapshot import Snapshot
 from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.callback.state import State
-from hybrid_opt.callback.support import all_params, has_lazy_params, trainable_positions
-from hybrid_opt.callback.swap import Swap
+from hybrid_opt.callback.stepping import Stepping
+from hybrid_opt.callback.support import SEVERAL_LOSSES, hookless, refusal
+from hybrid_opt.callback.swap import Outcome, Swap
+from hybrid_opt.callback.validation import Validation
+from hybrid_opt.callback.vetting import ValidationError, Vetting
 from hybrid_opt.callback.work import Work
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.curvature.residual.squares import Squares
-from hybrid_opt.errors import NoSquaresError
 from hybrid_opt.policy.constants import LATEST_REWIND, WINDOW
-from hybrid_opt.policy.journal import Verdict
-from hybrid_opt.remedies.protocol import Proposal, Standing
 from hybrid_opt.reporting.reporter import Reporter
 
 
 class Driver:
-    def __init__(self, state: State, replay: Replay, optimizer: Optimizer, reporter: Reporter, ranks: Ranks) -> None:
-        self.controller, self.engine, self.readings = state.controller, state.engine, state.readings
-        self.replay, self.optimizer, self.reporter, self.ranks = replay, optimizer, reporter, ranks
-        self._stand_in = StandIn(self.engine.rotated, optimizer, self.engine.generator)
-        self.guard, self.swap = Guard(state.guard, replay.module, optimizer, ranks), Swap(optimizer, self._stand_in)
-        self._work = Work(self.engine, self.guard, replay, optimizer, ranks)
-        self._scouting = Scouting(self.controller, self.engine, self._work, state.guard, ranks)
-        self._backward_calls, self._warned = 0, False
-        self._must_find_squares = self.engine.choice.needs_squares and self.controller.mode != "off"
-        # The remedy behind the latest step that was not the optimizer's own.
-        self._author = self.controller.phase.remedy if self.controller.phase else ""
-        if self.controller.mode == "auto" and self.controller.step == 0 and not has_lazy_params(optimizer):
-            everything = all_params(optimizer)
-            if positions := [i for i, param in enumerate(everything) if param.requires_grad]:
-                whole = len(positions) == len(list(replay.module.parameters()))
-                self.engine.keep_start([everything[i] for i in positions], positions, whole)
+    """For one set of optimizers. With an `obstacle`, it only watches."""
+
+    def __init__(
+        self,
+        state: State,
+        replay: Replay,
+        optimizers: Optimizers,
+        validation: Validation,
+        reporter: Reporter,
+        ranks: Ranks,
+        obstacle: str | None,
+    ) -> None:
+        controller, engine = self.controller, self.engine = state.controller, state.engine
+        self.readings, self.replay, self.optimizers = state.readings, replay, optimizers
+        self.reporter, self.ranks = reporter, ranks
+        self._stand_in = StandIn(engine.rotated, optimizers, engine.generator)
+        guard = self.guard = Guard(state.guard, replay.module, optimizers, ranks)
+        swap = self.swap = Swap(optimizers, self._stand_in, ranks, state.guard.observed)
+        work = self._work = Work(state, guard, replay, optimizers, ranks)
+        self._scouting = Scouting(state, work, guard, ranks)
+        self.vetting = Vetting(validation, controller, guard, work, ranks, self._after_overfitting)
+        parts = (guard, swap, self._stand_in, self._scouting, work, replay, reporter, ranks, self.settle)
+        self._stepping = Stepping(controller, engine, *parts, controller.phase.remedy if controller.phase else "")
+        self._apply = self._stepping.apply
+        self._backward_calls, self._warned = 0, set[str]()
+        self._must_find_squares = engine.choice.needs_squares and controller.mode != "off"
+        guard.resume()
+        self._take_charge(obstacle)
+
+    def _take_charge(self, obstacle: str | None) -> None:
+        controller, optimizers = self.controller, self.optimizers
+        # A resumed run may have been given the loss_fn that a fallback asked for.
+        controller.disabled = controller.barred = False
+        unhooked = None if obstacle else hookless(optimizers)
+        if not (obstacle or unhooked):
+            self.swap.attach()
+        if cause := obstacle or (self._steers and unhooked):
+            self._bar(cause)
+        elif controller.mode == "auto" and controller.step == 0 and not optimizers.has_lazy_params:
+            positions = [i for i, param in enumerate(optimizers.params) if param.requires_grad]
+            whole = len(positions) == len(list(self.replay.module.parameters()))
+            if positions:
+                self.engine.keep_start(optimizers.at(positions), positions, whole)
+
+    @property
+    def _steers(self) -> bool:
+        return self.controller.mode in ("auto", "always")
 
     def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float) -> None:
         self._work.accumulation = accumulation
@@ -63,66 +92,98 @@ class Driver:
         self._release_if_overwritten()
         self.guard.count_batch()
         self._backward_calls = 0
-        # Under manual optimization, a plain backward() shows the loss to no hook.
-        closing = controller.step % WINDOW == WINDOW - 1
-        if closing and not self.readings.losses and not self.replay.module.automatic_optimization:
-            self._contained(lambda: self._read_loss(batch, index))
-        if self._must_find_squares and not has_lazy_params(self.optimizer):
-            self._contained(lambda: self._find_squares(batch, index))
-        if controller.stint and trainable_positions(self.optimizer) != self.guard.state.positions:
-            self._apply(controller.abandon("the trainable parameters changed"))
-        if controller.scout_due and self.replay.may_consume:
-            self._scouting.dismiss(for_good=True)
-            controller.scout_due = False
-        if controller.replaying:
-            self._contained(lambda: self._act(batch, index))
+        if not controller.barred:
+            self._look_ahead(batch, index)
+        if controller.stint and self.optimizers.trainable_positions != self.guard.state.positions:
+            self.settle("the trainable parameters changed")
+        self._scouting.stay_away_from_iterators(self.replay)
+        # Only a first batch shows whether several optimizers share one loss.
+        if controller.replaying and (controller.step or self._steers or len(self.optimizers.members) == 1):
+            self._contained(partial(self._stepping.act, batch, index))
         elif self.guard.pool or self.engine.remedies:
             self.guard.drop_batches()
             self.engine.rest()
-        if controller.stalled_unprobed:
-            self._stand_in_unprobed(batch)
-        self.swap.scale = controller.adam_scale
-        self.swap.multiple = controller.stint.rate if controller.stint else None
+        if controller.stalled_unprobed and not controller.barred:
+            self._stepping.stand_in_unprobed(batch)
+        if self.swap.pending or (controller.stint and controller.stint.latest is None):
+            self._mind_own_copies()
+        self._review()
+        self.swap.arm(controller.adam_scale, controller.stint.rate if controller.stint else None)
+
+    def _look_ahead(self, batch: Any, index: int) -> None:
+        controller, readings, step = self.controller, self.readings, self.controller.step
+        unseen = not (readings.losses or self.replay.module.automatic_optimization)
+        if unseen and (step + 1) % reading_interval(step, controller.guarding) == 0:
+            self._contained(partial(previews.read_loss, self.replay, Kept(batch, index, 0), readings, step < WINDOW))
+        if self._must_find_squares and not self.optimizers.has_lazy_params:
+            self._must_find_squares = False
+            self._contained(partial(previews.require_squares, self.replay, Kept(batch, index, 0), self.ranks))
+        if (floor_is_due(step) or step == WINDOW) and not self.ranks.all(not readings.saw_constant):
+            readings.saw_constant = False
+            if (floor := previews.measure_floor(self.replay, Kept(batch, index, 0), self.ranks)) is not None:
+                controller.monitor.floor = floor
+
+    def _mind_own_copies(self) -> None:
+        """Before the first steps of a remedy. A copy of the weights may not exist before the optimizer's first."""
+        phase, counts = self.controller.phase, self.controller.counts
+        if not self.controller.stint and (phase.steps if phase else counts.sigmasvd_steps) > 1:
+            return
+        if keeper := next(filter(keeps_weights, self.optimizers.members), None):
+            self._bar(faults.OWN_COPY.format(type(keeper).__name__))
 
     def after_backward(self) -> None:
         self._backward_calls += 1
         controller = self.controller
-        if self._backward_calls > 1 and not (self.replay.loss_fn or controller.disabled or controller.mode == "off"):
-            self.swap.pending = None
+        if self._backward_calls < 2 or self.replay.loss_fn or controller.barred or controller.mode == "off":
+            return
+        if len(self.optimizers.members) > 1:
+            if self._steers and controller.step == 0:
+                raise refusal(f"{SEVERAL_LOSSES}. Call backward once, on their sum, or pass that as loss_fn")
+            self._bar(SEVERAL_LOSSES)
+        elif not controller.disabled:
+            self.swap.cancel()
             self._fall_back(faults.SEVERAL_BACKWARD_CALLS, permanent=True)
-        if self.swap.pending:
-            self.swap.note_gradients(self.swap.pending[0])
 
     def after_batch(self, advanced: int, log_interval: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
-        controller = self.controller
-        taken, replaced = self.swap.collect()
-        steps, stint = max(advanced, taken), controller.stint
-        step, remedy = controller.step, (stint.terms.remedy if stint else self._author) if replaced else None
+        controller, outcome = self.controller, self.swap.collect()
+        steps = max(math.ceil(advanced / max(len(self.optimizers.members), 1)), outcome.rounds)
+        step, stint = controller.step, controller.stint
+        remedy = (stint.terms.remedy if stint else self._stepping.author) if outcome.replaced else None
         if (brake := self._work.brake) and not controller.phase:
             brake.stepped(steps, stint.terms if stint else None)
         if not steps:
             return
-        self.swap.pending = None
+        self.swap.cancel()
         controller.on_steps(steps, remedy)
-        if self.swap.masked and not controller.disabled:
-            self._fall_back(faults.MASKED_GRADIENTS, permanent=True)
+        self._heed(outcome)
         self.reporter.step(step, controller, self.readings.latest, remedy, log_interval)
-        if step // WINDOW != controller.step // WINDOW:
+        interval = reading_interval(step, controller.guarding)
+        if step // interval != controller.step // interval:
             self._close_window()
+        self._review()
+
+    def _heed(self, outcome: Outcome) -> None:
+        self.guard.state.observed = self.swap.observed
+        if outcome.objections:
+            note_objections(self.guard, outcome.objections)
+            if self.controller.stint and audit.MASKED_STEP in outcome.objections.values():
+                self._bar(audit.MASKED_STEP.replace("their entries", "the weights"))
+        if outcome.uneven and not self.controller.barred and not self.replay.scales_loss:
+            self._bar("the optimizers do not all step on the same batches")
 
     def _close_window(self) -> None:
         controller, stint = self.controller, self.controller.stint
         if controller.handback or (stint and stint.escaped) or controller.step > LATEST_REWIND:
             self.engine.start.state.weights = None
-        window = self.readings.close_window(self.optimizer, self.ranks)
+        window = self.readings.close_window(controller.step, self.optimizers, self.ranks)
         if stint and not self.ranks.all(self.swap.failure is None):
             # The ranks' weights may differ by now.
             failure, self.swap.failure = self.swap.failure, None
             self._apply("restore")
             cause = f"The {stint.terms.remedy} steps failed with {failure or 'an error on another rank'!r}."
             controller.on_stint_fault(reason := f"{cause} Training goes on without them.")
-            self._warn(reason)
+            self._warn(reason, topic="stint")
         verdict = controller.on_window(window)
         if stint or controller.stint:
             self._apply(verdict)
@@ -133,131 +194,74 @@ class Driver:
 
     def settle(self, why: str) -> None:
         """End the guard, on weights that are known to be good."""
+        controller = self.controller
+        self.guard.resume()
         self._release_if_overwritten()
-        if self.controller.guarding and self.guard.pool and not self.controller.stint:
-            self._contained(lambda: self._check(why))
-        if self.controller.guarding:
-            self._apply(self.controller.abandon(why))
+        if self.vetting.has_passed:
+            controller.release(why)
+            self._apply("wait")
+        else:
+            if controller.guarding and self.guard.pool and not controller.stint:
+                self._contained(partial(self._stepping.check, why))
+            if controller.guarding:
+                self._apply(controller.abandon(why))
+            self._vetted(partial(self.vetting.check, last=True))
+            self._apply(controller.abandon(why))
+        self.swap.cancel()
+        self.vetting.drop()
+
+    @contextmanager
+    def validating(self) -> Iterator[None]:
+        good = self._vetted(self.vetting.for_validation)
+        with self._showing(good):
+            yield
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        with self._showing(self.vetting.for_checkpoint()):
+            yield
+
+    @contextmanager
+    def _showing(self, good: Snapshot | None) -> Iterator[None]:
+        if good is None or self.guard.state.live:
+            yield
+            return
+        self.guard.show(good)
+        try:
+            yield
+        finally:
+            self.guard.resume()
+
+    def _review(self) -> None:
+        if self.controller.holdout.watch or (self.vetting.active and self.controller.acting):
+            self._vetted(self.vetting.review)
+
+    def _vetted(self, action: Callable[[], Snapshot | None]) -> Snapshot | None:
+        found = None
+        try:
+            found = action()
+        except ValidationError as error:
+            good = self.guard.state.validated
+            self.vetting.drop()
+            self.vetting.active = False
+            self._bar(f"its steps could not be validated ({error}); pass guard=None to take them unchecked")
+            if good:
+                self.guard.restore(good)
+        if self._work.seconds:
+            self.controller.on_work(self._work.take())
+        return found
+
+    def _after_overfitting(self) -> None:
+        self.swap.cancel()
+        self._stand_in.forget()
+        self._scouting.dismiss(for_good=False)
+        self._apply("keep")
 
     def _release_if_overwritten(self) -> None:
         if self.guard.was_overwritten():
             self.controller.release("another callback has replaced the weights")
             self._apply("wait")
-
-    def _read_loss(self, batch: Any, index: int) -> None:
-        with self.replay.session([]) as evaluate:
-            if (loss := evaluate(Kept(batch, index, 0))) is not None:
-                self.readings.add_loss(loss.detach())
-
-    def _find_squares(self, batch: Any, index: int) -> None:
-        """A loss that does not suit the subspace is refused at the first batch, and not hours later at a stall."""
-        self._must_find_squares = False
-        with self.replay.session([]) as evaluate:
-            loss = evaluate(Kept(batch, index, 0))
-            if not self.ranks.all(loss is None or bool(Squares(loss))):
-                raise NoSquaresError
-
-    def _act(self, batch: Any, index: int) -> None:
-        controller, guard = self.controller, self.guard
-        # The first probe of a monitored run does not wait for batches to gather.
-        judging = controller.mode == "auto" or (controller.mode == "monitor" and controller.counts.probes > 0)
-        rolling = not (controller.phase or controller.scout.out)
-        pool = guard.keep_batch(batch, index, self.engine.draw_seed(), judging, rolling)
-        if self.swap.pending or not pool.ready or has_lazy_params(self.optimizer):
-            return
-        if (positions := trainable_positions(self.optimizer)) != guard.state.positions:
-            if controller.guarding:
-                self._check("the trainable parameters changed")
-            guard.state.positions = positions
-            self.engine.rest()
-            self.engine.prices = Prices(corrections=self.engine.prices.corrections)
-            self._scouting.dismiss(for_good=False)
-        if controller.check_due:
-            self._check()
-        if (handback := controller.handback) and not handback.vetted:
-            with self._work.session() as session:
-                handback.limit(safe_scale(session, self.optimizer, self.engine.problem.exact, handback.scale))
-        if positions and (controller.probe_due or controller.stepping):
-            with self._work.session() as session:
-                self._probe_and_step(session)
-        elif positions and controller.scout_due and (jump := self._scouting.take_turn()):
-            self._submit(str(controller.scout.remedy), jump)
-        if (controller.phase and not controller.phase.steps) or (controller.stint and not guard.state.snapshot):
-            self._apply("keep")
-
-    def _standing(self) -> Standing | None:
-        if self.controller.mode != "auto" or not self.engine.choice.automatic:
-            return None
-        prices = self.engine.prices
-        offer = self._stand_in.offer(
-            prices.adam_step(self._work.accumulation), self.controller.monitor.peak_learning_rate
-        )
-        return offer and replace(offer, step=offer.step * prices.corrections.get(offer.remedy, 1.0))
-
-    def _stand_in_unprobed(self, batch: Any) -> None:
-        if self.controller.guarding:
-            self._apply(self.controller.abandon("the loss cannot be replayed"))
-        self.guard.state.positions = trainable_positions(self.optimizer)
-        if self.engine.prices.forward is None and self.guard.params:
-            self.engine.prices.estimate(self.guard.params, round(self.ranks.mean_of(sample_count(batch))[0]))
-        self.controller.on_unprobed_stall(self._standing())
-        self._apply("keep")
-
-    def _probe(self, session: Session) -> Probed | None:
-        """None if a first look shows that the stall was only noise."""
-        controller, engine, standing = self.controller, self.engine, self._standing()
-        exact = self._is_exact(session)
-        glance = None if exact else session.glance()
-        controller.on_glance(glance and glance.blind_loss, standing)
-        if not (controller.probe_due or controller.stepping):
-            return None
-        brief = bool(glance and controller.stall and controller.stint_suits(glance.loss))
-        engine.begin(session, exact, choosing=controller.mode == "auto" and not brief)
-        probed = engine.probe(session, glance, brief)
-        work = self._work.in_adam_steps(self._work.seconds + session.seconds)
-        controller.on_probe(probed.finding, work, engine.offers(self._work.step_seconds), standing)
-        self.reporter.curvature(probed.curvature)
-        return probed
-
-    def _is_exact(self, session: Session) -> bool:
-        exact = self.engine.is_exact(session, self.guard.state.epoch_length == 1, self.controller.wants_layers)
-        if not exact:
-            self.controller.on_noise()
-        return exact
-
-    def _probe_and_step(self, session: Session) -> None:
-        controller, engine, probed = self.controller, self.engine, None
-        if controller.probe_due:
-            probed = self._probe(session)
-        # In "always" mode the first step has one batch, which cannot show whether batches differ.
-        elif not engine.remedies or (controller.counts.probes == 1 and not controller.phase):
-            engine.begin(session, self._is_exact(session), choosing=controller.mode == "auto")
-        if not controller.stepping:
-            return
-        name = controller.phase.remedy if controller.phase else engine.default_remedy
-        restart = probed and engine.restart(session, self.guard.state.positions)
-        if restart and controller.on_rewind(*restart[1:]):
-            self._submit(name, engine.step_from(session, restart[0], name))
-            controller.on_proposal(moved=True)
-        else:
-            self._submit(name, engine.step(session, name, probed))
-
-    def _submit(self, name: str, proposal: Proposal) -> None:
-        self.ranks.agree()
-        self.swap.pending, self._author = (self.guard.params, proposal.point), name
-        self.controller.on_proposal(proposal.norm > 0, proposal.exhausted)
-        self.reporter.proposal(proposal)
-
-    def _check(self, ending: str | None = None) -> None:
-        with self._work.session() as session:
-            comparison = self.guard.check(session, self.engine.problem.exact)
-        self.ranks.agree()
-        self._apply(self.controller.on_check(comparison, ending))
-
-    def _apply(self, verdict: Verdict) -> None:
-        self.guard.apply(verdict, self.controller.guarding)
-        if verdict == "restore":
-            self.engine.retreat(self._author)
+            self.vetting.drop()
 
     def _contained(self, action: Callable[[], None]) -> None:
         """The user's own errors and Ctrl-C propagate. After anything else, every rank goes on with Adam."""
@@ -265,7 +269,7 @@ class Driver:
             with self.ranks.together():
                 action()
         except Exception as error:
-            self.swap.pending = None
+            self.swap.cancel()
             self._recover(faults.assess(error, self.ranks))
         self.controller.on_work(self._work.take())
 
@@ -283,7 +287,15 @@ class Driver:
         self._apply(self.controller.on_fault(reason, permanent))
         self._warn(reason)
 
-    def _warn(self, reason: str) -> None:
-        if not self._warned:
-            self._warned = True
+    def _bar(self, cause: str) -> None:
+        self.swap.cancel()
+        self.swap.arm(1.0, None)
+        reason = f"Only the loss and the gradient norms are watched, because {cause}."
+        self._apply(self.controller.bar(reason))
+        if self._steers:
+            self._warn(reason)
+
+    def _warn(self, reason: str, topic: str = "replay") -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
             warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from hybrid_opt.callback.batches import Kept
+from hybrid_opt.callback.optimizers import Optimizers
 from hybrid_opt.callback.prices import Prices
 from hybrid_opt.callback.session import Glance, Session
 from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.vectors import flatten, visiting
+from hybrid_opt.curvature.vectors import flatten, select, visiting
 from hybrid_opt.formats import from_plain, to_plain
 from hybrid_opt.policy.constants import NOTHING_LEARNT
 from hybrid_opt.policy.diagnosis import Finding
@@ -30,6 +31,17 @@ class Start:
 
     state: RestartState = field(default_factory=RestartState)
     positions: list[int] = field(default_factory=list)
+
+    def of(self, positions: list[int], optimizers: Optimizers) -> RestartState:
+        """For some of those parameters, or with no weights."""
+        if positions == self.positions:
+            return self.state
+        if self.state.weights is None or not set(positions) <= set(self.positions) <= set(
+            range(len(optimizers.params))
+        ):
+            return RestartState()
+        chosen = [self.positions.index(position) for position in positions]
+        return RestartState(select(self.state.weights, optimizers.at(self.positions), chosen))
 
 
 @dataclass(frozen=True)
@@ -63,10 +75,10 @@ class Engine:
         self._scout: Remedy | None = None
 
     def draw_seed(self) -> int:
-        return int(torch.randint(2**31 - 1, (), generator=self.generator))
+        return int(torch.randint(2**31 - 1, (), generator=self.generator, device="cpu"))
 
     def keep_start(self, params: list[Tensor], positions: list[int], whole: bool) -> None:
-        self.start = Start(RestartState(flatten([param.cpu() for param in params]), whole), positions)
+        self.start = Start(RestartState(flatten(params).cpu(), whole), positions)
 
     def rest(self) -> None:
         self.remedies, self._prober = {}, None
@@ -98,6 +110,7 @@ class Engine:
         probe = self._probe(session, objective := session.objective(self.problem, brief=brief))
         curvature, proposal = curvature_of(probe), None
         finding = Finding(**vars(curvature), exact=exact, layered=name == "factored", subspace=name)
+        finding = replace(finding, floor=session.floor)
         if glance:
             finding = replace(finding, loss=glance.loss, blind_loss=glance.blind_loss)
         informative = session.pool.has_reference and not brief and finding.learnt > NOTHING_LEARNT
@@ -121,10 +134,10 @@ class Engine:
         assert self._prober is not None
         return session.metered(self._prober.name, objective, partial(self._prober.probe, objective))
 
-    def restart(self, session: Session, positions: list[int]) -> tuple[Tensor, Comparison, float | None] | None:
+    def restart(self, session: Session, first: RestartState) -> tuple[Tensor, Comparison, float | None] | None:
         """Where a restart would lead, how that compares with the current weights, and the shrinkage that it undoes."""
-        remedy = Restart(self.start.state)
-        if positions != self.start.positions or not remedy.applies(self.problem):
+        remedy = Restart(first)
+        if not remedy.applies(self.problem):
             return None
         if not (proposal := remedy.step(session.objective(self.problem))).size or remedy.unscaled is None:
             return None

@@ -3,7 +3,9 @@
 import io
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, get_args
 
@@ -15,10 +17,15 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hybrid_opt.callback.driver import Driver
-from hybrid_opt.callback.readings import norm_is_due
+from hybrid_opt.callback.gates import Gates
+from hybrid_opt.callback.guard import GuardState
+from hybrid_opt.callback.optimizers import Optimizers
+from hybrid_opt.callback.readings import floor_is_due, norm_is_due
 from hybrid_opt.callback.replay import LossFunction, Replay
 from hybrid_opt.callback.state import Settings, State
-from hybrid_opt.callback.support import check_trainer, sole_optimizer, trainable_size
+from hybrid_opt.callback.support import is_sharded, optimizer_obstacle, refusal, trainer_obstacle
+from hybrid_opt.callback.validation import Validation
+from hybrid_opt.curvature.constant import has_constant
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.policy.events import Event
@@ -47,6 +54,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         record: A file or folder for a run record that `hybrid-opt report` reads, or True for the Trainer's log folder.
         budget: The most extra work, as a multiple of the fit's planned steps, and at least 2,000 Adam steps. None, or a
             fit of unknown length, has no cap. "always" mode has none either.
+        guard: The validation metric that no remedy may make worse. "auto" takes the one that ModelCheckpoint or
+            EarlyStopping watches, or else a logged validation loss. None protects none.
     """
 
     def __init__(
@@ -61,6 +70,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         patience: int = 20,
         record: bool | str | os.PathLike[str] | None = None,
         budget: float | None = 2.0,
+        guard: str | None = "auto",
     ) -> None:
         if mode not in get_args(Mode):
             raise ValueError(f"mode must be one of {get_args(Mode)}, not {mode!r}")
@@ -74,12 +84,17 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
             raise TypeError(f"record must be a path, True or None, not {record!r}")
         if budget is not None and (isinstance(budget, bool) or not isinstance(budget, Real) or not budget >= 0):
             raise ValueError(f"budget must be a multiple of the planned steps, such as 2.0, or None, not {budget!r}")
+        if guard is not None and not (isinstance(guard, str) and guard):
+            raise ValueError(f'guard must be the name of a validation metric, "auto" or None, not {guard!r}')
         self._mode: str = mode
         self._settings = Settings(Choice(subspace, coarse_dim, rank), seed, patience, budget and float(budget))
-        self._loss_fn, self._record = loss_fn, record
+        self._loss_fn, self._record, self._guard = loss_fn, record, guard
         self._state = State.fresh(mode, self._settings)
         self._driver: Driver | None = None
+        self._gates: Gates | None = None
         self._global_step = 0
+        # With several optimizers, the norm is taken before the first one's step.
+        self._norm_step: int | None = None
         self._shown_phase: str | None = None
 
     @property
@@ -107,17 +122,16 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage == "fit":
-            check_trainer(trainer, pl_module)
+            self._refuse(trainer_obstacle(trainer, pl_module))
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        optimizer = sole_optimizer(trainer)
-        self._settings.choice.check_memory(trainable_size(optimizer))
+        optimizers = Optimizers(trainer.optimizers)
+        self._refuse(optimizer_obstacle(optimizers))
+        self._settings.choice.check_memory(optimizers.trainable_size, pl_module.device)
         if not 0 < self._state.controller.step <= trainer.global_step:
             self._state = State.fresh(self._mode, self._settings)
         state, self._global_step = self._state, trainer.global_step
-        # A resumed run may have been given the loss_fn that a fallback asked for.
-        state.controller.step, state.controller.disabled = trainer.global_step, False
-        ranks = Ranks(pl_module.device if trainer.world_size > 1 else None)
+        state.controller.step = _rounds(trainer, trainer.global_step)
         # log_dir is a collective call.
         path = record_path(
             self._record, (trainer.log_dir if self._record is True else None) or trainer.default_root_dir
@@ -126,36 +140,49 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         reporter.start(state.controller, self._run_name(trainer, pl_module))
         # None: there is no phase to show, or nowhere to show it.
         self._shown_phase = "" if self._mode in ("auto", "always") and trainer.progress_bar_callback else None
-        self._driver = Driver(state, Replay(pl_module, self._loss_fn), optimizer, reporter, ranks)
+        self._drive(trainer, pl_module, reporter)
+        if self._mode == "auto":
+            self._gates = Gates(trainer, *(partial(self._gate, trainer, name) for name in ("validating", "saving")))
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
             steps, epochs = (math.inf if n in (-1, None) else n for n in (trainer.max_steps, trainer.max_epochs))
+            steps = _rounds(trainer, steps) if steps < math.inf else steps
             length, accumulation = trainer.num_training_batches, trainer.accumulate_grad_batches
             self._driver.start_epoch(length, accumulation, steps, epochs - trainer.current_epoch)
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        if self._driver and self._driver.optimizers.members != list(trainer.optimizers):
+            self._follow_optimizers(self._driver, trainer, pl_module)
         if self._driver:
             self._driver.before_batch(batch, batch_idx)
 
     def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
-        if self._driver and not pl_module.automatic_optimization and loss.numel() == 1:
-            self._state.readings.add_loss(loss.detach(), 1 / _loss_scale(trainer))
+        if not self._driver or loss.numel() != 1:
+            return
+        readings = self._state.readings
+        if not pl_module.automatic_optimization:
+            readings.add_loss(loss.detach(), 1 / _loss_scale(trainer, pl_module))
+        if floor_is_due(self._state.controller.step + 1) and self._mode in ("auto", "monitor"):
+            readings.saw_constant |= has_constant(loss)
 
     def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
             self._driver.after_backward()
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Optimizer) -> None:
-        if not self._driver:
+        if not (driver := self._driver):
             return
-        step = self._state.controller.step
-        # The policy's samples must not depend on who is logging.
-        for_policy = norm_is_due(step) or self._driver.swap.pending is not None
-        if for_policy or self._driver.reporter.is_due(step, trainer.log_every_n_steps):
+        step, sharded = self._state.controller.step, driver.controller.barred and is_sharded(trainer)
+        # The policy's samples must not depend on who is logging, and only one rank logs.
+        for_policy = norm_is_due(step) or driver.swap.pending is not None
+        due = for_policy or (not sharded and driver.reporter.is_due(step, trainer.log_every_n_steps))
+        if due and (self._norm_step != self._global_step or driver.controller.barred):
+            self._norm_step = self._global_step if len(driver.optimizers.members) > 1 else None
             # A fused optimizer unscales inside its step.
-            scale = _loss_scale(trainer) if getattr(optimizer, "_step_supports_amp_scaling", False) else 1.0
-            self._state.readings.read_gradient_norm(optimizer, scale, for_policy)
+            fused = getattr(optimizer, "_step_supports_amp_scaling", False)
+            scale, shards = _loss_scale(trainer, pl_module) if fused else 1.0, driver.ranks if sharded else Ranks()
+            self._state.readings.note_gradients(driver.optimizers.params, scale, for_policy, shards)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if not (driver := self._driver):
@@ -174,6 +201,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver and not trainer.sanity_checking:
+            self._driver.vetting.remember(trainer.callback_metrics)
             self._driver.reporter.validation(self._state.controller.step, trainer.callback_metrics)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
@@ -183,6 +211,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
             self._driver.settle("the fit has stopped")
+            self._driver.vetting.note_if_unchecked()
             controller = self._state.controller
             self._close()
             rank_zero_info(short_summary(controller))
@@ -194,17 +223,52 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         # Spawning and weight averaging copy callbacks. The driver holds open files, and torch.multiprocessing
         # cannot send a Generator, so the state travels as bytes.
         torch.save(self.state_dict(), stored := io.BytesIO())
-        return vars(self) | {"_driver": None, "_state": stored.getvalue()}
+        return vars(self) | {"_driver": None, "_gates": None, "_state": stored.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_guard": "auto", "_gates": None, "_norm_step": None} | state)
         self.load_state_dict(torch.load(io.BytesIO(state["_state"]), map_location="cpu", weights_only=True))
+
+    def _refuse(self, obstacle: str | None) -> None:
+        if obstacle and self._mode in ("auto", "always"):
+            raise refusal(obstacle)
+
+    def _drive(self, trainer: Any, pl_module: Any, reporter: Reporter) -> None:
+        optimizers, ranks = Optimizers(trainer.optimizers), Ranks(pl_module.device if trainer.world_size > 1 else None)
+        obstacle = trainer_obstacle(trainer, pl_module) or optimizer_obstacle(optimizers)
+        replay, validation = Replay(pl_module, self._loss_fn), Validation(trainer, self, self._guard)
+        self._driver = Driver(self._state, replay, optimizers, validation, reporter, ranks, obstacle)
+
+    def _follow_optimizers(self, old: Driver, trainer: Any, pl_module: Any) -> None:
+        """What was learnt of the old ones is void. The first weights still count if the parameters are the same."""
+        old.settle("the optimizer was replaced")
+        old.swap.remove()
+        state = self._state
+        state.guard = GuardState(epoch_length=state.guard.epoch_length)
+        state.controller.standing, state.controller.monitor.peak_learning_rate = None, 0.0
+        if list(map(id, Optimizers(trainer.optimizers).params)) != list(map(id, old.optimizers.params)):
+            state.engine.start.state.weights = None
+        self._drive(trainer, pl_module, old.reporter)
+        self.on_train_epoch_start(trainer, pl_module)
+
+    @contextmanager
+    def _gate(self, trainer: Any, moment: str) -> Iterator[None]:
+        """EarlyStopping and `max_time` ask for the end before the last validation or checkpoint."""
+        driver = self._driver if trainer.state.fn == "fit" and not trainer.sanity_checking else None
+        if driver and driver.vetting.is_running:
+            driver = None
+        if driver and trainer.should_stop and driver.controller.guarding:
+            driver.settle("the fit is stopping")
+        with getattr(driver, moment)() if driver else nullcontext():
+            yield
 
     def _run_name(self, trainer: Any, pl_module: Any) -> str:
         return type(pl_module).__name__
 
     def _close(self) -> None:
-        driver, self._driver = self._driver, None
+        (driver, gates), self._driver, self._gates = (self._driver, self._gates), None, None
+        if gates:
+            gates.remove()
         if driver:
             driver.swap.remove()
             driver.reporter.finish(self._state.controller)
@@ -220,9 +284,15 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
 def _is_last_step(trainer: Any) -> bool:
     last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
-    return trainer.global_step == trainer.max_steps or (last_epoch and trainer.is_last_batch)
+    return 0 <= trainer.max_steps <= trainer.global_step or (last_epoch and trainer.is_last_batch)
 
 
-def _loss_scale(trainer: Any) -> float:
+def _rounds(trainer: Any, steps: float) -> int:
+    """Lightning counts each optimizer's step. The callback counts one for all of them."""
+    return math.ceil(steps / max(len(trainer.optimizers), 1))
+
+
+def _loss_scale(trainer: Any, pl_module: Any) -> Tensor | float:
+    """As a tensor, since reading it would keep an accelerator waiting."""
     scaler = getattr(trainer.precision_plugin, "scaler", None)
-    return scaler.get_scale() if scaler else 1.0
+    return scaler.scale(torch.ones((), device=pl_module.device)) if scaler else 1.0

@@ -4,11 +4,12 @@ from typing import Any
 
 from hybrid_opt.formats import check_format, to_plain
 
-FORMAT = 2
+FORMAT = 3
 
 
 def migrated(stored: dict[str, Any]) -> dict[str, Any]:
     check_format(stored.get("format"), FORMAT, "The HybridOptimization state in this checkpoint")
+    # Format 3 only adds fields to format 2, and their defaults hold for it.
     return _from_format_1(to_plain(stored)) if stored["format"] == 1 else stored
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES
-from hybrid_opt.curvature.objective import Objective, usual_kernels
+from hybrid_opt.curvature.kernels import usual_kernels
+from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.policy.constants import BRAKE_RATIO, BRAKE_SECONDS
 from hybrid_opt.remedies.protocol import Standing
@@ -30,6 +31,8 @@ class Prices:
     # One pass over one batch, with the kernels that training uses. None until it has been metered.
     forward: float | None = None
     update: float = 0.0
+    # In that batch.
+    samples: float = 128.0
     # Where a probe cannot be metered, or is made of so many small operations that this would take too long: its
     # passes cost this much more than others.
     surcharge: float | None = None
@@ -42,6 +45,10 @@ class Prices:
 
     def adam_step(self, accumulation: int) -> float:
         return accumulation * ((1 + GRADIENT_PASSES) * (self.forward or 0.0) + _TRAINER_SECONDS) + self.update
+
+    def validation(self, sizes: list[int]) -> float:
+        """For batches of these sizes."""
+        return (self.forward or 0.0) * sum(sizes) / (self.samples or 1.0) + (len(sizes) + 2) * _TRAINER_SECONDS
 
     def measure(self, objective: Objective) -> float:
         """Returns what the meter itself cost."""
@@ -60,7 +67,7 @@ class Prices:
         """Where the loss cannot be replayed: as if every weight met every sample once."""
         size = sum(param.numel() for param in params)
         self.forward = cost.seconds(calls=10 * len(params), flops=2 * size * samples, dtype=params[0].dtype)
-        self.update = _update(params)
+        self.update, self.samples = _update(params), samples
 
 
 def _update(params: list[Tensor]) -> float:

@@ -1,23 +1,32 @@
-"""The cheap signals of healthy training. Tensors are read once a window, so an accelerator is not kept waiting."""
+"""The cheap signals of healthy training. Tensors are read together and seldom, so an accelerator runs on."""
 
 import math
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
-from hybrid_opt.callback.support import all_params
+from hybrid_opt.callback.optimizers import Optimizers
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.policy.constants import WINDOW
 from hybrid_opt.policy.monitor import Window
 
-_YOUNG_STEPS, _LATER_INTERVAL = 100, 50
+_YOUNG_STEPS, _SETTLED_STEPS, _LATER_INTERVAL = 100, 500, 50
 
 
 def norm_is_due(step: int) -> bool:
     """A norm reads every gradient, so it is taken rarely after the steps in which most plateaus show."""
     return step == 0 or (step + 1) % (WINDOW if step < _YOUNG_STEPS else _LATER_INTERVAL) == 0
+
+
+def floor_is_due(step: int) -> bool:
+    """The weights of a loss's terms may change, so its constant is measured again as the run doubles."""
+    return step == 1 or (step > _YOUNG_STEPS and step.bit_count() == 1)
+
+
+def reading_interval(step: int, guarding: bool) -> int:
+    """A stall is judged over a quarter of the run, so an older run can wait longer for its losses."""
+    return WINDOW if guarding or step < _YOUNG_STEPS else 2 * WINDOW if step < _SETTLED_STEPS else _LATER_INTERVAL
 
 
 @dataclass
@@ -27,36 +36,64 @@ class Readings:
     gradient_norm: float = math.nan
     gradient_balance: float = 1.0
     logged_norm: float = math.nan
+    # The step at which the last window closed.
+    closed: int | None = None
+    # Whether a loss has shown a constant part that is yet to be measured.
+    saw_constant: bool = False
+    # Not read yet: the norm for the loggers, and for the policy the norm and the balance.
+    unread: dict[str, Tensor] = field(default_factory=dict)
 
     def latest(self, averaged: bool) -> tuple[float, float]:
         """This rank's last loss, or its mean since the last window, and its gradient norm."""
-        losses = self.losses if averaged else self.losses[-1:]
-        return sum(map(float, losses)) / len(losses) if losses else math.nan, self.logged_norm
+        losses = self._read() if averaged else self._read()[-1:]
+        return sum(losses) / len(losses) if losses else math.nan, self.logged_norm
 
-    def add_loss(self, loss: Tensor, factor: float = 1.0) -> None:
+    def add_loss(self, loss: Tensor, factor: Tensor | float = 1.0) -> None:
         """`loss` must be detached."""
-        self.losses.append(loss if factor == 1 else loss * factor)
+        self.losses.append(loss if isinstance(factor, float | int) and factor == 1 else loss * factor)
 
-    def read_gradient_norm(self, optimizer: Optimizer, loss_scale: float, for_policy: bool) -> None:
-        gradients = [p.grad for p in all_params(optimizer) if p.grad is not None]
-        dense = [g.coalesce().values() if g.is_sparse else g for g in gradients]
-        found = [torch.linalg.vector_norm(g) for g in dense]
-        norms = [float(norm) for norm in found] or [math.nan]
-        self.logged_norm = math.hypot(*norms) / loss_scale
-        if not for_policy:
+    def note_gradients(self, params: list[Tensor], scale: Tensor | float, for_policy: bool, shards: Ranks) -> None:
+        """`shards` joins the ranks' parts of a sharded gradient."""
+        gradients = [_local(param.grad) for param in params if param.grad is not None]
+        if not gradients and shards.count == 1:
+            self.unread, self.logged_norm = {}, math.nan
             return
-        self.gradient_norm = self.logged_norm
-        layers = [norm for norm, g in zip(norms, dense, strict=False) if g.ndim > 1]
-        self.gradient_balance = min(layers) / max(layers) if layers and max(layers) > 0 else 1.0
+        norms = torch.stack(torch._foreach_norm(gradients) if gradients else [params[0].new_zeros(())])
+        norms = norms.to(torch.promote_types(norms.dtype, torch.float32))
+        total = (shards.count * shards.mean(norms.square().sum())).sqrt() if shards.count > 1 else norms.norm()
+        self.unread["logged_norm"] = total / scale
+        if for_policy:
+            self.unread["gradient_norm"] = self.unread["logged_norm"]
+            if layers := [norm for norm, gradient in zip(norms, gradients, strict=False) if gradient.ndim > 1]:
+                least, most = torch.stack(layers).aminmax()
+                self.unread["gradient_balance"] = (least / most).where(most > 0, 1.0)
 
-    def close_window(self, optimizer: Optimizer, ranks: Ranks) -> Window:
+    def close_window(self, step: int, optimizers: Optimizers, ranks: Ranks) -> Window:
         """The same on every rank. Its loss is NaN if a rank has read none."""
-        losses, self.losses = [value for value in map(float, self.losses) if math.isfinite(value)], []
+        losses, self.losses = [value for value in self._read() if math.isfinite(value)], []
         summary = Window.summarize(losses, self.last_loss) if losses else (math.nan, math.nan, False)
-        self.last_loss = losses[-1] if losses else None
-        rate = max(1.0 if group.get("lr") is None else float(group["lr"]) for group in optimizer.param_groups)
-        loss, variance, smooth, *rest = ranks.mean_of(*summary, self.gradient_norm, rate, self.gradient_balance)
-        return Window(loss, variance / ranks.count, smooth == 1, *rest)
+        count = 1 if self.closed is None else max(round((step - self.closed) / WINDOW), 1)
+        self.last_loss, self.closed = losses[-1] if losses else None, step
+        rates = (1.0 if group.get("lr") is None else float(group["lr"]) for group in optimizers.groups)
+        figures = self.gradient_norm, max(rates, default=1.0), self.gradient_balance
+        loss, variance, smooth, norm, rate, balance = ranks.mean_of(*summary, *figures)
+        return Window(loss, variance / ranks.count, smooth == 1, norm, rate, balance, count)
 
     def state_dict(self) -> dict[str, object]:
-        return vars(self) | {"losses": [float(loss) for loss in self.losses]}
+        losses = self._read()
+        return {name: value for name, value in vars(self).items() if name != "unread"} | {"losses": losses}
+
+    def _read(self) -> list[float]:
+        waiting = [value for value in (*self.losses, *self.unread.values()) if isinstance(value, Tensor)]
+        plain = [value.as_subclass(Tensor).reshape(()).to(waiting[0].device) for value in waiting]
+        values = iter(torch.stack(plain).tolist() if plain else [])
+        losses = [next(values) if isinstance(loss, Tensor) else loss for loss in self.losses]
+        vars(self).update(zip(self.unread, values, strict=True))
+        self.losses, self.unread = list(losses), {}
+        return losses
+
+
+def _local(gradient: Tensor) -> Tensor:
+    if gradient.is_sparse:
+        return gradient.coalesce().values()
+    return gradient.to_local() if hasattr(gradient, "to_local") else gradient

@@ -7,24 +7,30 @@ from typing import Any, NoReturn
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from hybrid_opt.callback.audit import emptied
 from hybrid_opt.callback.batches import Kept, copy_batch
-from hybrid_opt.callback.isolation import isolated
-from hybrid_opt.curvature.objective import twice_differentiable
+from hybrid_opt.callback.isolation import isolated, stateful_objects
+from hybrid_opt.curvature.kernels import twice_differentiable
 from hybrid_opt.curvature.trace import BACKWARD_CALLS
-from hybrid_opt.errors import is_deliberate
+from hybrid_opt.errors import is_deliberate, is_ours
 
 LossFunction = Callable[[Any, Any], Tensor]
 Evaluate = Callable[[Kept], Tensor | None]
 
 # Marks an exception that came out of the user's own code.
 _FROM_USER = "Raised while HybridOptimization evaluated the loss. If training_step cannot run twice, pass loss_fn."
+_IN_REPLAY = "Raised while HybridOptimization replayed training_step."
 
 
 def raised_by_user(error: BaseException) -> bool:
     return _FROM_USER in getattr(error, "__notes__", ())
+
+
+def raised_in_replay(error: BaseException) -> bool:
+    return _IN_REPLAY in getattr(error, "__notes__", ())
 
 
 class Replay:
@@ -32,36 +38,38 @@ class Replay:
         self.module, self.loss_fn = module, loss_fn
         arguments = inspect.signature(module.training_step).parameters.values()
         self._takes_index = len(arguments) > 1 or any(a.kind is a.VAR_POSITIONAL for a in arguments)
-        self._recurrent = any(isinstance(part, nn.RNNBase) for part in module.modules())
 
     @property
     def may_consume(self) -> bool:
         """Whether `training_step` may draw from an iterator of its own, which no replay could put back."""
-        values = [value for part in self.module.modules() for value in vars(part).values()]
+        values = [value for part in stateful_objects(self.module) for value in getattr(part, "__dict__", {}).values()]
         values += [item for value in values if isinstance(value, dict) for item in value.values()]
         return not self.loss_fn and any(isinstance(value, Iterator) for value in values)
+
+    @property
+    def scales_loss(self) -> bool:
+        return getattr(self.module.trainer.precision_plugin, "scaler", None) is not None
 
     @contextmanager
     def session(self, moving: list[Tensor]) -> Iterator[Evaluate]:
         """Hold this through every derivative too: activation checkpointing runs the forward pass again."""
         module = self.module
         with ExitStack() as stack:
-            stack.enter_context(_shadowed(module))
+            stack.enter_context(shadowed(module, "log", "log_dict"))
+            # They would change every Hessian product too.
+            stack.enter_context(emptied([param._backward_hooks for param in module.parameters()]))
             reset = stack.enter_context(isolated(module, module.device, moving))
             stack.enter_context(twice_differentiable(module.device))
-            if self._recurrent:
-                # cuDNN's recurrent layers have no second derivative.
-                stack.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
-                torch.backends.cudnn.enabled = False
 
             def evaluate(kept: Kept) -> Tensor | None:
-                reset(kept.seed)
+                watch, batch = reset(kept.seed), copy_batch(kept.batch)
                 try:
-                    return self._loss(copy_batch(kept.batch), kept.index)
+                    with watch:
+                        return self._loss(batch, kept.index)
                 except Exception as error:
-                    # Anything else may be the replay's doing. If it is not, the real step will raise it too.
-                    if self.loss_fn or is_deliberate(error):
-                        error.add_note(_FROM_USER)
+                    if not is_ours(error):
+                        # Anything else may be the replay's doing. If it is not, the real step will raise it too.
+                        error.add_note(_FROM_USER if self.loss_fn or is_deliberate(error) else _IN_REPLAY)
                     raise
 
             yield evaluate
@@ -70,7 +78,9 @@ class Replay:
         if self.loss_fn:
             loss = self.loss_fn(self.module, batch)
             if loss is not None and not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
-                raise TypeError("loss_fn must return the loss as a one-element tensor that is not detached")
+                error = TypeError("loss_fn must return the loss as a one-element tensor that is not detached")
+                error.add_note(_FROM_USER)
+                raise error
             return loss
         arguments = (batch, index) if self._takes_index else (batch,)
         if self.module.automatic_optimization:
@@ -132,8 +142,9 @@ def _inert(getter: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @contextmanager
-def _shadowed(module: LightningModule) -> Iterator[None]:
-    stand_ins = dict.fromkeys(("log", "log_dict", "print"), _ignore) | {
+def shadowed(module: LightningModule, *silenced: str) -> Iterator[None]:
+    """Nothing is printed, and no optimizer or scheduler steps."""
+    stand_ins = dict.fromkeys(("print", *silenced), _ignore) | {
         "manual_backward": _stop,
         "optimizers": _inert(module.optimizers),
         "lr_schedulers": _inert(module.lr_schedulers),

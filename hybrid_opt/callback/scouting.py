@@ -1,18 +1,28 @@
 """The scout's turn before a batch: hiring it, one step on its copy, or a look at who is ahead."""
 
-from hybrid_opt.callback.engine import Engine
-from hybrid_opt.callback.guard import GuardState
+from hybrid_opt.callback.guard import Guard
+from hybrid_opt.callback.replay import Replay
 from hybrid_opt.callback.session import Session
+from hybrid_opt.callback.state import State
 from hybrid_opt.callback.work import Work
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.policy.controller import Controller
 from hybrid_opt.remedies.protocol import Proposal, Terms
 
 
 class Scouting:
-    def __init__(self, controller: Controller, engine: Engine, work: Work, guard: GuardState, ranks: Ranks) -> None:
-        self._guard = guard
-        self._controller, self._engine, self._work, self._ranks = controller, engine, work, ranks
+    def __init__(self, state: State, work: Work, guard: Guard, ranks: Ranks) -> None:
+        self._controller, self._engine = state.controller, state.engine
+        self._work, self._guard, self._ranks = work, guard, ranks
+
+    def stay_away_from_iterators(self, replay: Replay) -> None:
+        """A replay would use up their items, and nobody asked for one."""
+        if (
+            self._controller.scout_due
+            and not self._controller.scout.out
+            and not self._ranks.all(not replay.may_consume)
+        ):
+            self.dismiss(for_good=True)
+            self._controller.scout_due = False
 
     def take_turn(self) -> Proposal | None:
         """The step to the scout's weights, if a phase starts there. Nobody asked, so a failure only ends scouting."""
@@ -36,7 +46,7 @@ class Scouting:
         controller, engine, scout = self._controller, self._engine, self._controller.scout
         step_seconds = self._work.step_seconds
         if engine.copy is None or scout.remedy is None:
-            remedy = engine.hire_scout(session, self._guard.epoch_length == 1)
+            remedy = engine.hire_scout(session, self._guard.state.epoch_length == 1)
             seconds = (engine.copy and engine.copy.problem.pass_seconds) or 1.0
             terms = remedy.terms.per(step_seconds / seconds) if remedy else Terms()
             scout.hire(remedy.name if remedy else None, terms, step_seconds)
@@ -44,8 +54,8 @@ class Scouting:
         if scout.forked is None:
             engine.copy.weights = None
         if scout.should_step(controller.step, controller.budget.planned):
-            if scout.rewinds and engine.start.positions == self._guard.positions:
-                engine.copy.weights = engine.start.state.weights
+            if scout.rewinds:
+                engine.copy.weights = engine.start.of(self._guard.free_positions, self._guard.optimizers).weights
             scout.rewinds = False
             engine.scout_step(session)
         elif engine.copy.weights is not None:

@@ -1,22 +1,24 @@
 """The loss on kept batches while one replay lasts, and a tally of the work that goes into it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from hybrid_opt.callback.batches import Kept, Pool
+from hybrid_opt.callback.audit import altered, without_inner_hooks
+from hybrid_opt.callback.batches import Kept, Pool, sample_count
 from hybrid_opt.callback.prices import Prices
 from hybrid_opt.callback.replay import Evaluate, raised_by_user
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, differentiate
-from hybrid_opt.curvature.objective import Closure, Objective, usual_kernels
+from hybrid_opt.curvature.kernels import usual_kernels
+from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.signal import blind_loss
-from hybrid_opt.curvature.vectors import assign, flatten, random_like, visiting
+from hybrid_opt.curvature.vectors import as_real, assign, flatten, random_like, real_leaves, unflatten, visiting
 from hybrid_opt.errors import is_deliberate
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.remedies.protocol import Problem
@@ -38,7 +40,7 @@ class Glance(NamedTuple):
 
 
 class Session:
-    """`decay` is the optimizer's weight decay, where it is a term of the loss."""
+    """`decay` is the optimizer's weight decay as a term of the loss, and `floor` the loss's constant part."""
 
     def __init__(
         self,
@@ -46,10 +48,12 @@ class Session:
         params: list[Tensor],
         pool: Pool,
         ranks: Ranks,
-        decay: dict[Tensor, float],
+        decay: Mapping[Tensor, float | Tensor],
         prices: Prices,
+        floor: float,
     ) -> None:
-        self.params, self.pool, self.ranks, self.prices = params, pool, ranks, prices
+        self.params, self.pool, self.ranks, self.prices = real_leaves(params), pool, ranks, prices
+        self.floor = floor
         self._evaluate, self._decay = evaluate, decay
         self._objectives: list[Objective] = []
         self._passes, self._seconds = 0.0, _SECONDS_TO_OPEN
@@ -63,6 +67,7 @@ class Session:
 
     def price(self) -> None:
         if self.prices.forward is None:
+            (self.prices.samples,) = self.ranks.mean_of(sample_count(self.pool.recent[-1].batch))
             self._seconds += self.prices.measure(self.objective(Problem(), fresh_batch=True))
 
     def metered(self, name: str, objective: Objective, action: Callable[[], T]) -> T:
@@ -103,6 +108,7 @@ class Session:
                 ranks=self.ranks,
                 batches=len(fit),
                 pass_seconds=seconds,
+                floor=self.floor,
             )
         )
 
@@ -114,6 +120,17 @@ class Session:
         fit = [kept.part(self.prices.share) for kept in self.pool.fit[-1:]]
         seconds = self.prices.share * (self.prices.forward or 0.0)
         self._tallied(Objective(self.params, self._mean_loss(fit), pass_seconds=seconds)).verify_curvature()
+
+    def hooked(self, model: nn.Module) -> list[bool]:
+        """For each parameter, whether a hook on a module or an activation alters its gradient."""
+        objective = self.objective(Problem(), fresh_batch=True)
+        with usual_kernels(), without_inner_hooks(model) as found_any:
+            loss = objective.evaluate()
+        if self.ranks.all(not found_any()):
+            return [False] * len(self.params)
+        objective.charge(GRADIENT_PASSES)
+        raw = self.ranks.mean(flatten(differentiate(loss, self.params)))
+        return altered(unflatten(raw, self.params), unflatten(self.gradient(), self.params)).tolist()
 
     def gradient(self) -> Tensor:
         objective = self.objective(Problem(), fresh_batch=True)
@@ -146,7 +163,7 @@ class Session:
         with visiting(self.params, other):
             there = self._losses(batches)
         before, after = (there, here) if is_older else (here, there)
-        if (comparison := Comparison.of(before, after)) is None:
+        if (comparison := Comparison.of(before, after, self.floor)) is None:
             raise NoLossError
         return comparison
 
@@ -170,21 +187,23 @@ class Session:
     def _losses(self, batches: list[Kept]) -> list[float]:
         """NaN for a batch that is skipped."""
         self._passes += len(batches)
-        penalty = float(self._penalty().detach())
+        nothing = self.params[0].new_full((), math.nan)
 
-        def value(kept: Kept) -> float:
+        def value(kept: Kept) -> Tensor:
             loss = self._evaluate(kept)
-            return math.nan if loss is None else float(loss.detach()) + penalty
+            return nothing if loss is None else loss.detach().as_subclass(Tensor).reshape(()).to(nothing.device)
 
         with usual_kernels():
-            return self.ranks.mean_of(*map(value, batches))
+            penalty, *losses = torch.stack([self._penalty().detach(), *map(value, batches)]).tolist()
+        return self.ranks.mean_of(*(loss + penalty for loss in losses))
 
     def _tallied(self, objective: Objective) -> Objective:
         self._objectives.append(objective)
         return objective
 
     def _penalty(self) -> Tensor:
-        return sum((rate / 2 * param.square().sum() for param, rate in self._decay.items()), torch.zeros(()))
+        terms = ((rate / 2 * as_real(param).square()).sum() for param, rate in self._decay.items())
+        return sum(terms, self.params[0].new_zeros(()))
 
     def _mean_loss(self, *choices: list[Kept]) -> Closure:
         """Over the first list of batches that `training_step` does not skip altogether."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
+from hybrid_opt.callback.optimizers import Optimizers
 from hybrid_opt.curvature.vectors import assign, flatten
 
 
@@ -19,23 +19,25 @@ class Snapshot:
     optimizer: list[dict[str, Any]]
 
 
-def take(model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> Snapshot:
-    statistics = [buffer.clone() for buffer in _statistics(model)]
-    return Snapshot(flatten(params), statistics, [copy.deepcopy(optimizer.state.get(param, {})) for param in params])
+def take(model: nn.Module, params: list[Tensor], optimizers: Optimizers | None = None) -> Snapshot:
+    owners = {param: member for param, _, member in optimizers.entries()} if optimizers else {}
+    states = [copy.deepcopy(owners[param].state.get(param, {})) for param in params if owners]
+    return Snapshot(flatten(params), [buffer.clone() for buffer in _statistics(model)], states)
 
 
 @torch.no_grad()
-def restore(snapshot: Snapshot, model: nn.Module, optimizer: Optimizer, params: list[Tensor]) -> None:
+def restore(snapshot: Snapshot, model: nn.Module, params: list[Tensor], optimizers: Optimizers | None = None) -> None:
     assign(params, snapshot.weights)
     for buffer, statistic in zip(_statistics(model), snapshot.statistics, strict=True):
         buffer.copy_(statistic)
-    for param, saved in zip(params, snapshot.optimizer, strict=True):
-        live, state = optimizer.state.get(param, {}), copy.deepcopy(saved)
+    owners = {param: member for param, _, member in optimizers.entries()} if optimizers else {}
+    for param, saved in zip(params, snapshot.optimizer, strict=True) if owners else ():
+        live, state = owners[param].state.get(param, {}), copy.deepcopy(saved)
         # A checkpoint loads onto the CPU, and the optimizer knows best where each entry belongs.
         for name, value in state.items():
             if isinstance(value, Tensor) and isinstance(live.get(name), Tensor):
                 state[name] = value.to(live[name].device)
-        optimizer.state[param] = state
+        owners[param].state[param] = state
 
 
 def _statistics(model: nn.Module) -> list[Tensor]:

@@ -53,5 +53,6 @@ class State:
         if controller.mode != mode:
             controller.mode = mode
             controller.phase = controller.stint = controller.handback = controller.stall = guard.snapshot = None
+            controller.holdout.watch = guard.validated = guard.live = None
             controller.next_probe, controller.wait, controller.scout_due, controller.suspended = 0, 0, False, None
         return cls(controller, engine, from_plain(Readings, stored["readings"]), guard)

@@ -1,10 +1,12 @@
 """Changing what the user's optimizer step does, without changing when it runs.
 
 The optimizer always steps, so `global_step`, schedulers and checkpoints stay right, and its moments keep up with the
-gradients while SigmaSVD moves the weights.
+gradients while a remedy moves the weights. The result of one of torch's own steps is overwritten. Any other step may
+project the weights, so there the remedy's result is written first, and the step runs at a learning rate of zero.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
@@ -12,105 +14,213 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from hybrid_opt.callback import audit
+from hybrid_opt.callback.optimizers import Group, Optimizers, ascends, is_stock
 from hybrid_opt.callback.stand_in import StandIn
-from hybrid_opt.curvature.vectors import assign
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.vectors import as_real, real_leaves, unflatten
+
+
+@dataclass
+class Pending:
+    """A remedy's next weights, by parameter. `partial` says that other parameters are to stay put."""
+
+    targets: dict[Tensor, Tensor]
+    partial: bool
+    raw: audit.RawGradients = field(default_factory=audit.RawGradients)
+    got: dict[Tensor, Tensor | None] = field(default_factory=dict)
+    stepped: set[Optimizer] = field(default_factory=set)
+
+
+@dataclass
+class Outcome:
+    """Of a batch: the rounds in which every optimizer stepped, and whether a remedy's step replaced one.
+
+    `objections` holds the parameters that remedies must leave alone from now on, and why.
+    """
+
+    rounds: int = 0
+    replaced: bool = False
+    objections: dict[Tensor, str] = field(default_factory=dict)
+    # Whether some of the optimizers stepped and others did not.
+    uneven: bool = False
 
 
 class Swap:
-    """Overwrites the next step's result with `pending`, or lets `stand_in` overwrite it at the given `multiple` of the
+    """Puts `pending` in place of the next step's result, or lets `stand_in` step at the given `multiple` of the
     learning rate, or multiplies the learning rate by `scale`.
+
+    Until a step of the user's own kind has been `observed`, it runs at its real rate, to show what it leaves out.
     """
 
-    def __init__(self, optimizer: Optimizer, stand_in: StandIn) -> None:
-        self.optimizer, self._stand_in = optimizer, stand_in
+    def __init__(self, optimizers: Optimizers, stand_in: StandIn, ranks: Ranks, observed: bool) -> None:
+        self._optimizers, self._stand_in, self._ranks, self.observed = optimizers, stand_in, ranks, observed
         self.multiple: float | None = None
-        self.failure: Exception | None = None
-        self.pending: tuple[list[Tensor], Tensor] | None = None
         self.scale = 1.0
-        # Whether something has zeroed gradients between the backward pass and the step, to hold weights still.
-        self.masked = False
-        self._nonzero: dict[Tensor, Tensor] = {}
-        self._steps, self._applied, self._depth = 0, False, 0
-        self._rates: list[Any] = []
-        self._handles = [optimizer.register_step_pre_hook(self._before), optimizer.register_step_post_hook(self._after)]
+        self.failure: Exception | None = None
+        self.pending: Pending | None = None
+        self._outcome, self._depth, self._steps = Outcome(), 0, dict.fromkeys(optimizers.members, 0)
+        self._rates: list[tuple[Group, Any]] = []
+        # Where a result was written first: the weights before that, and after.
+        self._origins: dict[Tensor, Tensor] = {}
+        self._written: dict[Tensor, Tensor] = {}
+        self._flags: list[tuple[Tensor, str, Tensor]] = []
+        self._handles: list[Any] = []
 
-    def collect(self) -> tuple[int, bool]:
-        """The optimizer's steps since the last call, and whether `pending` replaced one."""
-        result, self._steps, self._applied = (self._steps, self._applied), 0, False
-        return result
-
-    def note_gradients(self, params: list[Tensor]) -> None:
-        """Call this straight after the backward pass."""
-        gradients = {p: p.grad for p in params if p.grad is not None and not p.grad.is_sparse}
-        # Well above zero, so that clipping and unscaling cannot round it away.
-        self._nonzero = {p: g.abs() > torch.finfo(g.dtype).tiny ** 0.5 for p, g in gradients.items()}
+    def attach(self) -> None:
+        for member in self._optimizers.members:
+            self._handles += [member.register_step_pre_hook(self._before), member.register_step_post_hook(self._after)]
 
     def remove(self) -> None:
+        self.cancel()
         self._restore_rates()
         for handle in self._handles:
             handle.remove()
 
+    def propose(self, params: list[Tensor], point: Tensor, partial: bool) -> None:
+        self.cancel()
+        targets = dict(zip(params, unflatten(point, real_leaves(params)), strict=True))
+        self.pending = Pending(targets, partial)
+
+    def arm(self, scale: float, multiple: float | None) -> None:
+        """Call this before each batch, outside any replay."""
+        self.scale, self.multiple = scale, multiple
+        if self.pending:
+            self.pending.raw.watch(list(self.pending.targets))
+
+    def cancel(self) -> None:
+        if self.pending:
+            self.pending.raw.remove()
+        self.pending = None
+
+    def collect(self) -> Outcome:
+        outcome, self._outcome = self._outcome, Outcome()
+        outcome.rounds = min(self._steps.values(), default=0)
+        outcome.uneven = outcome.rounds != max(self._steps.values(), default=0)
+        self._steps = dict.fromkeys(self._steps, 0)
+        if self._flags:
+            self._judge(outcome)
+        self._origins = {}
+        return outcome
+
     def _before(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         # A subclass that calls super().step fires the hooks twice.
         self._depth += 1
-        if self._depth > 1 or self.pending or (self.scale == 1 and not self.multiple):
+        if self._depth > 1 or not (self.pending or self.multiple or self.scale != 1):
             return None
         if kwargs.get("closure"):
-            return args, kwargs | {"closure": self._then_prepare(kwargs["closure"])}
+            return args, kwargs | {"closure": self._then_prepare(optimizer, kwargs["closure"])}
         if len(args) > 1 and callable(args[1]):
-            return (args[0], self._then_prepare(args[1]), *args[2:]), kwargs
-        self._prepare(first=True)
+            return (args[0], self._then_prepare(optimizer, args[1]), *args[2:]), kwargs
+        self._prepare(optimizer, first=True)
         return None
 
-    def _after(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
-        self._depth -= 1
-        if self._depth:
-            return
-        self._steps += 1
-        if self._rates:
-            self._restore_rates()
-        if self.pending:
-            self._replace(*self.pending)
-        elif self.multiple:
-            try:
-                self._applied = self._stand_in.after_step(self.multiple)
-            except Exception as error:
-                self.failure = error
-
-    def _replace(self, params: list[Tensor], point: Tensor) -> None:
-        nonzero, self._nonzero, self.pending = self._nonzero, {}, None
-        self.masked |= any((was if p.grad is None else was & (p.grad == 0)).any() for p, was in nonzero.items())
-        # With no gradients at all, training_step has asked to skip this batch.
-        if not self.masked and any(param.grad is not None for param in params):
-            assign(params, point)
-            self._applied = True
-
-    def _then_prepare(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+    def _then_prepare(self, optimizer: Optimizer, closure: Callable[[], Any]) -> Callable[[], Any]:
         """The user's code runs inside the closure. It must see its own learning rate, and may change the weights."""
         calls = count()
 
         def wrapped() -> Any:
             self._restore_rates()
             loss = closure()
-            self._prepare(first=next(calls) == 0)
+            self._prepare(optimizer, first=next(calls) == 0)
             return loss
 
         return wrapped
 
-    def _prepare(self, first: bool) -> None:
-        if not self.multiple:
-            self._scale_rates()
-        elif first:
-            self._stand_in.before_step()
+    def _prepare(self, optimizer: Optimizer, first: bool) -> None:
+        if not (self.pending or self.multiple):
+            self._scale_rates(optimizer.param_groups, self.scale)
+        elif _writes_first(optimizer):
+            if first:
+                self._write_first(optimizer)
+            groups = [group for group in optimizer.param_groups if self.pending or not ascends(group)]
+            self._scale_rates(groups, 0.0 if self.observed else 1.0)
+        elif self.pending and self.pending.partial:
+            self._scale_rates(optimizer.param_groups, 0.0)
+        elif not self.pending and first:
+            self._stand_in.before_step(optimizer)
 
-    def _scale_rates(self) -> None:
-        self._rates = [group.get("lr") for group in self.optimizer.param_groups]
-        for group, rate in zip(self.optimizer.param_groups, self._rates, strict=True):
-            if rate is not None:
-                group["lr"] = rate * self.scale
+    def _write_first(self, optimizer: Optimizer) -> None:
+        own = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+        if self.pending:
+            own = [param for param in own if param in self.pending.targets]
+            self._origins |= {param: as_real(param.detach()).clone() for param in own}
+            if any(param.grad is not None for param in self.pending.targets):
+                _put({param: self.pending.targets[param] for param in own})
+        else:
+            self._origins |= {} if self.observed else {param: as_real(param.detach()).clone() for param in own}
+            self._stand_in.before_step(optimizer)
+            self._stand_in_for(optimizer)
+        if self.pending or not self.observed:
+            self._written = {param: as_real(param.detach()).clone() for param in own}
+
+    def _after(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        self._steps[optimizer] += 1
+        self._restore_rates()
+        written, self._written = self._written, {}
+        test, cause = (audit.displaced, audit.PROJECTED) if self.observed else (audit.held_still, audit.MASKED_STEP)
+        self._flags += [(param, cause, test(value, param)) for param, value in written.items()]
+        if pending := self.pending:
+            own = [p for group in optimizer.param_groups for p in group["params"] if p in pending.targets]
+            # Another optimizer's turn may come after this one's zero_grad.
+            copied = len(self._steps) > 1
+            pending.got |= {p: p.grad.clone() if copied and p.grad is not None else p.grad for p in own}
+            pending.stepped.add(optimizer)
+            if len(pending.stepped) == len(self._steps):
+                self._replace(pending)
+        elif self.multiple and not _writes_first(optimizer):
+            self._stand_in_for(optimizer)
+
+    def _replace(self, pending: Pending) -> None:
+        self.cancel()
+        params = list(pending.targets)
+        with torch.autocast(params[0].device.type, enabled=False):
+            flags = audit.altered(pending.raw.averaged(params, self._ranks), [pending.got.get(p) for p in params])
+        self._flags += [(param, audit.ALTERED, flag) for param, flag in zip(params, flags, strict=True)]
+        # With no gradients at all, training_step has asked to skip this batch.
+        self._outcome.replaced = any(gradient is not None for gradient in pending.got.values())
+        written = set(self._origins)
+        self._judge(self._outcome)
+        if self._outcome.replaced:
+            _put({param: target for param, target in pending.targets.items() if param not in written})
+
+    def _judge(self, outcome: Outcome) -> None:
+        """A projection has been respected already. Anything else undoes the step."""
+        flags, self._flags = self._flags, []
+        self.observed |= any(cause == audit.MASKED_STEP for _, cause, _ in flags)
+        raised = self._ranks.mean(torch.stack([flag for _, _, flag in flags]).float()).tolist()
+        found = [(param, cause) for (param, cause, _), share in zip(flags, raised, strict=True) if share]
+        outcome.objections |= dict(found)
+        if any(cause != audit.PROJECTED for _, cause in found):
+            outcome.replaced = False
+            _put(self._origins)
+
+    def _stand_in_for(self, optimizer: Optimizer) -> None:
+        assert self.multiple is not None
+        try:
+            self._outcome.replaced |= self._stand_in.step(optimizer, self.multiple)
+        except Exception as error:
+            self.failure = error
+
+    def _scale_rates(self, groups: list[Group], scale: float) -> None:
+        self._rates = [(group, group["lr"]) for group in groups if group.get("lr") is not None]
+        for group, rate in self._rates:
+            group["lr"] = rate * scale
 
     def _restore_rates(self) -> None:
-        for group, rate in zip(self.optimizer.param_groups, self._rates, strict=False):
-            if rate is not None:
-                group["lr"] = rate
+        for group, rate in self._rates:
+            group["lr"] = rate
         self._rates = []
+
+
+def _writes_first(optimizer: Optimizer) -> bool:
+    return not is_stock(optimizer) and all(group.get("lr") is not None for group in optimizer.param_groups)
+
+
+@torch.no_grad()
+def _put(values: dict[Tensor, Tensor]) -> None:
+    for param, value in values.items():
+        as_real(param).copy_(value)

@@ -4,31 +4,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch.optim import Optimizer
 
-from hybrid_opt.callback.engine import Engine
 from hybrid_opt.callback.guard import Guard
+from hybrid_opt.callback.optimizers import Optimizers
 from hybrid_opt.callback.prices import REPLAYED, Brake
 from hybrid_opt.callback.replay import Replay
 from hybrid_opt.callback.session import Session
-from hybrid_opt.callback.support import coupled_decay
+from hybrid_opt.callback.state import State
 from hybrid_opt.curvature.ranks import Ranks
 
 
 class Work:
     """`seconds` have been counted and not yet taken. There is no `brake` where a run must repeat."""
 
-    def __init__(self, engine: Engine, guard: Guard, replay: Replay, optimizer: Optimizer, ranks: Ranks) -> None:
-        self._engine, self._guard, self._replay, self._optimizer, self._ranks = engine, guard, replay, optimizer, ranks
+    def __init__(self, state: State, guard: Guard, replay: Replay, optimizers: Optimizers, ranks: Ranks) -> None:
+        self._controller, self._engine, self._guard = state.controller, state.engine, guard
+        self._replay, self._optimizers, self._ranks = replay, optimizers, ranks
         self.accumulation, self.seconds = 1, 0.0
         self.brake = None if torch.are_deterministic_algorithms_enabled() else Brake(ranks)
 
     @contextmanager
     def session(self) -> Iterator[Session]:
-        params, pool = self._guard.params, self._guard.pool
+        params, pool = self._guard.free_params, self._guard.pool
         assert pool is not None
+        controller = self._controller
+        decay = self._optimizers.penalties(controller.budget.length(controller.step))
         with self._replay.session(params) as evaluate:
-            session = Session(evaluate, params, pool, self._ranks, coupled_decay(self._optimizer), self._engine.prices)
+            session = Session(evaluate, params, pool, self._ranks, decay, self._engine.prices, controller.monitor.floor)
             try:
                 session.price()
                 yield session
@@ -44,6 +46,11 @@ class Work:
     def in_adam_steps(self, seconds: float) -> float:
         """Averaged, since ranks can take different routes to the same product."""
         return self._ranks.mean_of(seconds)[0] / self.step_seconds
+
+    def of_validation(self, sizes: list[int]) -> float:
+        """Count one with batches of these sizes."""
+        self.seconds += (seconds := self._engine.prices.validation(sizes))
+        return self.in_adam_steps(seconds)
 
     def take(self) -> float:
         work, self.seconds = self.in_adam_steps(self.seconds), 0.0

@@ -25,8 +25,11 @@ class Basis(ABC):
         """Py."""
 
     @abstractmethod
+    def project(self, fine: Tensor) -> Tensor:
+        """P'v, left on the device."""
+
     def restrict(self, fine: Tensor) -> Tensor:
-        """P'v."""
+        return to_coarse(self.project(fine))
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,22 @@ class DenseBasis(Basis):
     def prolong(self, coarse: Tensor) -> Tensor:
         return coarse.to(self.rows) @ self.rows
 
-    def restrict(self, fine: Tensor) -> Tensor:
-        return to_coarse(self.rows @ fine)
+    def project(self, fine: Tensor) -> Tensor:
+        return self.rows @ fine
+
+
+@dataclass(frozen=True)
+class MaskedBasis(Basis):
+    """Another basis with its `idle` rows set to zero. The coarse model stays the same."""
+
+    whole: Basis
+    idle: Tensor
+
+    def prolong(self, coarse: Tensor) -> Tensor:
+        return self.whole.prolong(coarse).masked_fill_(self.idle, 0.0)
+
+    def project(self, fine: Tensor) -> Tensor:
+        return self.whole.project(fine)
 
 
 @dataclass(frozen=True)
@@ -50,10 +67,12 @@ class CoarseModel:
     basis: Basis
     # For each column, how far a unit step moves its layers' outputs, where the subspace knows.
     leverage: Tensor | None = None
+    # Whether some columns are random, and so may move entries that the loss does not use.
+    guessed: bool = True
 
     def __post_init__(self) -> None:
         parts = {
-            "loss": torch.tensor(self.loss, dtype=torch.float64),
+            "loss": torch.tensor(self.loss, dtype=torch.float64, device="cpu"),
             "gradient": self.gradient,
             "Hessian": self.hessian,
         }
@@ -70,7 +89,7 @@ def to_coarse(values: Tensor) -> Tensor:
 def averaged_model(objective: Objective, loss: Tensor, gradient: Tensor, hessian: Tensor, basis: Basis) -> CoarseModel:
     """Join the ranks' own P'g and P'HP in one exchange of N² + N + 1 numbers."""
     size = len(gradient)
-    joined = objective.ranks.mean(torch.cat([to_coarse(part).flatten() for part in (loss, gradient, hessian)]))
+    joined = objective.ranks.mean(to_coarse(torch.cat([part.flatten() for part in (loss, gradient, hessian)])))
     hessian = joined[1 + size :].view(size, size)
     return CoarseModel(float(joined[0]), joined[1 : 1 + size], (hessian + hessian.T).div_(2), basis)
 
@@ -78,9 +97,9 @@ def averaged_model(objective: Objective, loss: Tensor, gradient: Tensor, hessian
 def project_hessian(local: Derivatives, basis: Basis, size: int) -> Tensor:
     """P'HP from plain products, holding only a chunk of P's columns at a time."""
     rows = []
-    for units in torch.eye(size, dtype=torch.float64).split(local.chunk):
+    for units in torch.eye(size, dtype=local.gradient.dtype, device=local.gradient.device).split(local.chunk):
         products = local.products(torch.stack([basis.prolong(unit) for unit in units]))
-        rows += [basis.restrict(product) for product in products]
+        rows += [basis.project(product) for product in products]
     return torch.stack(rows)
 
 
@@ -124,11 +143,12 @@ class Subspace(ABC):
         """How many vectors of the full length a step holds."""
         return 0
 
-    def check_memory(self, parameters: int) -> None:
+    def check_memory(self, parameters: int, device: torch.device | None = None) -> None:
         size = self.size(parameters)
         # The decomposition holds about four float64 matrices.
-        needed = 32 * size**2 + 4 * parameters * self.stored_vectors(size)
-        require_memory(needed, f"a coarse model of size {size:,} for {parameters:,} parameters", "lower coarse_dim")
+        what = f"a coarse model of size {size:,} for {parameters:,} parameters"
+        require_memory(32 * size**2, what, "lower coarse_dim")
+        require_memory(4 * parameters * self.stored_vectors(size), what, "lower coarse_dim", device)
 
     def remember(self, step: Tensor) -> None:  # noqa: B027
         """Hear of the step that was taken."""

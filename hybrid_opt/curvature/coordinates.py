@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from hybrid_opt.curvature.coarse import Basis, CoarseModel, Subspace, averaged_model, hessian_operator, to_coarse
 from hybrid_opt.curvature.derivatives import Autograd, ClosedForm, Derivatives
-from hybrid_opt.curvature.objective import Closure, Objective, twice_differentiable
+from hybrid_opt.curvature.kernels import twice_differentiable
+from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.sizes import require_memory
 from hybrid_opt.curvature.unit_passes import hessian_block
+from hybrid_opt.curvature.vectors import real_leaves
 
 _LARGEST_DENSE = 512
 
@@ -25,15 +27,15 @@ class CoordinateBasis(Basis):
     def prolong(self, coarse: Tensor) -> Tensor:
         return torch.zeros_like(self.template).index_copy_(0, self.indices, coarse.to(self.template))
 
-    def restrict(self, fine: Tensor) -> Tensor:
-        return to_coarse(fine[self.indices])
+    def project(self, fine: Tensor) -> Tensor:
+        return fine[self.indices]
 
 
 class Uniform(Subspace):
     """N coordinates, drawn without replacement at every step."""
 
     def coarse_model(self, objective: Objective, generator: torch.Generator) -> CoarseModel:
-        indices = torch.randperm(objective.size, generator=generator)[: self.size(objective.size)]
+        indices = torch.randperm(objective.size, generator=generator, device="cpu")[: self.size(objective.size)]
         return _coordinate_model(objective, indices.sort().values)
 
 
@@ -44,13 +46,13 @@ class Full(Subspace):
         super().__init__(1.0)
         self.rank = rank
 
-    def check_memory(self, parameters: int) -> None:
+    def check_memory(self, parameters: int, device: torch.device | None = None) -> None:
         columns = parameters if self.rank is None else min(parameters, self.rank + 11)
         fix = "pass a small rank, which makes it matrix-free, or choose another subspace"
         require_memory(32 * parameters * columns, f"the full subspace for {parameters:,} parameters", fix)
 
     def coarse_model(self, objective: Objective, generator: torch.Generator) -> CoarseModel:
-        indices = torch.arange(objective.size)
+        indices = torch.arange(objective.size, device="cpu")
         if self.rank is None or objective.size <= _LARGEST_DENSE:
             return _coordinate_model(objective, indices)
         local = objective.derivatives()
@@ -63,7 +65,7 @@ class Full(Subspace):
 def _coordinate_model(objective: Objective, indices: Tensor) -> CoarseModel:
     local = objective.derivatives(find_layers=True)
     basis = CoordinateBasis(indices.to(local.gradient.device), local.gradient)
-    return averaged_model(objective, local.loss, basis.restrict(local.gradient), _block(local, basis.indices), basis)
+    return averaged_model(objective, local.loss, basis.project(local.gradient), _block(local, basis.indices), basis)
 
 
 def _block(local: Derivatives, indices: Tensor) -> Tensor:
@@ -85,8 +87,8 @@ def reduced_hessian(closure: Closure, model: nn.Module, indices: Tensor | Sequen
             [ 6.,  2.]])
     """
     params = list(model.parameters())
-    count = sum(p.numel() for p in params)
-    chosen = torch.as_tensor(indices)
+    count = sum(p.numel() for p in real_leaves(params))
+    chosen = torch.as_tensor(indices, device="cpu")
     if chosen.ndim != 1 or not len(chosen) or chosen.is_floating_point() or chosen.dtype == torch.bool:
         raise ValueError("indices must be a non-empty, one-dimensional sequence of integers")
     if chosen.min() < 0 or chosen.max() >= count:

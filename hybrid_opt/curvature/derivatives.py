@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.trace import Trace, graph_nodes
-from hybrid_opt.curvature.vectors import flatten, unflatten
+from hybrid_opt.curvature.vectors import as_real, flatten, leaf_of, random_like, unflatten
 from hybrid_opt.errors import UnsupportedLossError, is_out_of_memory
 
 # Work is counted in forward passes, never in seconds, so that decisions repeat and agree across ranks.
@@ -69,7 +69,17 @@ class Autograd:
     def reaches(self, positions: Sequence[int]) -> list[bool]:
         """Whether the loss uses the parameters at these positions at all."""
         leaves = {id(getattr(node, "variable", None)) for node in graph_nodes(self.loss)}
-        return [id(self.params[position]) in leaves for position in positions]
+        return [id(leaf_of(self.params[position])) in leaves for position in positions]
+
+    def idle(self) -> Tensor:
+        """The entries that neither the gradient nor the Hessian touches, such as an embedding's padding row.
+
+        A parameter that the loss uses, and that is flat throughout, is at a saddle of a higher order instead.
+        """
+        product = self.products(random_like(self.gradient, torch.Generator().manual_seed(0))[None])[0]
+        parts = ((self.gradient == 0) & (product == 0)).split([param.numel() for param in self.params])
+        used = self.reaches(range(len(parts)))
+        return torch.cat([part & ~part.all() if is_used else part for part, is_used in zip(parts, used, strict=True)])
 
     def products(self, vectors: Tensor) -> Tensor:
         self.charge(PRODUCT_PASSES * len(vectors))
@@ -108,10 +118,11 @@ def _grad(
     outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor] | None, **options: bool
 ) -> Sequence[Tensor | None]:
     try:
-        return torch.autograd.grad(outputs, inputs, cotangents, allow_unused=True, **options)
+        found = torch.autograd.grad(outputs, list(map(leaf_of, inputs)), cotangents, allow_unused=True, **options)
     except RuntimeError as error:
         if "use_reentrant" in str(error):
             raise UnsupportedLossError("reentrant checkpointing hides the graph; pass use_reentrant=False") from error
         if isinstance(error, NotImplementedError) or "not implemented" in str(error):
             raise UnsupportedLossError(f"an operation in the loss has no second derivative ({error})") from error
         raise
+    return [g if g is None or x.is_complex() else as_real(g) for g, x in zip(found, inputs, strict=True)]

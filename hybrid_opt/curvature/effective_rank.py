@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.coarse import hessian_operator
-from hybrid_opt.curvature.objective import Closure, Objective, twice_differentiable
+from hybrid_opt.curvature.kernels import twice_differentiable
+from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.spectrum import decompose
 
 _TRACE_PROBES = 64
@@ -35,7 +36,7 @@ def effective_rank(objective: Objective, generator: torch.Generator) -> float:
     leading = decompose(multiply, objective.size, _DEFLATED, generator)
     trace = float(leading.values.sum())
     for _ in range(_TRACE_PROBES):
-        signs = torch.randint(2, (objective.size, 1), generator=generator).double() * 2 - 1
+        signs = torch.randint(2, (objective.size, 1), generator=generator, device="cpu").double() * 2 - 1
         signs -= leading.vectors @ (leading.vectors.T @ signs)
         trace += float(signs.T @ multiply(signs)) / _TRACE_PROBES
     largest = float(leading.values[0].abs())

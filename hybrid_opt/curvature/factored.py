@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,14 +26,14 @@ class BlockBasis(Basis):
     def prolong(self, coarse: Tensor) -> Tensor:
         fine = torch.zeros_like(self.direction)
         sources, targets = self.direction.split(self.sizes), fine.split(self.sizes)
-        for factor, group in zip(coarse.tolist(), self.groups, strict=True):
+        for factor, group in zip(coarse.to(fine), self.groups, strict=True):
             for position in group:
                 torch.mul(sources[position], factor, out=targets[position])
         return fine
 
-    def restrict(self, fine: Tensor) -> Tensor:
+    def project(self, fine: Tensor) -> Tensor:
         mine, theirs = self.direction.split(self.sizes), fine.split(self.sizes)
-        return to_coarse(torch.stack([torch.stack([mine[i] @ theirs[i] for i in g]).sum() for g in self.groups]))
+        return torch.stack([torch.stack([mine[i] @ theirs[i] for i in group]).sum() for group in self.groups])
 
 
 class Factored(Subspace):
@@ -45,7 +46,7 @@ class Factored(Subspace):
 
     def coarse_model(self, objective: Objective, generator: torch.Generator) -> CoarseModel:
         local = objective.autograd(sketch=True, find_layers=True)
-        basis = self._basis(objective, local, generator)
+        basis, guessed = self._basis(objective, local, generator)
         if objective.has_sketch:
             del local  # Frees one graph before the next is built.
             local = objective.autograd(find_layers=True)
@@ -57,9 +58,10 @@ class Factored(Subspace):
             if not self.state.structured:
                 gradient, hessian = layer_model(local, [], directions, basis.groups)
         model = averaged_model(objective, local.loss, gradient, hessian, basis)
-        return replace(model, leverage=objective.ranks.mean(leverage(local.trace.layers, directions, basis.groups)))
+        pushes = objective.ranks.mean(leverage(local.trace.layers, directions, basis.groups))
+        return replace(model, leverage=pushes, guessed=guessed)
 
-    def _basis(self, objective: Objective, local: Autograd, generator: torch.Generator) -> BlockBasis:
+    def _basis(self, objective: Objective, local: Autograd, generator: torch.Generator) -> tuple[BlockBasis, bool]:
         params, sizes = objective.params, [p.numel() for p in objective.params]
         direction = torch.empty(objective.size, dtype=working_dtype(params), device=params[0].device)
         blocks = _fill_directions(local, direction.split(sizes))
@@ -69,22 +71,23 @@ class Factored(Subspace):
         _normalize(direction.split(sizes), blocks)
         direction = objective.ranks.mean(direction)
         parts = direction.split(sizes)
+        squares = _squares(parts)
 
         # A block with no gradient may sit on a saddle, where any direction shows the negative curvature.
-        flat = [position for block in blocks if not any(parts[i].any() for i in block) for position in block]
-        if flat:
-            reached = objective.ranks.mean_of(*map(float, local.reaches(flat)))
-            for position, used in zip(flat, reached, strict=True):
-                if used:
-                    parts[position].copy_(random_like(parts[position], generator))
+        flat = [position for block in blocks if not any(squares[i] for i in block) for position in block]
+        reached = objective.ranks.mean_of(*map(float, local.reaches(flat))) if flat else []
+        if guessed := [position for position, used in zip(flat, reached, strict=True) if used]:
+            for position in guessed:
+                parts[position].copy_(random_like(parts[position], generator))
             _normalize(parts, blocks)
-            # An unused layer's column of zeros would pass for a flat direction.
-            blocks = [block for block in blocks if any(parts[i].any() for i in block)] or blocks
+            squares = _squares(parts)
+        # An unused layer's column of zeros would pass for a flat direction.
+        blocks = [block for block in blocks if any(squares[i] for i in block)] or blocks
 
-        shares = torch.arange(len(blocks)).tensor_split(min(len(blocks), self.size(objective.size)))
-        groups = [[position for i in share.tolist() for position in blocks[i]] for share in shares]
-        _normalize(parts, groups)
-        return BlockBasis(direction, sizes, groups)
+        shares = np.array_split(range(len(blocks)), min(len(blocks), self.size(objective.size)))
+        groups = [[position for i in share for position in blocks[i]] for share in shares]
+        _divide(parts, groups, squares)
+        return BlockBasis(direction, sizes, groups), bool(guessed)
 
 
 def _fill_directions(local: Autograd, parts: tuple[Tensor, ...]) -> list[list[int]]:
@@ -109,20 +112,21 @@ def _fill_directions(local: Autograd, parts: tuple[Tensor, ...]) -> list[list[in
 
 
 def _normalize(parts: tuple[Tensor, ...], blocks: list[list[int]]) -> None:
+    squares = _squares(parts)
+    # The squares of a vanishing gradient underflow.
+    if faint := [parts[i] for block in blocks if sum(squares[i] for i in block) < 1e-30 for i in block]:
+        torch._foreach_mul_(faint, 1e20)
+        squares = _squares(parts)
+    _divide(parts, blocks, squares)
+
+
+def _squares(parts: tuple[Tensor, ...]) -> list[float]:
+    return torch.stack([part @ part for part in parts]).tolist()
+
+
+def _divide(parts: tuple[Tensor, ...], blocks: list[list[int]], squares: list[float]) -> None:
     for block in blocks:
-        members = [parts[position] for position in block]
-        length = _length(members)
-        if length < 1e-15:
-            # The squares of a vanishing gradient underflow.
-            for part in members:
-                part.mul_(1e20)
-            length = _length(members)
-        for part in members:
-            part.div_(length or 1.0)
-
-
-def _length(parts: list[Tensor]) -> float:
-    return sum(float(part @ part) for part in parts) ** 0.5
+        torch._foreach_div_([parts[i] for i in block], sum(squares[i] for i in block) ** 0.5 or 1.0)
 
 
 def _agrees(local: Autograd, basis: BlockBasis, hessian: Tensor) -> bool:

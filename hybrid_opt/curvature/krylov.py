@@ -5,9 +5,11 @@ from torch import Tensor
 
 from hybrid_opt.curvature.coarse import CoarseModel, DenseBasis, Subspace, to_coarse
 from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.vectors import normalized, random_like
+from hybrid_opt.curvature.vectors import nonzero, random_like, unit_or_zero
 
 _BASIS_BYTES = 2**29
+# Looking for a breakdown keeps an accelerator waiting, so it is done once for this many vectors.
+_UNCHECKED = 16
 
 
 class Krylov(Subspace):
@@ -31,27 +33,30 @@ class Krylov(Subspace):
         gradient = objective.ranks.mean(local.gradient)
         steps = [step.to(gradient) for step in self.state.steps][: size - 1]
         rows, hessian = gradient.new_empty(size, objective.size), gradient.new_zeros(size, size)
-        candidate = gradient
-        for i in range(size):
-            if i >= size - len(steps):
-                candidate = steps[size - 1 - i]
-            # A gradient of zero, or an invariant subspace, says nothing of the rest: go on from a random vector.
-            while (row := _orthonormal(candidate, rows[:i])) is None:
-                candidate = random_like(gradient, generator)
-            rows[i] = row
-            candidate = objective.ranks.mean(local.products(row[None])[0])
-            hessian[i, : i + 1] = hessian[: i + 1, i] = rows[: i + 1] @ candidate
+        lengths, candidate, done, stride = gradient.new_zeros(size), gradient, 0, _UNCHECKED
+        guessed = None
+        while done < size:
+            stop = min(done + (stride if done else 1), size)
+            for i in range(done, stop):
+                if i >= size - len(steps) and i != guessed:
+                    candidate = steps[size - 1 - i]
+                rows[i], lengths[i] = _orthonormal(candidate, rows[:i])
+                candidate = objective.ranks.mean(local.products(rows[i : i + 1])[0])
+                hessian[i, : i + 1] = hessian[: i + 1, i] = rows[: i + 1] @ candidate
+            lost = (lengths[done:stop] < 100 * torch.finfo(lengths.dtype).eps).tolist()
+            done += lost.index(True) if any(lost) else len(lost)
+            if any(lost):
+                # A gradient of zero, or an invariant subspace, says nothing of the rest: go on from a random vector.
+                candidate, guessed, stride = random_like(gradient, generator), done, 1
         (loss,) = objective.ranks.mean_of(float(local.loss.detach()))
         basis = DenseBasis(rows)
-        return CoarseModel(loss, basis.restrict(gradient), to_coarse(hessian), basis)
+        return CoarseModel(loss, basis.restrict(gradient), to_coarse(hessian), basis, guessed=guessed is not None)
 
 
-def _orthonormal(vector: Tensor, rows: Tensor) -> Tensor | None:
-    """The unit part of `vector` outside `rows`, or None if only rounding is left. NaN passes through."""
-    unit = normalized(vector)
-    if unit is None:
-        return None
+def _orthonormal(vector: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The unit part of `vector` outside `rows`, and the share of its length that lay there. NaN passes through."""
+    unit = unit_or_zero(vector)
     for _ in range(2):
         unit = torch.addmv(unit, rows.T, rows @ unit, alpha=-1)
-    length = float(torch.linalg.vector_norm(unit))
-    return None if length < 100 * torch.finfo(unit.dtype).eps else unit.div_(length)
+    length = torch.linalg.vector_norm(unit)
+    return unit.div_(nonzero(length)), length

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from hybrid_opt.curvature.coarse import to_coarse
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, PRODUCT_PASSES, Autograd, differentiate, pull_back
 from hybrid_opt.curvature.trace import Layer
 from hybrid_opt.curvature.vectors import working_dtype
@@ -91,16 +92,16 @@ def leverage(layers: list[Layer], directions: list[Tensor], groups: list[list[in
     The unit is the outputs' own size, but at least 1, which is the width of most activation functions.
     """
     column_of = {position: i for i, group in enumerate(groups) for position in group}
-    found = torch.zeros(len(groups), dtype=torch.float64)
+    found = directions[0].new_zeros(len(groups), dtype=torch.float32)
     for layer in (layer for layer in layers if layer.weight in column_of):
         call, i = layer.calls[-1], column_of[layer.weight]
         bias = None if layer.bias is None else directions[layer.bias]
         # A few samples are enough, and much cheaper than the batch.
         rows = slice(_LEVERAGE_SAMPLES if call.input.ndim >= directions[layer.weight].ndim else None)
         push = call.function(call.input.detach()[rows], directions[layer.weight], bias, **call.options)
-        found[i] = max(float(found[i]), _size(push) / max(1.0, _size(call.output.detach()[rows])))
-    return found
+        found[i].clamp_min_(_size(push) / _size(call.output.detach()[rows]).clamp_min(1.0))
+    return to_coarse(found)
 
 
-def _size(values: Tensor) -> float:
-    return float(values.float().square().mean().sqrt())
+def _size(values: Tensor) -> Tensor:
+    return values.float().square().mean().sqrt()

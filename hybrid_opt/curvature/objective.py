@@ -1,22 +1,18 @@
 """The loss as a function of one parameter vector."""
 
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, Autograd, Derivatives, differentiate
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.trace import Trace, graph_nodes
-from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_like, visiting
+from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_like, real_leaves, visiting
 from hybrid_opt.errors import UnsupportedLossError, is_deliberate, is_out_of_memory
 
 Closure = Callable[[], Tensor]
@@ -42,6 +38,7 @@ class Objective:
 
     `sketch` is the loss on other data. Directions that are drawn from it are not fitted to the noise of the batch
     that judges them. `batches` is how many batches one call of either closure covers.
+    `floor` is the loss's constant part.
     """
 
     def __init__(
@@ -53,10 +50,11 @@ class Objective:
         ranks: Ranks | None = None,
         batches: int = 1,
         pass_seconds: float | None = None,
+        floor: float = 0.0,
     ) -> None:
-        self.params = list(params)
+        self.params = real_leaves(params)
         self.size = sum(p.numel() for p in self.params)
-        self.ranks = ranks or Ranks()
+        self.ranks, self.floor = ranks or Ranks(), floor
         self.passes, self.pass_seconds = 0.0, pass_seconds
         self._closure, self._sketch, self._batches = closure, sketch, batches
 
@@ -121,13 +119,14 @@ class Objective:
         loss = self._trial(point)
         return self._average(loss), loss
 
-    def slope_at(self, point: Tensor, restrict: Callable[[Tensor], Tensor]) -> tuple[float, Tensor | None]:
-        """`value_at`, and where that is finite the restricted gradient too."""
-        value, loss = self.loss_at(point)
-        if value == math.inf:
-            return value, None
+    def slope_at(self, point: Tensor, restrict: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """The loss and its restricted gradient, left on the device. Outside its domain, infinity and zeros."""
+        loss = self._trial(point)
         self.charge(GRADIENT_PASSES)
-        return value, self.ranks.mean(restrict(flatten(differentiate(loss, self.params))))
+        gradient = restrict(flatten(differentiate(loss, self.params)) if loss.requires_grad else 0 * point)
+        joined = self.ranks.mean(torch.cat([loss.detach().to(gradient)[None], gradient]))
+        inside = joined.sum().isfinite()
+        return joined[0].where(inside, math.inf), joined[1:].where(inside, 0.0)
 
     def _trial(self, point: Tensor) -> Tensor:
         assign(self.params, point)
@@ -137,7 +136,7 @@ class Objective:
             # A negative scale, a singular matrix or a failed check for NaN only says that the trial went too far.
             if is_deliberate(error) or is_out_of_memory(error):
                 raise
-            return torch.tensor(math.inf)
+            return point.new_full((), math.inf)
 
     def _average(self, loss: Tensor) -> float:
         (value,) = self.ranks.mean_of(float(loss.detach()))
@@ -171,22 +170,3 @@ class Objective:
             found = f"a tensor of shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
             raise TypeError(f"the closure must return the loss as a tensor with one element, but returned {found}")
         return loss.reshape(())
-
-
-@contextmanager
-def twice_differentiable(device: torch.device) -> Iterator[None]:
-    """Choose the kernels that have second derivatives. Grad stays on even in searches: a loss may differentiate."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.enable_grad())
-        # Autocast's weight cache would also hide the moves of a search.
-        stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        yield
-
-
-def usual_kernels() -> AbstractContextManager[Any]:
-    """Inside `twice_differentiable`, for passes that need no second derivative."""
-    fused = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.CUDNN_ATTENTION]
-    return sdpa_kernel([*fused, SDPBackend.MATH])

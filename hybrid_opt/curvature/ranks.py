@@ -34,7 +34,9 @@ class Ranks:
         return total.div_(self.count).to(value.device)
 
     def mean_of(self, *numbers: float) -> list[float]:
-        return list(numbers) if self.count == 1 else self.mean(torch.tensor(numbers, dtype=torch.float64)).tolist()
+        if self.count == 1:
+            return list(numbers)
+        return self.mean(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
     def gather(self, rows: Tensor) -> Tensor:
         """Every rank's rows, one rank's below the other's. They are scaled so that squares average, as losses do."""

@@ -98,11 +98,11 @@ def equalize(objective: Objective, last: Tensor) -> float:
 
 def look_untrained(params: Sequence[Tensor]) -> bool:
     """Whether no matrix has a singular value above the edge for independent entries (Marchenko and Pastur)."""
+    above = []
     for matrix in (param.detach().flatten(1).float() for param in params if param.ndim > 1):
-        vector = matrix[matrix.square().sum(1).argmax()]
+        vector = matrix[matrix.square().sum(1).argmax()[None]][0]
         for _ in range(8):
             vector = functional.normalize(matrix.T @ (matrix @ functional.normalize(vector, dim=0)), dim=0)
         edge = sum(side**0.5 for side in matrix.shape) + 0.5
-        if (matrix @ vector).norm() > 1.02 * edge * matrix.square().mean().sqrt():
-            return False
-    return True
+        above.append((matrix @ vector).norm() > 1.02 * edge * matrix.square().mean().sqrt())
+    return not (above and torch.stack(above).any())

@@ -3,6 +3,8 @@
 import os
 from numbers import Integral, Real
 
+import torch
+
 
 def check_sizes(coarse_dim: object, rank: object) -> None:
     is_count = isinstance(coarse_dim, Integral) and int(coarse_dim) >= 1
@@ -23,16 +25,19 @@ def resolve_size(coarse_dim: int | float, parameters: int) -> int:
     return max(1, min(count, parameters))
 
 
-def require_memory(needed: float, what: str, fix: str) -> None:
+def require_memory(needed: float, what: str, fix: str, device: torch.device | None = None) -> None:
     """Refuse before allocating: the kernel would otherwise kill the process without a word."""
-    installed = _installed_bytes()
+    installed = _installed_bytes(device)
     if needed > installed:
         raise ValueError(
             f"{what} needs {needed / 1e9:,.0f} GB of memory, but there are {installed / 1e9:.0f} GB; {fix}"
         )
 
 
-def _installed_bytes() -> int:
+def _installed_bytes(device: torch.device | None) -> int:
+    """An accelerator that does not state its own is taken to share the host's."""
+    if device and device.type != "cpu" and hasattr(backend := torch.get_device_module(device), "get_device_properties"):
+        return backend.get_device_properties(device).total_memory
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf.

@@ -14,7 +14,6 @@ from hybrid_opt.curvature.coarse import (
     Subspace,
     averaged_model,
     project_hessian,
-    to_coarse,
 )
 from hybrid_opt.curvature.derivatives import Derivatives
 from hybrid_opt.curvature.objective import Objective
@@ -41,8 +40,8 @@ class SparseBasis(Basis):
         terms = self.values * coarse.to(self.values)[self.columns]
         return terms.new_zeros(self.shape[0]).index_add_(0, self.rows, terms)
 
-    def restrict(self, fine: Tensor) -> Tensor:
-        return to_coarse(fine.new_zeros(self.shape[1]).index_add_(0, self.columns, self.values * fine[self.rows]))
+    def project(self, fine: Tensor) -> Tensor:
+        return fine.new_zeros(self.shape[1]).index_add_(0, self.columns, self.values * fine[self.rows])
 
 
 class _Sketch(Subspace):
@@ -54,7 +53,7 @@ class _Sketch(Subspace):
     def coarse_model(self, objective: Objective, generator: torch.Generator) -> CoarseModel:
         local = objective.derivatives()
         basis = self.basis(objective, local, generator)
-        gradient = basis.restrict(local.gradient)
+        gradient = basis.project(local.gradient)
         return averaged_model(objective, local.loss, gradient, project_hessian(local, basis, len(gradient)), basis)
 
 
@@ -65,7 +64,7 @@ class Gaussian(_Sketch):
         return 2 * size
 
     def basis(self, objective: Objective, local: Derivatives, generator: torch.Generator) -> Basis:
-        rows = torch.randn(self.size(objective.size), objective.size, generator=generator)
+        rows = torch.randn(self.size(objective.size), objective.size, generator=generator, device="cpu")
         return DenseBasis(rows.to(local.gradient).div_(objective.size**0.5))
 
 
@@ -74,12 +73,13 @@ class Hashing(_Sketch):
 
     def basis(self, objective: Objective, local: Derivatives, generator: torch.Generator) -> Basis:
         count, size = objective.size, self.size(objective.size)
-        bands = torch.arange(size).tensor_split(min(_HASHES, size))
+        bands = torch.arange(size, device="cpu").tensor_split(min(_HASHES, size))
         # Dealing from a shuffled deck leaves no column empty.
-        columns = torch.cat([band[torch.randperm(count, generator=generator) % len(band)] for band in bands])
-        signs = torch.randint(2, columns.shape, generator=generator) * 2.0 - 1
+        decks = [torch.randperm(count, generator=generator, device="cpu") for _ in bands]
+        columns = torch.cat([band[deck % len(band)] for band, deck in zip(bands, decks, strict=True)])
+        signs = torch.randint(2, columns.shape, generator=generator, device="cpu") * 2.0 - 1
         values = signs / columns.bincount()[columns].sqrt()
-        rows, device = torch.arange(count).repeat(len(bands)), local.gradient.device
+        rows, device = torch.arange(count, device="cpu").repeat(len(bands)), local.gradient.device
         return SparseBasis(rows.to(device), columns.to(device), values.to(local.gradient), (count, size))
 
 

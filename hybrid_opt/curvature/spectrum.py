@@ -48,7 +48,7 @@ def _exact(matrix: Tensor) -> Spectrum:
 
 def _randomized(multiply: Operator, size: int, width: int, generator: torch.Generator) -> Spectrum:
     """Subspace iteration (Halko, Martinsson and Tropp, 2011), then the exact spectrum inside the range found."""
-    basis = torch.linalg.qr(torch.randn(size, width, generator=generator, dtype=torch.float64)).Q
+    basis = torch.linalg.qr(torch.randn(size, width, generator=generator, dtype=torch.float64, device="cpu")).Q
     for _ in range(1 + _POWER_ITERATIONS if width < size else 0):
         basis = torch.linalg.qr(multiply(basis)).Q
     projected = basis.T @ multiply(basis)
@@ -61,7 +61,7 @@ def equilibration(hessian: Tensor) -> Tensor:
 
     For a positive definite H this is the unit diagonal. At a saddle, where the diagonal may be zero, it stays finite.
     """
-    scale = torch.ones(len(hessian), dtype=hessian.dtype)
+    scale = hessian.new_ones(len(hessian))
     magnitudes = hessian.abs()
     for _ in range(30):
         largest = (magnitudes * scale).amax(1) * scale

@@ -13,6 +13,7 @@ a combination, for each sample, of the few passes that push that layer's own uni
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -56,7 +57,7 @@ def hessian_block(local: Autograd, indices: Tensor) -> Tensor:
 
 def _picks(local: Autograd, indices: Tensor) -> list[_Picks]:
     layers = [layer for layer in local.trace.self_contained_layers(local.loss) if _is_plain_linear(layer)]
-    starts = [0, *torch.tensor([p.numel() for p in local.params]).cumsum(0).tolist()]
+    starts = [0, *accumulate(param.numel() for param in local.params)]
     picks = []
     for layer in layers:
         call, parts = layer.calls[0], []
@@ -118,7 +119,7 @@ def _fill_by_units(passes: _Passes, block: Tensor, first: int = 0, slope: Tensor
         for units, terms, tangents in passes.push(i, [] if slope is None else [slope]):
             mine, which = (pick.units[:, None] == units).nonzero().T
             for other, term in zip(passes.picks[i:], terms, strict=True):
-                values = (features[mine] @ term)[which, torch.arange(len(mine))]
+                values = (features[mine] @ term)[which, torch.arange(len(mine), device=mine.device)]
                 _set(block, pick.rows[mine], other.rows, values)
             if tangents:
                 moves[-1][mine] = features[mine, :, None] * tangents[0][which]

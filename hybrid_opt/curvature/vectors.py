@@ -1,11 +1,30 @@
 """Parameters seen as one vector, in the order of `parameters_to_vector`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, reduce
 
 import torch
 from torch import Tensor
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def real_leaves(params: Iterable[Tensor]) -> list[Tensor]:
+    """Each complex parameter becomes a real view of its memory. `leaf_of` leads back to what autograd knows."""
+
+    def view(param: Tensor) -> Tensor:
+        made = as_real(param.detach()).requires_grad_()
+        vars(made)["complex_leaf"] = param
+        return made
+
+    return [view(param) if param.is_complex() else param for param in params]
+
+
+def leaf_of(tensor: Tensor) -> Tensor:
+    return vars(tensor).get("complex_leaf", tensor)
 
 
 def working_dtype(params: Sequence[Tensor]) -> torch.dtype:
@@ -24,7 +43,16 @@ def precise_dtype(device: torch.device) -> torch.dtype:
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:
     """A new, detached vector."""
-    return torch.cat([part.detach().reshape(-1) for part in parts]).to(working_dtype(parts))
+    flat = [as_real(part.detach()).reshape(-1) for part in parts]
+    return torch.cat(flat).to(working_dtype(flat))
+
+
+def select(vector: Tensor, params: Sequence[Tensor], chosen: Sequence[int]) -> Tensor:
+    """The part of `flatten(params)` that belongs to the `chosen` ones among them."""
+    if len(chosen) == len(params):
+        return vector
+    parts = vector.split([as_real(param.detach()).numel() for param in params])
+    return torch.cat([parts[i] for i in chosen])
 
 
 def unflatten(vectors: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
@@ -35,22 +63,30 @@ def unflatten(vectors: Tensor, params: Sequence[Tensor]) -> list[Tensor]:
 
 @torch.no_grad()
 def assign(params: Sequence[Tensor], vector: Tensor) -> None:
+    params = [as_real(param) for param in params]
     for param, part in zip(params, unflatten(vector, params), strict=True):
         param.copy_(part)
 
 
 def normalized(vector: Tensor) -> Tensor | None:
-    """The unit vector, or None for zero. Squares of vanishing gradients underflow, so scale first."""
-    largest = vector.abs().max()
-    if largest == 0:
-        return None
-    scaled = vector / largest
-    return scaled.div_(torch.linalg.vector_norm(scaled))
+    """The unit vector, or None for zero."""
+    return unit_or_zero(vector) if vector.any() else None
+
+
+def unit_or_zero(vector: Tensor) -> Tensor:
+    """Squares of vanishing gradients underflow, so scale first."""
+    scaled = vector / nonzero(vector.abs().max())
+    return scaled.div_(nonzero(torch.linalg.vector_norm(scaled)))
+
+
+def nonzero(divisor: Tensor) -> Tensor:
+    """With 1 in place of 0, decided on the device."""
+    return divisor + (divisor == 0)
 
 
 def random_like(template: Tensor, generator: torch.Generator) -> Tensor:
     """Drawn on the CPU, so that a seed means the same on every device and rank."""
-    return torch.randn(template.shape, generator=generator).to(template)
+    return torch.randn(template.shape, generator=generator, device="cpu").to(template)
 
 
 @contextmanager

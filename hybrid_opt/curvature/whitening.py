@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hybrid_opt.curvature.trace import Call, Layer
+from hybrid_opt.curvature.vectors import nonzero, precise_dtype
 
 # Relative to the mean eigenvalue of A and of G.
 _DAMPING = 0.3
@@ -45,24 +46,22 @@ def whitened_gradient(layer: Layer, output_gradients: list[Tensor], weight: Tens
         direction, offset = joined[:-1].T, joined[-1]
     if layer.bias is None:
         return [direction.reshape(weight.shape)]
-    return [direction.reshape(weight.shape), offset * (shift or 1.0) - direction @ mean]
+    return [direction.reshape(weight.shape), offset * nonzero(shift) - direction @ mean]
 
 
-def _mean_eigenvalue(samples: Tensor) -> float:
-    return float(torch.linalg.vector_norm(samples)) ** 2 / len(samples) / min(samples.shape)
+def _mean_eigenvalue(samples: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(samples).square() / (len(samples) * min(samples.shape))
 
 
-def _whiten(rows: Tensor, samples: Tensor, shift: float) -> Tensor:
+def _whiten(rows: Tensor, samples: Tensor, shift: Tensor) -> Tensor:
     """rows · (I + C / shift)⁻¹ for the second moment C of `samples`, solved on whichever side is smaller."""
-    if not shift > 0:
-        return rows
     same = rows is samples
     # An odd stride does not lock on to one position of an image or a sequence.
     stride = (len(samples) // _COVARIANCE_ROWS) | 1
     samples = samples[::stride]
-    scaled = samples / (len(samples) * shift) ** 0.5
+    scaled = samples / nonzero(len(samples) * shift).sqrt()
     wide = scaled.shape[1] > len(scaled)
-    gram = (scaled @ scaled.T if wide else scaled.T @ scaled).cpu().double()
+    gram = (scaled @ scaled.T if wide else scaled.T @ scaled).to(precise_dtype(rows.device))
     gram.diagonal().add_(1.0)
     inverse = torch.linalg.inv_ex(gram).inverse.to(rows)
     if not wide:

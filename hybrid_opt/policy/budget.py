@@ -22,6 +22,10 @@ class Budget:
             return math.inf
         return max(self.multiple * self.planned, LEAST_BUDGET)
 
+    def length(self, step: int) -> float:
+        """The planned steps, or else those so far."""
+        return step if self.planned == math.inf else self.planned
+
     def affords(self, extra_work: float, step: int) -> bool:
         """Whether the extra work may rise to `extra_work`, and leave enough to check on Adam until the fit ends."""
         if self.total == math.inf:

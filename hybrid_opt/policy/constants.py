@@ -34,6 +34,8 @@ JUDGED_CHECKS = 3
 LEAST_GAIN = 0.02
 # After this gain the plateau is behind, and patience is no longer needed.
 ESCAPE_GAIN = 0.2
+# A halving. From a place that may be a floor, less could be no more than a better fit to the same data.
+CLEAR_GAIN = math.log(2)
 MOST_ROLLBACKS = 3
 # In a long turn, checks thin out: one after this share of its steps, and up to this many times as rarely.
 CHECKED_SHARE, RAREST_CHECKS = 1 / 8, 4
@@ -63,6 +65,15 @@ SHORTEST_SPAN, SPAN_SHARE = 30, 0.1
 COOLING_STEPS, COOL_FACTOR = 60, 1 / 16
 # Fresh from a plateau, a stint gains about this much over as much work again as the fit has done.
 STINT_PACE = 0.8
+
+# Validation. Extra ones take about this share of a remedy's work.
+VALIDATION_SHARE = 0.05
+# As shares of the metric: a rise below the first is noise, and one above the second is not.
+LEAST_NOISE, CLEARLY_WORSE = 0.01, 0.05
+# The metric may stay worse for this share of the fit's steps, and at least for the second figure.
+EXCURSION_SHARE, SHORTEST_EXCURSION = 0.1, 20
+# After overfitting, remedies wait for this multiple of the steps so far.
+OVERFITTING_WAIT = 3.0
 
 # The brake. The clock overrules the count where they differ by this factor, over at least this many seconds.
 BRAKE_RATIO, BRAKE_SECONDS = 3.0, 2.0
@@ -129,20 +140,33 @@ class Regime:
 
 
 NOISY = Regime(
-    0.3,
-    0.02,
-    "noise-limited",
-    4,
-    LEAST_GAIN,
-    HEALTHY_GAIN,
-    CHALLENGE_SHARE,
-    0.0,
-    10.0,
-    10 * FIRST_INTERVAL,
-    0.5,
+    negativity=0.3,
+    worthwhile=0.02,
+    idle="noise-limited",
+    check_interval=4,
+    first_gain=LEAST_GAIN,
+    least_pace=HEALTHY_GAIN,
+    first_challenge=CHALLENGE_SHARE,
+    free_trial=0.0,
+    scout_speedup=10.0,
+    rest=10 * FIRST_INTERVAL,
+    judged_share=0.5,
     noisy=True,
 )
-EXACT = Regime(1e-3, 1e-6, "near a minimum", 2, 0.0, LEAST_GAIN, 0.6, 1000.0, 4.0, 0, 0.25, noisy=False)
+EXACT = Regime(
+    negativity=1e-3,
+    worthwhile=1e-6,
+    idle="near a minimum",
+    check_interval=2,
+    first_gain=0.0,
+    least_pace=LEAST_GAIN,
+    first_challenge=0.6,
+    free_trial=1000.0,
+    scout_speedup=4.0,
+    rest=0,
+    judged_share=0.25,
+    noisy=False,
+)
 
 
 def regime(exact: bool) -> Regime:

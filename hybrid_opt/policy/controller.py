@@ -1,12 +1,14 @@
 """watching or scouting → trying → running → standing in → handing back → watching."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from hybrid_opt.policy import constants
 from hybrid_opt.policy.constants import PATIENCE
 from hybrid_opt.policy.diagnosis import Finding, diagnose, spectrum_figures
+from hybrid_opt.policy.handback import Handback
+from hybrid_opt.policy.holdout import Holdout
 from hybrid_opt.policy.journal import Verdict
 from hybrid_opt.policy.ledger import ADAM
 from hybrid_opt.policy.monitor import Window
@@ -30,6 +32,8 @@ class Controller(Stages):
     scout_due: bool = False
     # Whether the blind loss has been asked for, though there may be none.
     glanced: bool = False
+    holdout: Holdout = field(default_factory=Holdout)
+    next_scout: int = 0
 
     @property
     def stage(self) -> Stage:
@@ -53,6 +57,15 @@ class Controller(Stages):
         return always or self.stage in ("trying", "running")
 
     @property
+    def acting(self) -> bool:
+        return bool(self.phase or self.stint)
+
+    @property
+    def latest_loss(self) -> float:
+        """As far as the remedy that is acting knows."""
+        return self.stint.best if self.stint else (self.phase and self.phase.loss_after) or math.inf
+
+    @property
     def guarding(self) -> bool:
         """Whether the last good weights must be kept."""
         return bool(self.phase or self.stint or self.handback)
@@ -66,7 +79,8 @@ class Controller(Stages):
     @property
     def stalled_unprobed(self) -> bool:
         """Whether there is a stall whose probe has failed."""
-        return self.stall is not None and not self.phase and (self.disabled or self.step < self.next_probe)
+        failed = self.disabled or self.step < self.next_probe
+        return self.stall is not None and failed and not self.phase
 
     @property
     def check_due(self) -> bool:
@@ -106,7 +120,7 @@ class Controller(Stages):
                 # The last probe saw a loss that was still falling. It is too soon for another, and none is needed.
                 verdict = self._stand_in_on_a_plateau(stall)
         free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
-        due = free and self.scout.is_due(self.step, self.budget.planned)
+        due = free and self.step >= self.next_scout and self.scout.is_due(self.step, self.budget.planned)
         ready = (
             self.scout.out or self.scout.rewinds or (self.stint.escaped if self.stint else not self.monitor.warming_up)
         )
@@ -114,7 +128,7 @@ class Controller(Stages):
         return verdict
 
     def _stall(self) -> str | None:
-        """Where nothing has been learnt, noise must not hide a stall. Where much has, a young run is not worth a probe."""
+        """Where nothing has been learnt, noise must not hide a stall. Where much has, a young run gets no probe."""
         monitor, young = self.monitor, self.step < constants.YOUNG_STEPS and not self.ledger.best_rate
         learnt = self._learnt(monitor.loss) if monitor.buckets and self.blind_loss is not None else math.nan
         suspicious = learnt < constants.NOTHING_LEARNT or not (self.glanced or self.disabled)
@@ -294,9 +308,11 @@ class Controller(Stages):
         return verdict
 
     def on_fault(self, reason: str, permanent: bool) -> Verdict:
-        """Something failed, so Adam goes on from the last weights that are known to be good."""
+        """Something failed, so Adam goes on from the last weights that are known to be good.
+
+        A stint needs no replay, so a stall still stands.
+        """
         self.note("fallback", reason)
-        # A stint needs no replay, so the stall stands.
         self.disabled = permanent
         if not self.phase and not permanent:
             self._back_off("The step failed", 0)
@@ -312,6 +328,28 @@ class Controller(Stages):
         self.note("fallback", reason)
         self.release("a step failed")
         self.blind_work = math.inf
+
+    def bar(self, reason: str) -> Verdict:
+        """From here on, only watch."""
+        self.note("fallback", reason)
+        self.disabled = self.barred = True
+        self.scout_due = False
+        return self.abandon("no remedy can go on")
+
+    def on_overfitting(self, reason: str, **details: Any) -> None:
+        """The weights go back to those with the best validation metric."""
+        holdout = self.holdout
+        assert holdout.watch is not None
+        watch, holdout.watch, holdout.overfits = holdout.watch, None, holdout.overfits + 1
+        self._roll_back(reason, diagnosis="overfitting", **details)
+        self.release("they are overfitting")
+        if not self.disabled:
+            earlier = watch.earlier and replace(watch.earlier, last_check=self.step, vetted=False)
+            self.handback = Handback(self.step, 0.0, vetted=False) if watch.best < watch.first else earlier
+        self.monitor.restart()
+        self.ledger.forget_rates()
+        self._back_off("Stronger steps are overfitting", constants.OVERFITTING_WAIT * self.step)
+        self.stall, self.scout_due, self.next_scout, self.next_stint = None, False, self.next_probe, self.next_probe
 
     def abandon(self, why: str) -> Verdict:
         """End the guard where no check is possible."""

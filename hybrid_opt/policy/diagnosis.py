@@ -18,7 +18,7 @@ class Finding:
     `negativity` is −λmin / max|λ| in the scaling that the step uses, so that it sees layers with little curvature.
     `exact` says that every batch gives the same loss, and `layered` that each column is one layer's best direction.
     `held_out_gain` is what the step gains on other batches, less two standard errors, where that was measured.
-    `blind_loss` is the loss if the model ignored its inputs.
+    `blind_loss` is the loss if the model ignored its inputs, and `floor` the loss's constant part.
     """
 
     loss: float
@@ -30,17 +30,18 @@ class Finding:
     subspace: str
     held_out_gain: float | None = None
     blind_loss: float | None = None
+    floor: float = 0.0
 
     @property
     def learnt(self) -> float:
-        return math.inf if self.blind_loss is None else gain(self.blind_loss, self.loss)
+        return math.inf if self.blind_loss is None else gain(self.blind_loss, self.loss, self.floor)
 
     @property
     def promise(self) -> float:
         """The share of the loss that a Newton step should remove. One batch's decrement also counts its noise."""
         if self.held_out_gain is not None:
             return max(self.held_out_gain, 0.0)
-        return self.decrement**2 / 2 / abs(self.loss) if self.loss else 0.0
+        return self.decrement**2 / 2 / abs(self.loss - self.floor) if self.loss != self.floor else 0.0
 
     @property
     def flat_share(self) -> float:
@@ -58,8 +59,8 @@ def diagnose(finding: Finding, stalled: bool = False) -> tuple[str, str]:
     values, limits = finding.eigenvalues, regime(finding.exact)
     span = f"the {len(values)} reduced eigenvalues run from {min(values):.2g} to {max(values):.2g}"
     promise = f"a Newton step promises {min(finding.promise, 1.0):.2%} of the loss"
-    if finding.loss == 0 and min(values) >= 0:
-        return "near a minimum", f"the loss is zero and {span}"
+    if finding.loss == finding.floor and min(values) >= 0:
+        return "near a minimum", f"the loss can fall no further, and {span}"
     if finding.flat_share >= (0.25 if finding.layered else 1.0):
         return "flat region", f"{span}, and {finding.flat_share:.0%} of them are nil beside the largest"
     if finding.negativity > limits.negativity:

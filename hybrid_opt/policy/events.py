@@ -16,6 +16,8 @@ Kind = Literal[
     "back_off",
     "fallback",
     "brake",
+    "exempt",
+    "unchecked",
 ]
 
 

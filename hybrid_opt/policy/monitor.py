@@ -5,11 +5,11 @@ ratios: the loss's progress, the uncertainty of that progress, and the layers' g
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from hybrid_opt.policy.constants import LEAST_GAIN, SLOW_RATE, STALLED_IF_YOUNG, VANISHING, WINDOW
-from hybrid_opt.policy.progress import gain
+from hybrid_opt.policy.progress import as_gain, gain
 
 _MOST_BUCKETS = 64
 
@@ -25,6 +25,8 @@ class Window:
     learning_rate: float
     # The smallest weight matrix's gradient norm over the largest one's.
     gradient_balance: float = 1.0
+    # How many times `WINDOW` steps it stands for.
+    count: int = 1
 
     @staticmethod
     def summarize(losses: list[float], previous: float | None) -> tuple[float, float, bool]:
@@ -57,10 +59,15 @@ class Monitor:
     peak_learning_rate: float = 0.0
     # Whether the loss is clearly going up, as it does while the weight of one of its terms grows.
     rising: bool = False
+    # The loss's constant part.
+    floor: float = 0.0
 
     def add(self, window: Window) -> None:
-        if not math.isfinite(window.loss + window.variance):
-            return
+        if math.isfinite(window.loss + window.variance):
+            for _ in range(window.count):
+                self._add(replace(window, variance=window.variance * window.count))
+
+    def _add(self, window: Window) -> None:
         self.smooth_windows += window.smooth
         self.peak_learning_rate = max(self.peak_learning_rate, window.learning_rate)
         self.first_loss = window.loss if self.first_loss is None else self.first_loss
@@ -111,9 +118,9 @@ class Monitor:
             return None
         (old_windows, old_loss, old_variance, _), (new_windows, new_loss, new_variance, _) = spans
         before, after = old_loss / old_windows, new_loss / new_windows
-        progress, apart = gain(before, after), WINDOW * (old_windows + new_windows) / 2
+        progress, apart = gain(before, after, self.floor), WINDOW * (old_windows + new_windows) / 2
         spread = math.sqrt(old_variance / old_windows**2 + new_variance / new_windows**2)
-        error = spread / (max(abs(before), abs(after)) or 1.0)
+        error = as_gain(spread, before, after, self.floor)
         self.rate = max(progress, 0.0) / apart
         self.rising = progress < -max(3 * error, LEAST_GAIN)
         self.peak_rate = max(self.peak_rate, self.rate)

@@ -1,4 +1,4 @@
-"""Progress in a form that does not depend on the loss's scale."""
+"""Progress in a form that does not depend on the loss's scale, nor on its constant part, the `floor`."""
 
 import math
 import statistics
@@ -6,13 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 
-def gain(before: float, after: float) -> float:
-    """ln(before / after), so that gains add up. A loss that is not positive gets the plain relative change."""
+def gain(before: float, after: float, floor: float) -> float:
+    """ln(before / after) above the floor, so that gains add up. Below it, the plain relative change."""
     if not math.isfinite(after):
         return -math.inf
-    if before > 0 and after > 0:
-        return math.log(before) - math.log(after)
-    return (before - after) / (max(abs(before), abs(after)) or 1.0)
+    if before > floor and after > floor:
+        return math.log(before - floor) - math.log(after - floor)
+    return as_gain(before - after, before, after, floor)
+
+
+def as_gain(difference: float, before: float, after: float, floor: float) -> float:
+    """A small difference between losses of about this size."""
+    return difference / (max(abs(before - floor), abs(after - floor)) or 1.0)
 
 
 @dataclass(frozen=True)
@@ -22,22 +27,23 @@ class Comparison:
     before: float
     after: float
     error: float = 0.0
+    floor: float = 0.0
 
     @classmethod
-    def of(cls, before: Sequence[float], after: Sequence[float]) -> "Comparison | None":
+    def of(cls, before: Sequence[float], after: Sequence[float], floor: float) -> "Comparison | None":
         """None if no batch has a finite loss at the last good weights."""
         pairs = [(old, new) for old, new in zip(before, after, strict=True) if math.isfinite(old)]
         if not pairs:
             return None
         old, new = (sum(side) / len(pairs) for side in zip(*pairs, strict=True))
         if not math.isfinite(new):
-            return cls(old, math.inf)
+            return cls(old, math.inf, floor=floor)
         spread = statistics.stdev(a - b for a, b in pairs) if len(pairs) > 1 else 0.0
-        return cls(old, new, spread / math.sqrt(len(pairs)) / (max(abs(old), abs(new)) or 1.0))
+        return cls(old, new, as_gain(spread / math.sqrt(len(pairs)), old, new, floor), floor)
 
     @property
     def gain(self) -> float:
-        return gain(self.before, self.after)
+        return gain(self.before, self.after, self.floor)
 
     @property
     def figures(self) -> dict[str, float]:

@@ -28,6 +28,8 @@ class Stages(Journal):
     failed_phases: int = 0
     # Whether the loss cannot be replayed, which leaves only stints.
     disabled: bool = False
+    # Whether no remedy may touch the weights, not even in a stint.
+    barred: bool = False
     # As of the latest stall: who could stand in for Adam, and the loss if the model ignored its inputs.
     standing: Standing | None = None
     blind_loss: float | None = None
@@ -107,7 +109,7 @@ class Stages(Journal):
                 self._begin_stint(loss, "Adam was too slow here.", {}, escaped)
 
     def _learnt(self, loss: float) -> float:
-        return math.inf if self.blind_loss is None else gain(self.blind_loss, loss)
+        return math.inf if self.blind_loss is None else gain(self.blind_loss, loss, self.monitor.floor)
 
     def _blind_steps(self, loss: float) -> float:
         """How many more steps a stint may take without a gain."""
@@ -118,14 +120,14 @@ class Stages(Journal):
         return credit / max(self.standing.step, constants.LEAST_BLIND_COST)
 
     def _affords_stint(self, loss: float) -> bool:
-        if self.standing is None or not self._affords(constants.SHORTEST_STINT * self.standing.step):
+        if self.barred or self.standing is None or not self._affords(constants.SHORTEST_STINT * self.standing.step):
             return False
         return min(self._blind_steps(loss), 2 * (self.budget.planned - self.step)) >= constants.SHORTEST_STINT
 
     def _begin_stint(self, loss: float, why: str, details: dict[str, Any], escaped: bool = False) -> None:
         assert self.standing is not None
         assert self.blind_loss is not None
-        self.stint = Stint.begin(self.standing, self.step, self.blind_loss, loss, escaped)
+        self.stint = Stint.begin(self.standing, self.step, self.blind_loss, loss, escaped, self.monitor.floor)
         self._suspend_handback()
         self.counts.switches += 1
         name = self.standing.remedy
@@ -169,16 +171,18 @@ class Stages(Journal):
             verdict = self._roll_back(f"The latest {name} steps raised the loss.")
         self.stint = None
         self.counts.switches += 1
-        self.ledger[name].gain += gain(stint.loss_before, stint.best)
+        self.ledger[name].gain += gain(stint.loss_before, stint.best, stint.floor)
         after = stint.best if verdict == "restore" or stint.latest is None else min(stint.best, stint.latest.loss)
-        paid = stint.escaped or gain(stint.loss_before, after) > math.log(2)
+        gained = gain(stint.loss_before, after, stint.floor)
+        paid = stint.escaped or gained > constants.CLEAR_GAIN
         details = {"steps": steps, "work": steps * (1 + stint.terms.step), "paid": paid, "remedy": name}
         details |= {"loss_before": stint.loss_before, "loss_after": after}
         outcome = f"{steps} {name} steps took the training loss from {stint.loss_before:.4g} to {after:.4g}"
         self.note("switch_to_adam", f"Back to Adam: {why}. {outcome}.", **details)
         self.monitor.restart()
-        if not self.disabled:
-            self._hand_back(gain(stint.loss_before, after) if paid else None)
+        self._hand_back(gained if paid else None)
+        if self.disabled:
+            self.handback = None
         self.next_probe = self.next_stint = self.step + max(steps, constants.FIRST_WAIT)
         return verdict
 

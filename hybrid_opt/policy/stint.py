@@ -7,7 +7,7 @@ from typing import Literal
 from hybrid_opt.policy import constants
 from hybrid_opt.policy.constants import WINDOW
 from hybrid_opt.policy.monitor import Window
-from hybrid_opt.policy.progress import gain
+from hybrid_opt.policy.progress import as_gain, gain
 from hybrid_opt.remedies.protocol import Standing
 
 # What a window showed: a new best or a marked fall at the end of a span, a rise or a large one, or none of these.
@@ -30,7 +30,7 @@ class Stint:
     # Whether there has been one, in this stint or in the phase before it.
     escaped: bool = False
     factor: float = constants.FIRST_FACTOR
-    # A rise of the loss lowers the first limit for a while. A floor lowers the second, until the loss falls again.
+    # A rise of the loss lowers the first limit for a while. A floor lowers the second for good.
     ceiling: float = math.inf
     decay: float = 1.0
     # The step of the latest new best, or of the latest decay.
@@ -47,10 +47,14 @@ class Stint:
     windows: int = 0
     total: float = 0.0
     latest: Window | None = None
+    # The loss's constant part.
+    floor: float = 0.0
 
     @classmethod
-    def begin(cls, terms: Standing, step: int, blind_loss: float, loss: float, escaped: bool) -> "Stint":
-        return cls(terms, step, blind_loss, loss, loss, loss, step, escaped, best_step=step, turn_step=step)
+    def begin(cls, terms: Standing, step: int, blind_loss: float, loss: float, escaped: bool, floor: float) -> "Stint":
+        return cls(
+            terms, step, blind_loss, loss, loss, loss, step, escaped, best_step=step, turn_step=step, floor=floor
+        )
 
     @property
     def rate(self) -> float:
@@ -60,7 +64,7 @@ class Stint:
     @property
     def on_floor(self) -> bool:
         """Whether a stall from here is the end of the descent, and not another plateau."""
-        return gain(self.blind_loss, self.best) > constants.MUCH_LEARNT
+        return gain(self.blind_loss, self.best, self.floor) > constants.MUCH_LEARNT
 
     def is_blind(self, step: int) -> bool:
         """Whether it is running without a visible gain."""
@@ -87,6 +91,7 @@ class Stint:
         self.strained = self.strained + 1 if self._rises(window, constants.STRAIN) else 0
         if self._rises(window, constants.DAMAGE) or self.strained > constants.LONGEST_STRAIN:
             self.failures, self.windows, self.total, self.latest = self.failures + 1, 0, 0.0, None
+            # A rise that has lasted has halved the rate already.
             self.factor = self.ceiling = self.factor / (1 if self.strained > 2 else 4)
             self.strained = 0
             return "damage"
@@ -107,9 +112,8 @@ class Stint:
     def _close_span(self, step: int) -> Sign:
         mean, self.windows, self.total = self.total / self.windows, 0, 0.0
         self.ceiling *= constants.RECOVERY
-        # From a place that may be a floor, a smaller fall could be no more than a better fit to the same data.
-        doubtful = not self.escaped and gain(self.blind_loss, self.level) > constants.NOTHING_LEARNT
-        if gain(self.level, mean) > (math.log(2) if doubtful else constants.ESCAPE_GAIN):
+        doubtful = not self.escaped and gain(self.blind_loss, self.level, self.floor) > constants.NOTHING_LEARNT
+        if gain(self.level, mean, self.floor) > (constants.CLEAR_GAIN if doubtful else constants.ESCAPE_GAIN):
             self.best = self.level = mean
             self.level_step = self.turn_step = self.best_step = step
             self.escaped, self.failures = True, 0
@@ -124,5 +128,5 @@ class Stint:
         return "better" if better else "none"
 
     def _rises(self, window: Window, limit: float) -> bool:
-        error = math.sqrt(window.variance) / (max(abs(window.loss), abs(self.best)) or 1.0)
-        return not gain(self.best, window.loss) >= -max(limit, 3 * error)
+        error = as_gain(math.sqrt(window.variance), self.best, window.loss, self.floor)
+        return not gain(self.best, window.loss, self.floor) >= -max(limit, 3 * error)

@@ -45,9 +45,9 @@ class Choice:
         """Stored beside the remedies' state, which means nothing to other remedies."""
         return f"{self.name}, {self.coarse_dim}"
 
-    def check_memory(self, parameters: int) -> None:
+    def check_memory(self, parameters: int, device: torch.device) -> None:
         for subspace in ("factored", "krylov") if self.automatic else (self.subspace,):
-            make_subspace(subspace, self.coarse_dim, self.rank).check_memory(max(parameters, 1))
+            make_subspace(subspace, self.coarse_dim, self.rank).check_memory(max(parameters, 1), device)
 
     def examine(self, objective: Objective, exact: bool, choosing: bool) -> Problem:
         """Without `choosing`, nothing is measured for remedies that the user has not named."""

@@ -1,10 +1,10 @@
 """SigmaSVD in a subspace with an exact coarse model: subspace → coarse model → spectrum → direction → search."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 
-from hybrid_opt.curvature.coarse import Subspace, SubspaceState
+from hybrid_opt.curvature.coarse import MaskedBasis, Subspace, SubspaceState
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import flatten
 from hybrid_opt.remedies.protocol import Curvature, Problem, Proposal, Terms
@@ -34,7 +34,11 @@ class Newton:
 
     def probe(self, objective: Objective) -> Probe:
         self._stepper.subspace.state, self._stepper.rule.state = self.state.subspace, self.state.rule
-        return self._stepper.probe(objective)
+        probe = self._stepper.probe(objective)
+        if not probe.model.guessed:
+            return probe
+        idle = objective.ranks.mean(objective.autograd().idle().logical_not().float()) == 0
+        return replace(probe, model=replace(probe.model, basis=MaskedBasis(probe.model.basis, idle)))
 
     def step(self, objective: Objective, probe: Probe | None = None) -> Proposal:
         """`probe` saves the work of a new one."""

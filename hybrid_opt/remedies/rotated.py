@@ -4,7 +4,7 @@ It takes the gradients that training has computed anyway, so it needs no replay 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 
@@ -23,7 +23,9 @@ _RANKS = (64, 32, 16, 8, 4)
 _RANK_COST, _MOST_COST = 0.25, 2.0
 # The rate that suits these steps is this share of 1 / √fan-in, the size of weights that keep a signal's scale. Far
 # larger weights, as sigmoids need, get the second share of their own size.
-_NATURAL_RATE, _LEAST_SHARE = 0.1, 0.035
+_NATURAL_RATE, _LEAST_SHARE, _LARGEST_GAIN = 0.1, 0.035, 5.0
+# A few inputs do not make a large step safe.
+_LEAST_FAN_IN = 32
 
 
 @dataclass
@@ -66,6 +68,8 @@ class RotatedState:
     """By position in the list of parameters."""
 
     ranks: list[int] = field(default_factory=list)
+    # Each one's share of the common rate, where that is not 1.
+    shares: dict[int, float] = field(default_factory=dict)
     moments: dict[int, Moments] = field(default_factory=dict)
 
 
@@ -132,17 +136,30 @@ def plan(params: Sequence[Tensor], step_seconds: float) -> tuple[list[int], floa
 
 def natural_rate(params: Sequence[Tensor]) -> float | None:
     """For the matrices' typical fan-in and size. None if there are none."""
-    matrices = [_as_matrix(param) for param in params if param.ndim > 1 and param.numel()]
-    if not matrices:
+    if not (matrices := [_as_matrix(param) for param in params if _is_matrix(param)]):
         return None
-
-    def typical(values: list[float]) -> float:
-        return math.exp(fmean(map(math.log, values), [matrix.numel() for matrix in matrices]))
-
-    # A few inputs do not make a large step safe.
-    unit = max(typical([matrix.shape[1] for matrix in matrices]), 32) ** -0.5
+    unit = _typical(matrices, map(_unit, matrices))
     sizes = torch.stack([matrix.square().mean().sqrt().float() for matrix in matrices]).clamp_min(1e-30).tolist()
-    return unit * max(_NATURAL_RATE, _LEAST_SHARE * min(typical(sizes) / unit, 5.0))
+    return unit * max(_NATURAL_RATE, _LEAST_SHARE * min(_typical(matrices, sizes) / unit, _LARGEST_GAIN))
+
+
+def rate_shares(params: Sequence[Tensor]) -> list[float]:
+    """Each matrix's own 1 / √fan-in, over the typical one."""
+    matrices = [param for param in params if _is_matrix(param)]
+    unit = _typical(matrices, map(_unit, matrices)) if matrices else 1.0
+    return [_unit(param) / unit if _is_matrix(param) else 1.0 for param in params]
+
+
+def _is_matrix(param: Tensor) -> bool:
+    return param.ndim > 1 and param.numel() > 0
+
+
+def _unit(matrix: Tensor) -> float:
+    return max(matrix.numel() / len(matrix), _LEAST_FAN_IN) ** -0.5
+
+
+def _typical(matrices: list[Tensor], values: Iterable[float]) -> float:
+    return math.exp(fmean(map(math.log, values), [matrix.numel() for matrix in matrices]))
 
 
 def _frames_seconds(param: Tensor, rank: int) -> float:

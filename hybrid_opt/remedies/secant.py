@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from hybrid_opt.curvature import cost
@@ -47,15 +48,15 @@ class Secant:
 
     def _iterate(self, objective: Objective, point: Tensor) -> tuple[Tensor, bool]:
         limit, state = objective.passes + self._stride, self.state
-        value, gradient = _slope(objective, point)
-        if gradient is None or not gradient.isfinite().all():
+        start, gradient = _slope(objective, point)
+        if (value := float(start)) == math.inf:
             raise NonFiniteError("the loss or its gradient is NaN or infinite at the current weights")
         direction = None if state.inverse is None else -state.inverse.to(gradient).times(gradient)
         while True:
             if direction is None:
                 direction = gradient * (-_FIRST_MOVE * max(float(point.norm()), 1.0) / gradient.norm())
             found = _search(objective, point, value, gradient, direction)
-            if found is None or found.gradient is None:
+            if found is None:
                 if state.inverse is None:
                     return point, True
                 state.inverse = direction = None
@@ -72,16 +73,16 @@ class Secant:
                 return point, False
 
 
-def _slope(objective: Objective, point: Tensor) -> tuple[float, Tensor | None]:
+def _slope(objective: Objective, point: Tensor) -> tuple[Tensor, Tensor]:
     """An inverse Hessian spans more orders of magnitude than float32 holds."""
     return objective.slope_at(point, lambda gradient: gradient.to(precise_dtype(point.device)))
 
 
 def _search(objective: Objective, point: Tensor, value: float, gradient: Tensor, direction: Tensor) -> Sloped | None:
     def along(length: float) -> Sloped:
-        found, new = _slope(objective, point + (length * direction).to(point))
-        slope = math.nan if new is None else float(new @ direction)
-        return Sloped(length, found if math.isfinite(slope) else math.inf, slope, new)
+        loss, new = _slope(objective, point + (length * direction).to(point))
+        found, slope = torch.stack([loss, new @ direction]).tolist()
+        return Sloped(length, found, slope if found < math.inf else math.nan, new)
 
     start = Sloped(0.0, value, float(gradient @ direction), gradient)
     return wolfe(along, start) if -math.inf < start.slope < 0 else None

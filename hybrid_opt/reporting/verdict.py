@@ -79,7 +79,7 @@ def _story(events: list[Event], mode: str) -> list[str]:
     if not (sentences or stints):
         return failures or ["No stall was found, and training was left as it was."]
     gains = [_gains(phases, mode)] if phases or not stints else []
-    return [*sentences, *gains, *_stints(stints), *_cut_short(events), *failures]
+    return [*sentences, *gains, *_stints(stints), *_cut_short(events), *_caveats(events), *failures]
 
 
 def _stints(stints: list[Episode]) -> list[str]:
@@ -93,6 +93,17 @@ def _stints(stints: list[Episode]) -> list[str]:
     if (idle := sum(int(end["steps"]) for _, end in ends if not end["paid"])) >= SHORTEST_STINT / 2:
         sentences.append(f"{idle:,} rotated steps found no way down, so the loss may have been at its floor.")
     return sentences
+
+
+def _caveats(events: list[Event]) -> list[str]:
+    undone = [event for event in events if event.kind == "rollback" and event.details.get("diagnosis") == "overfitting"]
+    sentences = [
+        f"At step {event.step:,} the latest steps were undone for overfitting: {event.details['metric']} had gone from "
+        f"{event.details['metric_before']:.4g} to {event.details['metric_after']:.4g}. More data or regularization may "
+        "help, and a stronger optimizer will not."
+        for event in undone[:1]
+    ]
+    return sentences + [event.reason for event in events if event.kind in ("exempt", "unchecked")][:3]
 
 
 def _cut_short(events: list[Event]) -> list[str]:

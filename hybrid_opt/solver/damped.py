@@ -33,13 +33,17 @@ class Damped:
         if not math.isfinite(self._unit):
             raise NonFiniteError("a residual's gradient is NaN or infinite at the current weights")
         self._shift, self._triangle = 0.0, self._gram
-        # Of the latest step: √(−g'd) for the loss's own gradient.
-        self.decrement = 0.0
+        self._slope = self._gram.new_zeros(())
         objective.spend(cost.seconds(flops=self._rows.gram_flops, elements=6 * self._rows.elements))
 
     @property
     def is_flat(self) -> bool:
-        return self._unit == 0 or not self._sketch.gradient.any()
+        return self._unit == 0 or self._sketch.steepest == 0
+
+    @property
+    def decrement(self) -> float:
+        """Of the latest step: √(−g'd) for the loss's own gradient."""
+        return math.sqrt(max(-2 * float(self._slope), 0.0))
 
     def step(self, damping: float, start: Tensor | None = None) -> Tensor | None:
         """None where the damping is lost in rounding. With `start`, the damping pulls towards that step."""
@@ -53,7 +57,7 @@ class Damped:
             rest -= self._rows.combine(self._rows.times(start.to(rest) / (1 if self._scales is None else self._scales)))
         step = self._scaled(self._refined(rest) if sketch.refinable else self._solve(rest)).to(sketch.gradient)
         step = step if start is None else step + start
-        self.decrement = math.sqrt(max(-2 * float(sketch.gradient @ step), 0.0))
+        self._slope = sketch.gradient @ step
         return step
 
     def fill(self, generator: torch.Generator) -> float:
@@ -85,10 +89,12 @@ class Damped:
     def _refined(self, rest: Tensor) -> Tensor:
         sketch, step, gained = self._sketch, torch.zeros_like(rest), 0.0
         direction = self._solve(rest)
-        product = float(rest @ direction)
+        inner = rest @ direction
         for done in range(1, _MOST_ITERATIONS + 1):
             image = sketch.image(self._scaled(direction))
-            curvature = sketch.square(image) + self._shift * float(direction @ direction)
+            product, curvature = torch.stack(
+                [inner, sketch.square(image) + self._shift * direction @ direction]
+            ).tolist()
             if not (product > 0 and curvature > 0):
                 break
             length = product / curvature
@@ -98,8 +104,8 @@ class Damped:
                 break
             rest = rest - length * (self._scaled(sketch.pulled(image)) + self._shift * direction)
             solved = self._solve(rest)
-            product, before = float(rest @ solved), product
-            direction = solved.add_(direction, alpha=product / before)
+            inner = rest @ solved
+            direction = solved.addcmul_(direction, inner / product)
         return step
 
     def _solve(self, vector: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class TruncatedInverse:
         matrix = (kept * curvatures**power) @ kept.T
         if rest is None:
             return matrix
-        return matrix + rest**power * (torch.eye(len(kept), dtype=kept.dtype) - kept @ kept.T)
+        return matrix + rest**power * (torch.eye(len(kept), dtype=kept.dtype, device=kept.device) - kept @ kept.T)
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor | None]:
         magnitudes = self.spectrum.values.abs()

@@ -174,8 +174,8 @@ def averaged_stride(
     stride = mini_batch_stride(objective, here, state, generator)
     if stride.point is None:
         return stride
-    if state.lead is not None and stride.loss:
-        excess = (objective.value_at(origin) - stride.loss) / abs(stride.loss)
+    if state.lead is not None and (level := abs(stride.loss - objective.floor)):
+        excess = (objective.value_at(origin) - stride.loss) / level
         state.share = min(max(state.share * (1 + excess * (1 if excess > 0 else 0.25)), _LEAST_SHARE), _MOST_SHARE)
     point = origin.lerp(stride.point, state.share)
     state.lead = stride.point - point

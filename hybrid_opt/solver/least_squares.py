@@ -43,7 +43,7 @@ def least_squares_step(
     state.linear, state.pass_seconds = False, objective.calibrate()
     with visiting(objective.params):
         stride = (mini_batch_stride if fresh else _descent)(objective, origin, damped, generator)
-    eigenvalues = torch.tensor(stride.eigenvalues, dtype=torch.float64)
+    eigenvalues = torch.tensor(stride.eigenvalues, dtype=torch.float64, device="cpu")
     size, length = (0.0, 0.0) if stride.point is None else (1.0, float(stride.point.dist(origin)))
     outcome: Outcome = "newton" if size else "stationary" if stride.decrement <= math.sqrt(tolerance) else "rejected"
     return stride.point, StepRecord(stride.loss, stride.new_loss, eigenvalues, stride.decrement, size, length, outcome)

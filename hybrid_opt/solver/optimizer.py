@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from hybrid_opt.curvature.coarse import SubspaceState
-from hybrid_opt.curvature.objective import Closure, Objective, twice_differentiable
+from hybrid_opt.curvature.coarse import SubspaceState, to_coarse
+from hybrid_opt.curvature.kernels import twice_differentiable
+from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.residual.subspace import Residual
 from hybrid_opt.curvature.sketches import UserSubspace
@@ -112,7 +113,7 @@ class SigmaSVD(torch.optim.Optimizer):
         self.converged = False
         settings = {"nu": nu, "alpha": alpha, "beta": beta, "damping": damping, "convex": convex}
         super().__init__(params, {"lr": lr, "momentum": momentum, "tolerance": tolerance, **settings})
-        self._subspace.check_memory(sum(p.numel() for p in self._trainable()))
+        self._subspace.check_memory(sum(p.numel() for p in self._trainable()), self._trainable()[0].device)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -134,8 +135,8 @@ class SigmaSVD(torch.optim.Optimizer):
             stayed = point is None or self.last_step.new_loss == self.last_step.loss
             self.converged = stayed and _gradient_vanishes(objective, self.last_step, settings["tolerance"])
         if point is not None:
-            assign(params, point)
-        return torch.tensor(self.last_step.loss, dtype=params[0].dtype, device=device)
+            assign(objective.params, point)
+        return torch.tensor(self.last_step.loss, dtype=objective.params[0].dtype, device=device)
 
     def state_dict(self) -> dict[str, Any]:
         own = {"format": FORMAT, "generator": self._generator.get_state()}
@@ -189,7 +190,7 @@ class SigmaSVD(torch.optim.Optimizer):
         gradient, decay = objective.derivatives().gradient, self.param_groups[0]["momentum"]
         average = torch.zeros_like(gradient) if self._memory.average is None else self._memory.average.to(gradient)
         average, count = average.lerp(objective.ranks.mean(gradient), 1 - decay), self._memory.count + 1
-        probe = stepper.analyse(replace(model, gradient=model.basis.restrict(average) / (1 - decay**count)))
+        probe = stepper.analyse(objective, replace(model, gradient=model.basis.restrict(average) / (1 - decay**count)))
         self._memory.average, self._memory.count = average, count
         return probe
 
@@ -198,7 +199,7 @@ def _gradient_vanishes(objective: Objective, step: StepRecord, tolerance: float)
     """On sparse data a random subspace often misses the gradient, so one small decrement is not convergence."""
     gradient = objective.ranks.mean(objective.derivatives().gradient)
     rounding = 100 * torch.finfo(gradient.dtype).eps * abs(step.loss)
-    return float(gradient.double().square().sum()) <= max(tolerance, rounding) * float(step.eigenvalues[0].abs())
+    return float(to_coarse(gradient).square().sum()) <= max(tolerance, rounding) * float(step.eigenvalues[0].abs())
 
 
 def _repeatable(closure: Closure, device: torch.device) -> Closure:

@@ -7,9 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from hybrid_opt.curvature.coarse import Basis, CoarseModel
+from hybrid_opt.curvature.coarse import Basis, CoarseModel, to_coarse
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.spectrum import Decomposition, Spectrum, decompose, equilibration
+from hybrid_opt.curvature.vectors import precise_dtype
 from hybrid_opt.solver.direction import TruncatedInverse, bounded_solve
 from hybrid_opt.solver.search import armijo, descend, refine
 
@@ -32,8 +33,9 @@ class Landscape:
     def value(self, coarse: Tensor) -> float:
         return self.objective.value_at(self.basis.prolong(coarse).add_(self.origin))
 
-    def slope(self, coarse: Tensor) -> tuple[float, Tensor | None]:
-        return self.objective.slope_at(self.basis.prolong(coarse).add_(self.origin), self.basis.restrict)
+    def slope(self, coarse: Tensor) -> tuple[Tensor, Tensor]:
+        point = self.basis.prolong(coarse).add_(self.origin)
+        return self.objective.slope_at(point, lambda gradient: self.basis.project(gradient).to(coarse))
 
 
 @dataclass(frozen=True)
@@ -145,8 +147,10 @@ class FullBatchRule:
         if not isinstance(model.hessian, Tensor):
             return Move(direction(found.argument), 1.0, found.value)
         inverse = TruncatedInverse(analysis.spectrum, self.rank, _TINY, found.argument).matrix(-1)
-        coarse, loss = refine(landscape.slope, direction(found.argument), inverse, min(len(inverse), _MOST_CORRECTIONS))
-        return Move(coarse, 1.0, loss)
+        device = landscape.origin.device
+        start, inverse = (part.to(precise_dtype(device)).to(device) for part in (direction(found.argument), inverse))
+        coarse, loss = refine(landscape.slope, start, inverse, min(len(inverse), _MOST_CORRECTIONS))
+        return Move(to_coarse(coarse), 1.0, min(loss, found.value))
 
 
 @dataclass
@@ -179,7 +183,7 @@ class MiniBatchRule:
         slopes = model.gradient * equilibration(model.hessian)
         climbing = float(slopes.clamp_max(0).norm() / slopes.norm().clamp_min(_TINY))
         noise = self.state.noise = 0.7 * self.state.noise + 0.3 * climbing
-        gradient, hessian = self.state.model or (model.gradient, model.hessian)
+        gradient, hessian = map(to_coarse, self.state.model or (model.gradient, model.hessian))
         if gradient.shape == model.gradient.shape:
             weight = min(_LONGEST_MEMORY, 6 * noise)
             model = replace(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,8 @@ from torch import Tensor
 _MOST_BACKTRACKS = 150
 # The constants of the strong Wolfe conditions.
 _SUFFICIENT, _FLATTENED = 1e-4, 0.9
+# Of corrections: the failures in a row that end them, and how many an accelerator makes between two looks.
+_MOST_FAILURES, _UNCHECKED = 5, 16
 
 
 class Found(NamedTuple):
@@ -52,39 +55,37 @@ def descend(
 
 
 def refine(
-    slope: Callable[[Tensor], tuple[float, Tensor | None]], point: Tensor, inverse: Tensor, iterations: int
+    slope: Callable[[Tensor], tuple[Tensor, Tensor]], point: Tensor, inverse: Tensor, iterations: int
 ) -> tuple[Tensor, float]:
     """BFGS from `point`, starting with the inverse Hessian `inverse`.
 
     A straight step leaves the floor of a curved valley. These corrections follow it, and each costs one gradient
-    where a new coarse model costs N products.
+    where a new coarse model costs N products. They branch on the device, so that an accelerator is seldom waited for.
     """
     value, gradient = slope(point)
-    for _ in range(iterations):
-        if gradient is None:
+    step, failures, taken = -inverse @ gradient, torch.zeros_like(value), torch.zeros_like(value)
+    going = value.isfinite()
+    for trial in count():
+        if trial % (1 if point.device.type == "cpu" else _UNCHECKED) == 0 and not going:
             break
-        step = -inverse @ gradient
-        for _ in range(5):
-            new_value, new_gradient = slope(point + step)
-            if new_value < value:
-                break
-            step = step / 3
-        if new_gradient is None or not new_value < value:
-            break
-        change = new_gradient - gradient
-        point, value, gradient = point + step, new_value, new_gradient
-        if (curvature := float(step @ change)) > 0:
-            image = inverse @ change
-            cross = torch.outer(step, (1 + float(change @ image) / curvature) / 2 * step - image)
-            inverse = inverse + (cross + cross.T) / curvature
-    return point, value
+        new_value, new_gradient = slope(point + step)
+        lower, change = going & (new_value < value), new_gradient - gradient
+        curvature, image = step @ change, inverse @ change
+        cross = torch.outer(step, (1 + change @ image / curvature) / 2 * step - image)
+        inverse = (inverse + (cross + cross.T) / curvature).where(lower & (curvature > 0), inverse)
+        point, value = (point + step).where(lower, point), new_value.where(lower, value)
+        gradient = new_gradient.where(lower, gradient)
+        step = (-inverse @ gradient).where(lower, step / 3)
+        failures, taken = (failures + 1) * ~lower, taken + lower
+        going &= (failures < _MOST_FAILURES) & (taken < iterations)
+    return point, float(value)
 
 
 class Sloped(NamedTuple):
     length: float
     value: float
     slope: float
-    gradient: Tensor | None
+    gradient: Tensor
 
 
 def wolfe(along: Callable[[float], Sloped], start: Sloped, tries: int = 12) -> Sloped | None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hybrid_opt.curvature.coarse import CoarseModel, Subspace
 from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.vectors import random_like, visiting
+from hybrid_opt.curvature.vectors import random_like, visiting, working_dtype
 from hybrid_opt.solver.direction import negative_curvature
 from hybrid_opt.solver.rules import Analysis, Landscape, Move, Rule
 from hybrid_opt.solver.search import descend
@@ -41,6 +41,8 @@ class Probe:
 
     model: CoarseModel
     analysis: Analysis
+    # The share of the largest scaled eigenvalue below which a sign means nothing.
+    rounding: float
 
     @property
     def decrement(self) -> float:
@@ -48,10 +50,11 @@ class Probe:
 
     @cached_property
     def eigenvalues(self) -> Tensor:
-        if (self.analysis.scale == 1).all():
-            return self.analysis.spectrum.values
-        values = torch.linalg.eigvalsh(self.model.hessian)
-        return values[values.abs().argsort(descending=True)]
+        """Those that only rounding has made negative are zero. Scaling keeps the signs, and shows which they are."""
+        scaled = self.analysis.spectrum.values
+        values = (scaled if (self.analysis.scale == 1).all() else torch.linalg.eigvalsh(self.model.hessian)).sort()[0]
+        values[int((scaled < -self.rounding * scaled[0].abs()).sum()) :].clamp_min_(0.0)
+        return values[values.abs().argsort(descending=True, stable=True)]
 
 
 class Stepper:
@@ -68,10 +71,11 @@ class Stepper:
         self.tolerance, self.eager = tolerance, eager
 
     def probe(self, objective: Objective) -> Probe:
-        return self.analyse(self.subspace.coarse_model(objective, self.generator))
+        return self.analyse(objective, self.subspace.coarse_model(objective, self.generator))
 
-    def analyse(self, model: CoarseModel) -> Probe:
-        return Probe(model, self.rule.analyse(model, self.generator))
+    def analyse(self, objective: Objective, model: CoarseModel) -> Probe:
+        rounding = 100 * torch.finfo(working_dtype(objective.params)).eps
+        return Probe(model, self.rule.analyse(model, self.generator), rounding)
 
     def propose(self, objective: Objective, probe: Probe) -> tuple[Tensor | None, StepRecord]:
         """The next point, or None to stay. The weights are left exactly as they were."""
@@ -94,7 +98,7 @@ class Stepper:
         move = None if stationary else self.rule.move(model, analysis, landscape)
         outcome: Outcome = "newton" if move else "stationary" if stationary else "rejected"
 
-        downhill = negative_curvature(analysis.spectrum, tolerance=100 * torch.finfo(landscape.origin.dtype).eps)
+        downhill = negative_curvature(analysis.spectrum, probe.rounding)
         if downhill is not None and (stationary or self.eager):
             slope = float(downhill @ analysis.gradient)
             if move is None or abs(slope) <= 1e-6 * float(analysis.gradient.norm()):
@@ -112,7 +116,7 @@ class Stepper:
 
 def _flat_columns(model: CoarseModel) -> Tensor:
     if not isinstance(model.hessian, Tensor):
-        return torch.zeros(len(model.gradient), dtype=torch.bool)
+        return torch.zeros_like(model.gradient, dtype=torch.bool)
     return (model.gradient == 0) & (model.hessian == 0).all(1)
 
 

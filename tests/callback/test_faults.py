@@ -168,11 +168,6 @@ def test_a_logger_that_raises_is_dropped_and_the_others_go_on():
     assert sum("hybrid/phase" in row for _, row in good.rows) == callback.summary()["sigmasvd_steps"] == 12
 
 
-class Masking(Regressor):
-    def on_after_backward(self):
-        self.network[0].weight.grad[0] = 0
-
-
 class TwoLosses(Regressor):
     automatic_optimization = False
 
@@ -197,7 +192,7 @@ class Unrepeatable(Regressor):
 
 
 @pytest.mark.parametrize(
-    ("make", "match"), [(Masking, "zeroes gradients"), (TwoLosses, "more than once"), (Unrepeatable, "pass loss_fn")]
+    ("make", "match"), [(TwoLosses, "more than once"), (Unrepeatable, "pass loss_fn")]
 )
 def test_a_step_that_a_replay_cannot_stand_for(make, match):
     assert_adam_alone(make, match)

@@ -103,8 +103,8 @@ def test_resuming_in_monitor_mode_ends_a_phase():
 
 
 def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade hybrid_opt"):
-        HybridOptimization().load_state_dict(HybridOptimization().state_dict() | {"format": 3})
+    with pytest.raises(ValueError, match=r"format 4.*Upgrade hybrid_opt"):
+        HybridOptimization().load_state_dict(HybridOptimization().state_dict() | {"format": 4})
 
 
 FORMAT_1 = {
@@ -121,12 +121,12 @@ def test_a_checkpoint_of_format_1_opens_whole(name):
     callback = HybridOptimization(**arguments)
     callback.load_state_dict(old)
     new = callback.state_dict()
-    assert (old["format"], new["format"]) == (1, 2)
+    assert (old["format"], new["format"]) == (1, 3)
     assert old["controller"][stage].items() <= new["controller"][stage].items()
     assert old["controller"]["counts"].items() <= callback.summary().items()
     assert [vars(event) for event in callback.events] == old["controller"]["events"]
     assert old["controller"]["monitor"].items() <= new["controller"]["monitor"].items()
-    assert new["readings"] == old["readings"]
+    assert old["readings"].items() <= new["readings"].items()
     torch.testing.assert_close(new["guard"]["snapshot"], old["snapshot"], rtol=0, atol=0)
     torch.testing.assert_close(new["engine"]["start"]["state"]["weights"], old["first_weights"], rtol=0, atol=0)
     assert torch.equal(new["engine"]["generator"], old["engine"]["generator"])
@@ -171,3 +171,34 @@ def test_the_record_of_format_1_opens():
     assert record.finished
     assert record.events[0].details["diagnosis"] == "saddle"
     assert all(record.rows[kind] for kind in ("step", "spectrum", "event"))
+
+
+FORMAT_2 = {
+    "residual": (stalling_physics, collocation(steps=20), {}, lambda module: module.error() < 1e-3),
+    "stint": (Parity, parity_loader(20), {}, lambda module: module.test_loss() < 0.5),
+    "handback": (saddle, loader(256, 32), {"subspace": "factored"}, lambda module: final_loss(module) < 0.8),
+}
+
+
+def assert_holds(new, old):
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_holds(new[key], value)
+    elif isinstance(old, list | tuple):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair)
+    else:
+        assert torch.equal(new, old) if isinstance(old, torch.Tensor) else repr(new) == repr(old)
+
+
+@pytest.mark.parametrize("name", FORMAT_2)
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`", "error:HybridOptimization")
+def test_a_checkpoint_of_format_2_opens_whole_and_goes_on(name):
+    make, data, arguments, is_trained = FORMAT_2[name]
+    path, callback, module = FIXTURES / f"format_2_{name}.ckpt", HybridOptimization(**arguments), make()
+    old = torch.load(path, weights_only=True)["callbacks"]["HybridOptimization"]
+    callback.load_state_dict(old)
+    assert old["format"] == 2
+    assert_holds(callback.state_dict(), old | {"format": 3})
+    fit(module, data, callback, ckpt_path=path, max_epochs={"residual": 5, "stint": 20, "handback": 8}[name])
+    assert is_trained(module)

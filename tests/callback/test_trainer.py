@@ -13,7 +13,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.tuner import Tuner
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.callback.support import check_trainer
+from hybrid_opt.callback.support import trainer_obstacle
 from tests import zoo
 from tests.training import QUIET, Recorder, Regressor, assert_same_weights, final_loss, fit, loader, saddle
 
@@ -43,6 +43,7 @@ assert not {"lightning", "wandb", "scipy", "plotly"} & set(sys.modules)
         {"seed": "0"},
         {"patience": 0},
         {"record": 3},
+        {"guard": True},
     ],
 )
 def test_bad_arguments_fail_in_the_constructor(options):
@@ -50,11 +51,11 @@ def test_bad_arguments_fail_in_the_constructor(options):
         HybridOptimization(**options)
 
 
-class TwoOptimizers(Regressor):
+class SharedParameters(Regressor):
     automatic_optimization = False
 
     def configure_optimizers(self):
-        return [torch.optim.Adam(layer.parameters()) for layer in (self.network[0], self.network[2])]
+        return [torch.optim.Adam(self.parameters()), torch.optim.SGD(self.network[2].parameters())]
 
 
 class TakesIterator(Regressor):
@@ -65,11 +66,11 @@ class TakesIterator(Regressor):
 @pytest.mark.parametrize(
     ("make", "options", "message"),
     [
-        (TwoOptimizers, {}, "one optimizer with several parameter groups"),
+        (SharedParameters, {}, "one optimizer with several parameter groups"),
         (TakesIterator, {}, r"training_step\(batch, batch_idx\)"),
         (lambda: Regressor(optimizer=lambda m: torch.optim.LBFGS(m.parameters())), {}, "such as Adam"),
         (lambda: Regressor(optimizer=lambda m: torch.optim.Adam(m.parameters(), maximize=True)), {}, "Negate"),
-        (lambda: Regressor(torch.nn.Linear(6, 2, dtype=torch.cfloat)), {}, "view_as_real"),
+        (Regressor, {"guard": "val_loss"}, "needs a fit that validates"),
         (lambda: Regressor(torch.nn.Linear(1000, 1000)), {"subspace": "full"}, "GB of memory"),
     ],
 )
@@ -84,7 +85,7 @@ def test_refusals_come_before_the_first_step_and_name_the_fix(make, options, mes
 @pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy", "XLAStrategy", "ModelParallelStrategy"])
 def test_sharded_strategies_are_refused(name):
     trainer = lightning.Trainer(strategy=DDPStrategy(), **QUIET)
-    check_trainer(trainer, Regressor())
+    assert trainer_obstacle(trainer, Regressor()) is None
     # They cannot be constructed without their hardware or packages.
     trainer.strategy.__class__ = type("Mine", (getattr(lightning.strategies, name),), {})
     with pytest.raises(ValueError, match="strategy='ddp'"):

@@ -3,7 +3,8 @@ import torch
 
 from hybrid_opt import reduced_hessian, suggest_sizes
 from hybrid_opt.curvature import derivatives
-from hybrid_opt.curvature.objective import Objective, twice_differentiable
+from hybrid_opt.curvature.kernels import twice_differentiable
+from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.unit_passes import hessian_block
 from hybrid_opt.tasks.autoencoder import Autoencoder
 from tests import zoo

@@ -5,7 +5,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from hybrid_opt.curvature.objective import Objective, twice_differentiable
+from hybrid_opt.curvature.kernels import twice_differentiable
+from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.residual import layout
 from hybrid_opt.curvature.residual.layout import Layout, Plans, survey
 from hybrid_opt.curvature.residual.sketch import Sketch

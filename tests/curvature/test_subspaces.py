@@ -3,7 +3,8 @@ import torch
 
 from hybrid_opt import SigmaSVD
 from hybrid_opt.curvature import factored
-from hybrid_opt.curvature.objective import Objective, twice_differentiable
+from hybrid_opt.curvature.kernels import twice_differentiable
+from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.subspaces import make_subspace
 from tests import zoo
 from tests.oracles import dense_basis, dense_derivatives, vector

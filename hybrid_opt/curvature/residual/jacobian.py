@@ -18,7 +18,7 @@ from hybrid_opt.curvature.residual.rows import Block
 from hybrid_opt.curvature.residual.samples import Piece, SampleGradients
 from hybrid_opt.curvature.residual.squares import Term
 from hybrid_opt.curvature.residual.uses import find_uses
-from hybrid_opt.curvature.vectors import random_like, working_dtype
+from hybrid_opt.curvature.vectors import leaf_of, random_like, working_dtype
 from hybrid_opt.errors import UnsupportedLossError
 
 # A sample's further outputs share these passes, with random signs.
@@ -69,7 +69,8 @@ class Jacobian:
         self._dtype = working_dtype(params)
         self._residual, self._scale = term.residual.reshape(-1).clone(), term.scale
         assert self._residual.grad_fn is not None
-        self._uses, self._others = find_uses(self._residual.grad_fn, {id(p): i for i, p in enumerate(params)})
+        positions = {id(leaf_of(param)): i for i, param in enumerate(params)}
+        self._uses, self._others = find_uses(self._residual.grad_fn, positions)
 
     @property
     def signature(self) -> list[int]:

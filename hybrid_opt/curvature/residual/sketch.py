@@ -21,8 +21,9 @@ from hybrid_opt.errors import NonFiniteError
 class Sketch:
     """`loss` is this rank's, with its graph. The attributes are the same on every rank.
 
-    `rows` is M, and `gradient` is g: half the loss's, and exact. `squares` is the part of the loss that the residuals
-    explain. `refinable` says that J holds more than M does, and can be multiplied by.
+    `rows` is M, and `gradient` is g: half the loss's, and exact. `steepest` is its largest entry. `squares`
+    is the part of the loss that the residuals explain. `refinable` says that J holds more than M does, and can be
+    multiplied by.
     """
 
     def __init__(
@@ -33,7 +34,9 @@ class Sketch:
         layout = Layout(objective, loss)
         chosen = plans.of(layout.jacobians)
         # Each rank draws its own number of signs, and the shared generator must stay in step.
-        own = torch.Generator().manual_seed(int(torch.randint(2**31, (), generator=generator)) + ranks.index)
+        own = torch.Generator().manual_seed(
+            int(torch.randint(2**31, (), generator=generator, device="cpu")) + ranks.index
+        )
         terms = zip(layout.jacobians, chosen, layout.shares(chosen, wanted), strict=True)
         runs = [run for jacobian, plan, share in terms for run in jacobian.runs(plan, share, own)]
         self._gradients, values = [run.gradients for run in runs if run.gradients], [run.values for run in runs]
@@ -50,8 +53,9 @@ class Sketch:
             objective.charge(GRADIENT_PASSES)
             gradient = flatten(differentiate(loss, params)) / 2
         self.gradient = ranks.mean(gradient)
-        self.loss, self.squares = ranks.mean_of(float(loss.detach()), float(torch.cat(values).square().sum()))
-        for name, value in (("loss", self.loss), ("gradient", float(self.gradient.abs().max()))):
+        figures = torch.stack([loss.detach(), torch.cat(values).square().sum(), self.gradient.abs().max()])
+        self.loss, self.squares, self.steepest = ranks.mean_of(*figures.as_subclass(Tensor).tolist())
+        for name, value in (("loss", self.loss), ("gradient", self.steepest)):
             if not math.isfinite(value):
                 raise NonFiniteError(f"the {name} is NaN or infinite at the current weights")
 
@@ -61,9 +65,9 @@ class Sketch:
         parts = vector.to(self._dtype).split(self._sizes)
         return [gradients.times(parts) for gradients in self._gradients]
 
-    def square(self, image: list[Tensor]) -> float:
+    def square(self, image: list[Tensor]) -> Tensor:
         """‖Jv‖², from `image(v)`."""
-        return self._objective.ranks.mean_of(float(torch.cat(image).square().sum()))[0]
+        return self._objective.ranks.mean(torch.cat(image).square().sum())
 
     def pulled(self, image: list[Tensor]) -> Tensor:
         """J'Jv, from `image(v)`."""

@@ -28,12 +28,13 @@ class RowBasis(Basis):
     rest: Tensor | None = None
 
     def prolong(self, coarse: Tensor) -> Tensor:
+        coarse = coarse.to(self.mixing)
         fine = self.rows.combine(self.mixing @ coarse[: self.mixing.shape[1]]).to(self.like)
-        return fine if self.rest is None else fine + float(coarse[-1]) * self.rest
+        return fine if self.rest is None else fine + coarse[-1] * self.rest
 
-    def restrict(self, fine: Tensor) -> Tensor:
-        coarse = self.mixing.T @ to_coarse(self.rows.times(fine))
-        return coarse if self.rest is None else torch.cat([coarse, to_coarse(self.rest @ fine)[None]])
+    def project(self, fine: Tensor) -> Tensor:
+        coarse = self.mixing.T @ self.rows.times(fine)
+        return coarse if self.rest is None else torch.cat([coarse, (self.rest @ fine)[None]])
 
 
 class Residual(Subspace):
@@ -54,17 +55,17 @@ class Residual(Subspace):
         noise = max(500 * torch.finfo(gram.dtype).eps, 100 * torch.finfo(gradient.dtype).eps ** 2)
         kept = spectrum.values > noise * spectrum.values[0]
         curvatures = 2 * spectrum.values[kept]
-        basis = RowBasis(sketch.rows, spectrum.vectors[:, kept] / spectrum.values[kept].sqrt(), gradient)
+        basis = RowBasis(sketch.rows, (spectrum.vectors[:, kept] / spectrum.values[kept].sqrt()).to(gram), gradient)
 
         # A penalty, or a residual that the sketch lost, pulls in a direction of its own.
-        outside = gradient - basis.prolong(basis.restrict(gradient))
+        outside = gradient - basis.prolong(basis.project(gradient))
         if not kept.any() or outside.norm() > relative_tolerance(gradient.dtype) * gradient.norm():
             rest = normalized(outside)
             basis = RowBasis(basis.rows, basis.mixing, gradient, torch.zeros_like(outside) if rest is None else rest)
             curvatures = torch.cat([curvatures, curvatures[-1:] if kept.any() else curvatures.new_zeros(1)])
         hessian = curvatures.diag()
         if sketch.refinable and len(hessian) <= _MOST_EXACT:
-            columns = (basis.prolong(unit) for unit in torch.eye(len(hessian), dtype=hessian.dtype))
-            hessian = torch.stack([basis.restrict(sketch.pulled(sketch.image(column))) for column in columns])
+            columns = (basis.prolong(unit) for unit in torch.eye(len(hessian), dtype=hessian.dtype, device="cpu"))
+            hessian = to_coarse(torch.stack([basis.project(sketch.pulled(sketch.image(column))) for column in columns]))
             hessian = hessian + hessian.T
-        return CoarseModel(sketch.loss, basis.restrict(gradient), hessian, basis)
+        return CoarseModel(sketch.loss, basis.restrict(gradient), hessian, basis, guessed=False)

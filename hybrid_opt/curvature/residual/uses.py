@@ -35,7 +35,7 @@ def find_uses(root: Node, positions: dict[int, int]) -> tuple[list[Use], set[int
     for node, slot, param, flipped in _consumers(root):
         if (position := positions.get(id(param))) is None:
             continue
-        if found := _rule(node, slot, param, flipped):
+        if found := not param.is_complex() and _rule(node, slot, param, flipped):
             uses.append(Use(node, position, *found))
         else:
             others.add(position)

@@ -1,0 +1,86 @@
+"""Judging a remedy's steps by the validation metric. Values are signed here, so that lower is better."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Literal
+
+from hybrid_opt.policy import constants
+from hybrid_opt.policy.handback import Handback
+
+# "worse" may still come back, and "overfitting" is given up.
+Standing = Literal["better", "no worse", "worse", "overfitting"]
+_REMEMBERED = 12
+
+
+@dataclass
+class Watch:
+    """From the first step of a remedy until Adam has had the weights back for a while."""
+
+    # The metric before that step, its best since, and its latest.
+    first: float
+    best: float
+    latest: float
+    # The training loss at the best one.
+    loss: float
+    # The steps of the latest check, and of the latest one that found no harm.
+    checked: int
+    passed: int
+    # The fit's work at the start and at the latest check.
+    first_work: float
+    work: float
+    # The handback that the remedy interrupted.
+    earlier: Handback | None = None
+    # Whether there are steps of a remedy that no last check has covered.
+    open: bool = True
+
+
+@dataclass
+class Holdout:
+    # The metric at the first validation, and at the latest ones that were Adam's own.
+    first: float | None = None
+    history: list[float] = field(default_factory=list)
+    watch: Watch | None = None
+    # The cost of one validation, in Adam steps.
+    cost: float = 1.0
+    overfits: int = 0
+
+    def remember(self, value: float) -> None:
+        if math.isfinite(value):
+            self.first = value if self.first is None else self.first
+            self.history = [*self.history, value][-_REMEMBERED:]
+
+    def is_due(self, work: float) -> bool:
+        assert self.watch is not None
+        gap = max(self.cost / constants.VALIDATION_SHARE, constants.CHECKED_SHARE * (work - self.watch.first_work))
+        return work - self.watch.work >= gap
+
+    def judge(self, value: float, step: int, work: float, fitted: bool, patience: float) -> Standing:
+        """`fitted` says that the training loss has fallen since the best one. A `patience` of 0 ends the matter."""
+        watch = self.watch
+        assert watch is not None
+        watch.latest, watch.checked, watch.work = value, step, work
+        if value < watch.best:
+            watch.best, watch.passed = value, step
+            return "better"
+        excess, size = value - watch.best, _size(watch.best)
+        if watch.best == math.inf or excess <= self._noise(watch, size):
+            watch.passed = step
+            return "no worse"
+        if not patience:
+            return "overfitting"
+        # A PINN's error often rises for a while on the way to its solution.
+        lasting = step - watch.passed >= patience * 2**self.overfits and excess > constants.CLEARLY_WORSE * size
+        return "overfitting" if fitted and (lasting or excess > size) else "worse"
+
+    def _noise(self, watch: Watch, size: float) -> float:
+        """Twice the usual rise between two of Adam's validations. A constant in the metric cannot widen it."""
+        rises = [max(later - earlier, 0.0) for earlier, later in pairwise(self.history)]
+        jitter = 2 * math.sqrt(sum(rise**2 for rise in rises) / len(rises)) if rises else 0.0
+        fall = max(watch.first, -math.inf if self.first is None else self.first) - watch.best
+        return max(min(jitter, constants.CLEARLY_WORSE * size), constants.LEAST_NOISE * min(size, fall))
+
+
+def _size(value: float) -> float:
+    """For a share that should rise, such as an accuracy, the part that is missing counts too."""
+    return min(-value, 1 + value) if -1 < value < 0 else abs(value)
