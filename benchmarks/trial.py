@@ -28,6 +28,8 @@ _HOOKS = (
     "on_before_optimizer_step",
     "on_train_batch_end",
 )
+QUIET: dict[str, Any] = {"accelerator": "cpu"}
+QUIET |= dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
 
 
 @dataclass(frozen=True)
@@ -128,9 +130,8 @@ def fit(module: lightning.LightningModule, loader: Any, callbacks: list[Any], st
 
 
 def _options(callbacks: list[Any], steps: int) -> dict[str, Any]:
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     limits = {"max_epochs": -1, "max_steps": steps, "limit_val_batches": 0}
-    return {"accelerator": "cpu", "callbacks": callbacks, **limits, **quiet}
+    return {"callbacks": callbacks, **limits, **QUIET}
 
 
 def _prepare(task: Task, trial: Trial, folder: Path | None) -> tuple[Callable[[], torch.Tensor], Callable[..., Any]]:

@@ -96,7 +96,7 @@ def fit(module, data, *callbacks, ckpt_path=None, **options):
 
 
 def final_loss(module, rows=128):
-    dtype = next(module.parameters()).dtype
+    dtype = next(module.parameters()).real.dtype
     return float(Regressor.loss(module, [part.to(dtype) for part in zoo.regression(rows)]).detach())
 
 
@@ -141,15 +141,15 @@ class Physics(lightning.LightningModule):
         return abs(float(self.equation.coefficient.detach()) - 2)
 
 
+def fading(module):
+    """A learning rate that has all but vanished by step 30."""
+    optimizer = torch.optim.Adam(module.parameters(), 1e-2)
+    return [optimizer], [{"scheduler": torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9), "interval": "step"}]
+
+
 def stalling_physics(outer=lambda loss: loss):
-    """Its learning rate has all but vanished by step 30."""
     module = Physics(outer)
-
-    def configure_optimizers():
-        optimizer = torch.optim.Adam(module.parameters(), 1e-2)
-        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9), "interval": "step"}]
-
-    module.configure_optimizers = configure_optimizers
+    module.configure_optimizers = lambda: fading(module)
     return module
 
 

@@ -31,7 +31,6 @@ class RawGradients:
 
     def watch(self, params: Sequence[Tensor]) -> None:
         if not self._handles:
-            self.sums = {param: _dense(param.grad).clone() for param in params if param.grad is not None}
             self._handles = [handle for param in params for handle in self._hook(param)]
 
     def remove(self) -> None:
@@ -52,6 +51,8 @@ class RawGradients:
         elif param in self.sums:
             # zero_grad may have zeroed it in place.
             self.sums[param] *= _dense(param.grad).any()
+        else:
+            self.sums[param] = _dense(param.grad).clone()
         if gradient is not None:
             self._latest[param] = _dense(gradient).clone()
 

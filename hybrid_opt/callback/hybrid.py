@@ -245,7 +245,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         old.swap.remove()
         state = self._state
         state.guard = GuardState(epoch_length=state.guard.epoch_length)
-        state.controller.standing, state.controller.monitor.peak_learning_rate = None, 0.0
+        state.controller.on_new_optimizer()
         if list(map(id, Optimizers(trainer.optimizers).params)) != list(map(id, old.optimizers.params)):
             state.engine.start.state.weights = None
         self._drive(trainer, pl_module, old.reporter)

@@ -79,6 +79,12 @@ class Optimizers:
             if isinstance(member, kinds) and group["weight_decay"] and not _is_decoupled(group, member)
         }
 
+    def shrinkage(self) -> dict[Tensor, float]:
+        """The factor by which one step's decoupled decay multiplies each parameter."""
+        coupled, entries = self.coupled_decay(), self.entries()
+        decayed = [(param, group) for param, group, _ in entries if group.get("weight_decay") and param not in coupled]
+        return {param: 1 - _rate(group) * group["weight_decay"] for param, group in decayed}
+
     def penalties(self, steps: float) -> dict[Tensor, float | Tensor]:
         """The λ of each term λ·w² / 2 that training adds to the loss, in a fit of this many steps.
 
@@ -98,16 +104,20 @@ def ascends(group: Group) -> bool:
 
 
 def is_stock(optimizer: Optimizer) -> bool:
-    """Whether its step is one of torch's own, which does nothing to the weights but move them."""
+    """Whether its step is one of torch's own, and no hook of the user's follows that could project the weights."""
     homes = (getattr(hook, "__module__", None) or "" for hook in optimizer._optimizer_step_post_hooks.values())
     foreign = any(not home.startswith("hybrid_opt.") for home in homes)
-    return type(optimizer).step.__module__.startswith("torch.optim") and not foreign
+    return has_stock_step(optimizer) and not foreign
+
+
+def has_stock_step(optimizer: Optimizer) -> bool:
+    return type(optimizer).step.__module__.startswith("torch.optim")
 
 
 def keeps_weights(optimizer: Optimizer) -> bool:
     """Whether it holds a tensor that follows its largest parameter, as Lookahead and schedule-free methods do."""
     params = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad and not is_lazy(p)]
-    if is_stock(optimizer) or not params:
+    if has_stock_step(optimizer) or not params:
         return False
     largest, own = max(params, key=Tensor.numel).detach(), {id(param) for param in params}
     held = [t for t in _tensors(vars(optimizer), depth=4) if t.shape == largest.shape and id(t) not in own]

@@ -46,7 +46,7 @@ class StandIn:
         }
 
     @torch.no_grad()
-    def step(self, optimizer: Optimizer, multiple: float) -> bool:
+    def step(self, optimizer: Optimizer, multiple: float, loss_scale: Tensor | None) -> bool:
         """From the weights that `before_step` saw. Returns whether there was a step."""
         before, self._before = self._before, {}
         # A fused optimizer is called even when the scaled gradients have overflowed.
@@ -56,7 +56,7 @@ class StandIn:
         for position, start in before.items():
             param, group, _ = entries[position]
             if param.grad is not None and group["lr"]:
-                gradient = as_real(param.grad)
+                gradient = as_real(param.grad if loss_scale is None else param.grad / loss_scale)
                 gradients[position] = gradient.add(start, alpha=coupled[param]) if param in coupled else gradient
         if not gradients:
             return False

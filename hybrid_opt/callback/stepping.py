@@ -170,7 +170,9 @@ class Stepping:
 
     def _submit(self, name: str, proposal: Proposal) -> None:
         self.ranks.agree()
-        self.swap.propose(self.guard.free_params, proposal.point, partial=bool(self.guard.state.exempt))
+        # On a full batch, decay that matters is a term of the objective, and any other would only spoil its digits.
+        decays = not self.engine.problem.exact
+        self.swap.propose(self.guard.free_params, proposal.point, bool(self.guard.state.exempt), decays)
         self.author = name
         self.controller.on_proposal(proposal.norm > 0, proposal.exhausted)
         self.reporter.proposal(proposal)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hybrid_opt.callback import audit
-from hybrid_opt.callback.optimizers import Group, Optimizers, ascends, is_stock
+from hybrid_opt.callback.optimizers import Group, Optimizers, ascends, has_stock_step, is_stock
 from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, real_leaves, unflatten
@@ -27,9 +27,14 @@ class Pending:
 
     targets: dict[Tensor, Tensor]
     partial: bool
+    shrinkage: dict[Tensor, float]
     raw: audit.RawGradients = field(default_factory=audit.RawGradients)
     got: dict[Tensor, Tensor | None] = field(default_factory=dict)
     stepped: set[Optimizer] = field(default_factory=set)
+
+    def target(self, param: Tensor) -> Tensor:
+        decays = param in self.shrinkage and self.got.get(param, param.grad) is not None
+        return self.targets[param] * self.shrinkage[param] if decays else self.targets[param]
 
 
 @dataclass
@@ -77,10 +82,10 @@ class Swap:
         for handle in self._handles:
             handle.remove()
 
-    def propose(self, params: list[Tensor], point: Tensor, partial: bool) -> None:
+    def propose(self, params: list[Tensor], point: Tensor, partial: bool, decays: bool) -> None:
         self.cancel()
         targets = dict(zip(params, unflatten(point, real_leaves(params)), strict=True))
-        self.pending = Pending(targets, partial)
+        self.pending = Pending(targets, partial, self._optimizers.shrinkage() if decays else {})
 
     def arm(self, scale: float, multiple: float | None) -> None:
         """Call this before each batch, outside any replay."""
@@ -134,7 +139,7 @@ class Swap:
             if first:
                 self._write_first(optimizer)
             groups = [group for group in optimizer.param_groups if self.pending or not ascends(group)]
-            self._scale_rates(groups, 0.0 if self.observed else 1.0)
+            self._scale_rates(groups, 1.0 if self._observes(optimizer) else 0.0)
         elif self.pending and self.pending.partial:
             self._scale_rates(optimizer.param_groups, 0.0)
         elif not self.pending and first:
@@ -144,15 +149,19 @@ class Swap:
         own = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
         if self.pending:
             own = [param for param in own if param in self.pending.targets]
-            self._origins |= {param: as_real(param.detach()).clone() for param in own}
+            self._origins |= _copies(own)
             if any(param.grad is not None for param in self.pending.targets):
-                _put({param: self.pending.targets[param] for param in own})
+                _put({param: self.pending.target(param) for param in own})
         else:
-            self._origins |= {} if self.observed else {param: as_real(param.detach()).clone() for param in own}
+            self._origins |= _copies(own) if self._observes(optimizer) else {}
             self._stand_in.before_step(optimizer)
-            self._stand_in_for(optimizer)
-        if self.pending or not self.observed:
-            self._written = {param: as_real(param.detach()).clone() for param in own}
+            # A fused optimizer has yet to unscale its gradients.
+            self._stand_in_for(optimizer, getattr(optimizer, "grad_scale", None))
+        if self.pending or self._observes(optimizer):
+            self._written = _copies(own)
+
+    def _observes(self, optimizer: Optimizer) -> bool:
+        return not (self.observed or has_stock_step(optimizer))
 
     def _after(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
         self._depth -= 1
@@ -161,7 +170,8 @@ class Swap:
         self._steps[optimizer] += 1
         self._restore_rates()
         written, self._written = self._written, {}
-        test, cause = (audit.displaced, audit.PROJECTED) if self.observed else (audit.held_still, audit.MASKED_STEP)
+        observed = self._observes(optimizer)
+        test, cause = (audit.held_still, audit.MASKED_STEP) if observed else (audit.displaced, audit.PROJECTED)
         self._flags += [(param, cause, test(value, param)) for param, value in written.items()]
         if pending := self.pending:
             own = [p for group in optimizer.param_groups for p in group["params"] if p in pending.targets]
@@ -177,15 +187,16 @@ class Swap:
     def _replace(self, pending: Pending) -> None:
         self.cancel()
         params = list(pending.targets)
+        # With no gradients at all, training_step has asked to skip this batch.
+        self._outcome.replaced = any(gradient is not None for gradient in pending.got.values())
+        if not self._outcome.replaced:
+            return
         with torch.autocast(params[0].device.type, enabled=False):
             flags = audit.altered(pending.raw.averaged(params, self._ranks), [pending.got.get(p) for p in params])
         self._flags += [(param, audit.ALTERED, flag) for param, flag in zip(params, flags, strict=True)]
-        # With no gradients at all, training_step has asked to skip this batch.
-        self._outcome.replaced = any(gradient is not None for gradient in pending.got.values())
-        written = set(self._origins)
         self._judge(self._outcome)
         if self._outcome.replaced:
-            _put({param: target for param, target in pending.targets.items() if param not in written})
+            _put({param: pending.target(param) for param in params if param not in self._origins})
 
     def _judge(self, outcome: Outcome) -> None:
         """A projection has been respected already. Anything else undoes the step."""
@@ -198,10 +209,10 @@ class Swap:
             outcome.replaced = False
             _put(self._origins)
 
-    def _stand_in_for(self, optimizer: Optimizer) -> None:
+    def _stand_in_for(self, optimizer: Optimizer, loss_scale: Tensor | None = None) -> None:
         assert self.multiple is not None
         try:
-            self._outcome.replaced |= self._stand_in.step(optimizer, self.multiple)
+            self._outcome.replaced |= self._stand_in.step(optimizer, self.multiple, loss_scale)
         except Exception as error:
             self.failure = error
 
@@ -218,6 +229,10 @@ class Swap:
 
 def _writes_first(optimizer: Optimizer) -> bool:
     return not is_stock(optimizer) and all(group.get("lr") is not None for group in optimizer.param_groups)
+
+
+def _copies(params: list[Tensor]) -> dict[Tensor, Tensor]:
+    return {param: as_real(param.detach()).clone() for param in params}
 
 
 @torch.no_grad()

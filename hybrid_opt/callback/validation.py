@@ -50,19 +50,19 @@ class Validation:
                 if not loop.skip and any(isinstance(loader, Iterator) for loader in loop._combined_loader.flattened):
                     raise TypeError("the validation data is an iterator, which one pass would use up")
                 loop.run()
-            loop.teardown()
             return scalars(connector.callback_metrics)
 
     def _fresh_loop(self) -> Any:
         real = self.trainer.fit_loop.epoch_loop.val_loop
         # The Trainer asks for its loaders only when it first validates.
-        loop = self._loop = copy.copy(real if real._combined_loader or not self._loop else self._loop)
+        has_loaders = real._combined_loader is not None
+        loop = self._loop = copy.copy(real if has_loaders or self._loop is None else self._loop)
         vars(loop).pop("run", None)
         loop.batch_progress, loop._results = type(real.batch_progress)(), type(real._results)(training=False)
         loop._seen_batches_per_dataloader, loop._module_mode = map(
             copy.deepcopy, (loop._seen_batches_per_dataloader, loop._module_mode)
         )
-        loop.restarting = False
+        loop.restarting, loop._data_fetcher = False, None
         return loop
 
     def _users_callbacks(self) -> list[Any]:

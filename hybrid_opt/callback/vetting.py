@@ -114,7 +114,7 @@ class Vetting:
         controller = self._controller
         gained = sum(account.gain for account in controller.ledger.accounts.values())
         said = any(event.kind == "unchecked" for event in controller.events)
-        if gained > constants.CLEAR_GAIN and self._wanted and not (self.active or said):
+        if gained > constants.CLEAR_GAIN and self._wanted and not (self._metric or said):
             advice = "Log a validation loss, and steps that overfit will be undone."
             controller.note("unchecked", f"This fall in the training loss was not checked on other data. {advice}")
 

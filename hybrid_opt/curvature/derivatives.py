@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.trace import Trace, graph_nodes
-from hybrid_opt.curvature.vectors import as_real, flatten, leaf_of, random_like, unflatten
+from hybrid_opt.curvature.vectors import flatten, leaf_of, random_like, unflatten
 from hybrid_opt.errors import UnsupportedLossError, is_out_of_memory
 
 # Work is counted in forward passes, never in seconds, so that decisions repeat and agree across ranks.
@@ -125,4 +125,9 @@ def _grad(
         if isinstance(error, NotImplementedError) or "not implemented" in str(error):
             raise UnsupportedLossError(f"an operation in the loss has no second derivative ({error})") from error
         raise
-    return [g if g is None or x.is_complex() else as_real(g) for g, x in zip(found, inputs, strict=True)]
+    return [g if g is None or leaf_of(x) is x else _real_pairs(g) for g, x in zip(found, inputs, strict=True)]
+
+
+def _real_pairs(gradient: Tensor) -> Tensor:
+    """The derivative of view_as_real would refuse a cotangent that starts at an odd place in a vector."""
+    return torch.stack([gradient.real, gradient.imag], -1)

@@ -22,7 +22,8 @@ def twice_differentiable(device: torch.device) -> Iterator[None]:
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         if device.type != "cpu":
             stack.enter_context(_RecurrenceWithoutCudnn())
-        stack.enter_context(_without_tf32())
+        if device.type == "cuda":
+            stack.enter_context(_without_tf32())
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
@@ -47,15 +48,20 @@ class _RecurrenceWithoutCudnn(TorchFunctionMode):
 @contextmanager
 def _without_tf32() -> Iterator[None]:
     """Its ten bits lose the small differences between a stalled layer's inputs."""
-    cuda, cudnn = torch.backends.cuda, torch.backends.cudnn
-    # Reading the older flag raises once the newer one has been set.
-    if hasattr(cudnn, "conv"):
-        flags = [(owner, "fp32_precision", "ieee") for owner in (cuda.matmul, cudnn.conv, cudnn.rnn)]  # type: ignore[attr-defined]
-    else:
-        flags = [(owner, "allow_tf32", False) for owner in (cuda.matmul, cudnn)]  # type: ignore[misc]
+    matmul: Any = torch.backends.cuda.matmul
+    cudnn: Any = torch.backends.cudnn
     with ExitStack() as stack:
-        for flag in flags:
-            stack.enter_context(_set(*flag))
+        # torch has an older and a newer set of flags, and raises on a mixture. So keep to the one that is in use.
+        try:
+            if matmul.allow_tf32:
+                stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+        except RuntimeError:
+            stack.enter_context(_set(matmul, "fp32_precision", "ieee"))
+        try:
+            stack.enter_context(_set(cudnn, "allow_tf32", False))
+        except RuntimeError:
+            stack.enter_context(_set(cudnn.conv, "fp32_precision", "ieee"))
         yield
 
 

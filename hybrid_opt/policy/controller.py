@@ -329,6 +329,12 @@ class Controller(Stages):
         self.release("a step failed")
         self.blind_work = math.inf
 
+    def on_new_optimizer(self) -> None:
+        """Its pace is unknown, and earlier failures say nothing about it."""
+        self.monitor.restart()
+        self.standing, self.stall, self.monitor.peak_learning_rate = None, None, 0.0
+        self.wait, self.next_probe = 0, max(self.step, self.next_scout)
+
     def bar(self, reason: str) -> Verdict:
         """From here on, only watch."""
         self.note("fallback", reason)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from hybrid_opt.policy import constants
 from hybrid_opt.policy.constants import WINDOW
@@ -49,12 +49,13 @@ class Stint:
     latest: Window | None = None
     # The loss's constant part.
     floor: float = 0.0
+    # Whether it began on a plateau that Adam might have left too. Then only abrupt falls show that it is needed.
+    speculative: bool = False
 
     @classmethod
     def begin(cls, terms: Standing, step: int, blind_loss: float, loss: float, escaped: bool, floor: float) -> "Stint":
-        return cls(
-            terms, step, blind_loss, loss, loss, loss, step, escaped, best_step=step, turn_step=step, floor=floor
-        )
+        rest: dict[str, Any] = {"best_step": step, "turn_step": step, "floor": floor, "speculative": not escaped}
+        return cls(terms, step, blind_loss, loss, loss, loss, step, escaped, **rest)
 
     @property
     def rate(self) -> float:
@@ -113,7 +114,9 @@ class Stint:
         mean, self.windows, self.total = self.total / self.windows, 0, 0.0
         self.ceiling *= constants.RECOVERY
         doubtful = not self.escaped and gain(self.blind_loss, self.level, self.floor) > constants.NOTHING_LEARNT
-        if gain(self.level, mean, self.floor) > (constants.CLEAR_GAIN if doubtful else constants.ESCAPE_GAIN):
+        steady = gain(self.best, mean, self.floor) < constants.STINT_PACE * constants.SPAN_SHARE
+        marked = gain(self.level, mean, self.floor) > (constants.CLEAR_GAIN if doubtful else constants.ESCAPE_GAIN)
+        if marked and not (steady and self.escaped and self.speculative):
             self.best = self.level = mean
             self.level_step = self.turn_step = self.best_step = step
             self.escaped, self.failures = True, 0

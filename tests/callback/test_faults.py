@@ -191,8 +191,6 @@ class Unrepeatable(Regressor):
         self.queue = queue.SimpleQueue()
 
 
-@pytest.mark.parametrize(
-    ("make", "match"), [(TwoLosses, "more than once"), (Unrepeatable, "pass loss_fn")]
-)
+@pytest.mark.parametrize(("make", "match"), [(TwoLosses, "more than once"), (Unrepeatable, "pass loss_fn")])
 def test_a_step_that_a_replay_cannot_stand_for(make, match):
     assert_adam_alone(make, match)

@@ -98,8 +98,9 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
             gradient = self.bias.grad + decay * (not decoupled) * self.before
             assert gradient.abs() <= options().get("gradient_clip_val", 1) * 1.001
             self.mean, self.square = 0.95 * self.mean + 0.05 * gradient, 0.95 * self.square + 0.05 * gradient**2
-            step = rate * stint["factor"] * stint["terms"]["rate"] * self.mean / self.square.sqrt()
-            expected = self.before * (1 - rate * decay * decoupled) - step
+            multiple = stint["factor"] * stint["terms"]["rate"]
+            step = rate * multiple * self.mean / self.square.sqrt()
+            expected = self.before * (1 - rate * max(multiple, 1) * decay * decoupled) - step
             torch.testing.assert_close(self.bias.detach(), expected, rtol=0, atol=1e-7)
             self.checked += 1
 

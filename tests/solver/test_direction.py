@@ -74,7 +74,7 @@ def test_refine_follows_rosenbrocks_valley():
     def slope(point):
         x = point.clone().requires_grad_()
         loss = (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
-        return loss.item(), torch.autograd.grad(loss, x)[0]
+        return loss.detach(), torch.autograd.grad(loss, x)[0]
 
     point, _ = refine(slope, torch.zeros(2).double(), torch.diag(torch.tensor([0.1, 0.005])).double(), 48)
     assert point.tolist() == pytest.approx([1, 1], abs=1e-5)
