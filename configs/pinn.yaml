@@ -11,6 +11,8 @@ data:
 trainer:
   max_epochs: 9
   log_every_n_steps: 10
+  # Apple's GPUs have no float64, and a network this small gains nothing from any.
+  accelerator: cpu
   precision: 64-true
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint

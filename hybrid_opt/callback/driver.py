@@ -192,14 +192,19 @@ class Driver:
         for kind, ratio, work in self._work.correct():
             controller.on_brake(kind, ratio, work)
 
-    def settle(self, why: str) -> None:
-        """End the guard, on weights that are known to be good."""
+    @property
+    def unsettled(self) -> bool:
+        return self.controller.guarding or self.guard.state.reserve is not None
+
+    def settle(self, why: str, final: bool = False) -> None:
+        """End the guard, on weights that are known to be good. With `final`, the fit ends on them."""
         controller = self.controller
         self.guard.resume()
         self._release_if_overwritten()
         if self.vetting.has_passed:
             controller.release(why)
             self._apply("wait")
+            self.vetting.end_watch()
         else:
             if controller.guarding and self.guard.pool and not controller.stint:
                 self._contained(partial(self._stepping.check, why))
@@ -207,6 +212,8 @@ class Driver:
                 self._apply(controller.abandon(why))
             self._vetted(partial(self.vetting.check, last=True))
             self._apply(controller.abandon(why))
+        if final:
+            self._vetted(self.vetting.finish)
         self.swap.cancel()
         self.vetting.drop()
 

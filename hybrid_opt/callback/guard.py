@@ -28,8 +28,10 @@ class GuardState:
     # What the user's code was seen to do to a parameter, by position, and whether its optimizer's own step was seen.
     objections: dict[int, str] = field(default_factory=dict)
     observed: bool = False
-    # The weights with the best validation metric since a remedy began.
+    # From before a remedy's first step, with its best validation metric since, and with the best of any remedy.
+    first: Snapshot | None = None
     validated: Snapshot | None = None
+    reserve: Snapshot | None = None
     # While good weights are on show to a validation or a checkpoint, those that training will go on from.
     live: Snapshot | None = None
     # Learnt by counting, where the loader has no length.
@@ -69,7 +71,7 @@ class Guard:
     def end_epoch(self, complete: bool) -> None:
         if complete and self._batches_seen and not math.isfinite(self._stated_length):
             self.state.epoch_length = self._batches_seen
-        self._fingerprint = self._weights_fingerprint() if self.state.snapshot else None
+        self._fingerprint = self._weights_fingerprint() if self.state.snapshot or self.state.reserve else None
 
     def was_overwritten(self) -> bool:
         """Weight averaging swaps its own weights in between epochs. They are not ours to roll back."""
@@ -107,7 +109,7 @@ class Guard:
         return taken
 
     def restore(self, good: Snapshot) -> None:
-        snapshot.restore(good, self._model, self.params, self.optimizers)
+        snapshot.restore(good, self._model, self.params, self.optimizers if good.optimizer else None)
 
     def show(self, good: Snapshot) -> None:
         """Until `resume`. A checkpoint that is written meanwhile holds both sets of weights."""

@@ -193,8 +193,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         before, self._global_step = self._global_step, trainer.global_step
         driver.after_batch(self._global_step - before, trainer.log_every_n_steps)
         # Settling here lets the last validation and the last checkpoint see the final weights.
-        if self._state.controller.guarding and _is_last_step(trainer):
-            driver.settle("the fit is ending")
+        if driver.unsettled and _is_last_step(trainer):
+            driver.settle("the fit is ending", final=True)
         driver.reporter.events(self._state.controller)
         if self._shown_phase is not None:
             self._show_phase(trainer)
@@ -210,7 +210,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
-            self._driver.settle("the fit has stopped")
+            self._driver.settle("the fit has stopped", final=True)
             self._driver.vetting.note_if_unchecked()
             controller = self._state.controller
             self._close()
@@ -257,8 +257,8 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         driver = self._driver if trainer.state.fn == "fit" and not trainer.sanity_checking else None
         if driver and driver.vetting.is_running:
             driver = None
-        if driver and trainer.should_stop and driver.controller.guarding:
-            driver.settle("the fit is stopping")
+        if driver and trainer.should_stop and driver.unsettled:
+            driver.settle("the fit is stopping", final=True)
         with getattr(driver, moment)() if driver else nullcontext():
             yield
 

@@ -44,8 +44,8 @@ class Readings:
     unread: dict[str, Tensor] = field(default_factory=dict)
 
     def latest(self, averaged: bool) -> tuple[float, float]:
-        """This rank's last loss, or its mean since the last window, and its gradient norm."""
-        losses = self._read() if averaged else self._read()[-1:]
+        """This rank's last loss, or the mean of up to ten, and its gradient norm."""
+        losses = self._read()[-WINDOW if averaged else -1 :]
         return sum(losses) / len(losses) if losses else math.nan, self.logged_norm
 
     def add_loss(self, loss: Tensor, factor: Tensor | float = 1.0) -> None:

@@ -3,11 +3,12 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from hybrid_opt.callback.audit import emptied
@@ -58,6 +59,7 @@ class Replay:
             stack.enter_context(shadowed(module, "log", "log_dict"))
             # They would change every Hessian product too.
             stack.enter_context(emptied([param._backward_hooks for param in module.parameters()]))
+            stack.enter_context(_local_batch_norm(module))
             reset = stack.enter_context(isolated(module, module.device, moving))
             stack.enter_context(twice_differentiable(module.device))
 
@@ -139,6 +141,19 @@ def _inert(getter: Callable[..., Any]) -> Callable[..., Any]:
         return [_Inert(part) for part in found] if isinstance(found, list) else found and _Inert(found)
 
     return get
+
+
+@contextmanager
+def _local_batch_norm(model: nn.Module) -> Iterator[None]:
+    """SyncBatchNorm has no second derivative, and its exchanges would hang if one rank failed."""
+    layers = [part for part in model.modules() if isinstance(part, nn.SyncBatchNorm) and "forward" not in vars(part)]
+    for layer in layers:
+        vars(layer)["forward"] = partial(nn.BatchNorm1d.forward, layer)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for layer in layers:
+            del vars(layer)["forward"]
 
 
 @contextmanager

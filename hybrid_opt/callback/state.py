@@ -10,6 +10,7 @@ from hybrid_opt.callback.readings import Readings
 from hybrid_opt.formats import from_plain, to_plain
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.controller import Controller
+from hybrid_opt.policy.holdout import Holdout
 from hybrid_opt.policy.monitor import Monitor
 from hybrid_opt.remedies.choice import Choice
 
@@ -53,6 +54,7 @@ class State:
         if controller.mode != mode:
             controller.mode = mode
             controller.phase = controller.stint = controller.handback = controller.stall = guard.snapshot = None
-            controller.holdout.watch = guard.validated = guard.live = None
+            controller.holdout = Holdout()
+            guard.first = guard.validated = guard.reserve = guard.live = None
             controller.next_probe, controller.wait, controller.scout_due, controller.suspended = 0, 0, False, None
         return cls(controller, engine, from_plain(Readings, stored["readings"]), guard)

@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
+
+import torch
 
 from hybrid_opt.callback.guard import Guard
 from hybrid_opt.callback.metric import Metric, choose_metric
@@ -50,33 +53,47 @@ class Vetting:
             self.drop()
 
     def review(self) -> None:
-        """Call this whenever a remedy may have begun, stepped or ended."""
-        controller, watch = self._controller, self._holdout.watch
-        if not (acting := controller.acting) and not watch:
-            return
-        if acting and not (watch and watch.open):
+        """Call this while a remedy acts, and once it has ended."""
+        controller = self._controller
+        if not self._holdout.watch:
             self._begin()
-        elif watch and watch.open and (not acting or self._holdout.is_due(controller.work)):
-            self.check(last=not acting)
-        if not controller.guarding:
-            self.drop()
+        elif not controller.acting or self._holdout.is_due(controller.work):
+            self.check(last=not controller.acting)
 
     def check(self, last: bool) -> None:
-        controller, watch = self._controller, self._holdout.watch
-        if not watch or (self.has_passed and not last):
+        controller, holdout, watch = self._controller, self._holdout, self._holdout.watch
+        if not watch or (watch.checked == controller.step and not last):
             return
-        value = watch.latest if watch.checked == controller.step and not last else self._measure()
-        stint = controller.stint
-        fitted = not stint or gain(watch.loss, stint.best, stint.floor) > constants.LEAST_GAIN
-        standing = self._holdout.judge(value, controller.step, controller.work, fitted, 0 if last else self._patience())
-        watch.open &= not last
+        if watch.loss == math.inf and controller.phase and controller.phase.loss_before is not None:
+            watch.loss = controller.phase.loss_before
+        fitted = gain(watch.loss, controller.latest_loss, controller.monitor.floor) if watch.loss < math.inf else 0.0
+        standing = holdout.judge(
+            self._measure(), controller.step, controller.work, fitted, self._patience() * (not last)
+        )
         if standing == "better":
             self._guard.state.validated, watch.loss = self._guard.take(), controller.latest_loss
-        elif standing == "overfitting":
+        if standing == "overfitting":
             self._roll_back(watch)
+        elif last:
+            self.end_watch()
+
+    def end_watch(self) -> None:
+        state = self._guard.state
+        if self._holdout.watch and state.validated and self._holdout.reserves():
+            state.reserve = replace(state.validated, optimizer=[])
+        self._holdout.watch = state.first = state.validated = None
+
+    def finish(self) -> None:
+        """The fit must not end worse than a remedy has been: it may have set Adam on a path that overfits."""
+        holdout, reserve = self._holdout, self._guard.state.reserve
+        if reserve and holdout.reserve is not None and holdout.falls_short(value := self._measure()):
+            reason, details = self._describe(holdout.reserve, value)
+            self._controller.on_overfitted_end(reason, **details)
+            self._guard.restore(reserve)
 
     def drop(self) -> None:
-        self._holdout.watch = self._guard.state.validated = None
+        state = self._guard.state
+        self._holdout.watch = self._holdout.reserve = state.first = state.validated = state.reserve = None
 
     @property
     def has_passed(self) -> bool:
@@ -122,11 +139,10 @@ class Vetting:
         controller = self._controller
         if not self.active or math.isnan(value := self._measure()):
             return
-        step, work = controller.step, controller.work
-        self._holdout.watch = Watch(
-            value, value, value, controller.latest_loss, step, step, work, work, controller.suspended
-        )
-        self._guard.state.validated = self._guard.take()
+        step, work, loss = controller.step, controller.work, controller.latest_loss
+        stoppers = [(float(one.best_score), one.wait_count) for one in self._trainer.early_stopping_callbacks]
+        self._holdout.watch = Watch(value, value, value, loss, step, step, work, work, controller.suspended, stoppers)
+        self._guard.state.first = self._guard.state.validated = self._guard.take()
 
     def _patience(self) -> float:
         """EarlyStopping must not end the fit for a remedy's sake."""
@@ -167,11 +183,21 @@ class Vetting:
         return logged
 
     def _roll_back(self, watch: Watch) -> None:
-        assert self._metric is not None
-        assert self._guard.state.validated is not None
-        name, before, after = self._metric.name, *(self._metric.sign * value for value in (watch.best, watch.latest))
-        reason = f"The latest steps took {name} from {before:.4g} to {after:.4g}, which is overfitting."
-        self._controller.on_overfitting(reason, metric=name, metric_before=before, metric_after=after)
-        self._guard.restore(self._guard.state.validated)
-        self.drop()
+        state, starts_over = self._guard.state, self._holdout.starts_over
+        good = state.first if starts_over else state.validated
+        assert good is not None
+        reason, details = self._describe(watch.best, watch.latest)
+        self._controller.on_overfitting(reason, watch.earlier, starts_over, **details)
+        self._guard.restore(good)
+        if starts_over:
+            # Validations of steps that were undone must not end the fit.
+            for stopper, (score, count) in zip(self._trainer.early_stopping_callbacks, watch.stoppers, strict=False):
+                stopper.best_score, stopper.wait_count = torch.tensor(score), count
+        self.end_watch()
         self._on_overfitting()
+
+    def _describe(self, best: float, latest: float) -> tuple[str, dict[str, Any]]:
+        assert self._metric is not None
+        name, before, after = self._metric.name, self._metric.sign * best, self._metric.sign * latest
+        reason = f"The latest steps took {name} from {before:.4g} to {after:.4g}, which is overfitting."
+        return reason, {"metric": name, "metric_before": before, "metric_after": after}

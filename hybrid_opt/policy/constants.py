@@ -72,6 +72,8 @@ VALIDATION_SHARE = 0.05
 LEAST_NOISE, CLEARLY_WORSE = 0.01, 0.05
 # The metric may stay worse for this share of the fit's steps, and at least for the second figure.
 EXCURSION_SHARE, SHORTEST_EXCURSION = 0.1, 20
+# Nor may it stay worse while the training loss falls a hundredfold.
+IDLE_FIT = math.log(100)
 # After overfitting, remedies wait for this multiple of the steps so far.
 OVERFITTING_WAIT = 3.0
 

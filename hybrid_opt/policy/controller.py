@@ -342,20 +342,21 @@ class Controller(Stages):
         self.scout_due = False
         return self.abandon("no remedy can go on")
 
-    def on_overfitting(self, reason: str, **details: Any) -> None:
-        """The weights go back to those with the best validation metric."""
-        holdout = self.holdout
-        assert holdout.watch is not None
-        watch, holdout.watch, holdout.overfits = holdout.watch, None, holdout.overfits + 1
+    def on_overfitting(self, reason: str, earlier: Handback | None, starts_over: bool, **details: Any) -> None:
+        """The weights go back to the best ones, or with `starts_over` to those that the `earlier` handback had."""
+        self.holdout.overfits += 1
         self._roll_back(reason, diagnosis="overfitting", **details)
         self.release("they are overfitting")
         if not self.disabled:
-            earlier = watch.earlier and replace(watch.earlier, last_check=self.step, vetted=False)
-            self.handback = Handback(self.step, 0.0, vetted=False) if watch.best < watch.first else earlier
+            earlier = earlier and replace(earlier, last_check=self.step, vetted=False)
+            self.handback = earlier if starts_over else Handback(self.step, 0.0, vetted=False)
         self.monitor.restart()
         self.ledger.forget_rates()
         self._back_off("Stronger steps are overfitting", constants.OVERFITTING_WAIT * self.step)
         self.stall, self.scout_due, self.next_scout, self.next_stint = None, False, self.next_probe, self.next_probe
+
+    def on_overfitted_end(self, reason: str, **details: Any) -> None:
+        self._roll_back(reason, diagnosis="overfitting", **details)
 
     def abandon(self, why: str) -> Verdict:
         """End the guard where no check is possible."""

@@ -15,7 +15,7 @@ _REMEMBERED = 12
 
 @dataclass
 class Watch:
-    """From the first step of a remedy until Adam has had the weights back for a while."""
+    """From the first step of a remedy until Adam has the weights back."""
 
     # The metric before that step, its best since, and its latest.
     first: float
@@ -31,8 +31,12 @@ class Watch:
     work: float
     # The handback that the remedy interrupted.
     earlier: Handback | None = None
-    # Whether there are steps of a remedy that no last check has covered.
-    open: bool = True
+    # Each EarlyStopping's best score and count at the start.
+    stoppers: list[tuple[float, int]] = field(default_factory=list)
+
+    @property
+    def has_halved(self) -> bool:
+        return self.first - self.best > _size(self.first) / 2
 
 
 @dataclass
@@ -44,6 +48,28 @@ class Holdout:
     # The cost of one validation, in Adam steps.
     cost: float = 1.0
     overfits: int = 0
+    # The best value that any remedy has reached. Its weights are kept until the fit ends.
+    reserve: float | None = None
+
+    @property
+    def starts_over(self) -> bool:
+        """Whether overfitting takes back all of a remedy's steps.
+
+        Its best weights lie next to those that overfit, and Adam's own path may find better ones. That is tried once.
+        """
+        assert self.watch is not None
+        return self.watch.best == self.watch.first or not (self.watch.has_halved or self.overfits)
+
+    def reserves(self) -> bool:
+        """Whether the watch's best weights become the reserve."""
+        assert self.watch is not None
+        if better := self.watch.best < min(self.watch.first, math.inf if self.reserve is None else self.reserve):
+            self.reserve = self.watch.best
+        return better
+
+    def falls_short(self, value: float) -> bool:
+        """Of the reserve."""
+        return self.reserve is not None and value - self.reserve > self._noise(self.reserve, self.reserve)
 
     def remember(self, value: float) -> None:
         if math.isfinite(value):
@@ -55,8 +81,8 @@ class Holdout:
         gap = max(self.cost / constants.VALIDATION_SHARE, constants.CHECKED_SHARE * (work - self.watch.first_work))
         return work - self.watch.work >= gap
 
-    def judge(self, value: float, step: int, work: float, fitted: bool, patience: float) -> Standing:
-        """`fitted` says that the training loss has fallen since the best one. A `patience` of 0 ends the matter."""
+    def judge(self, value: float, step: int, work: float, fitted: float, patience: float) -> Standing:
+        """`fitted` is the training loss's gain since the best one. A `patience` of 0 ends the matter."""
         watch = self.watch
         assert watch is not None
         watch.latest, watch.checked, watch.work = value, step, work
@@ -64,20 +90,21 @@ class Holdout:
             watch.best, watch.passed = value, step
             return "better"
         excess, size = value - watch.best, _size(watch.best)
-        if watch.best == math.inf or excess <= self._noise(watch, size):
+        if watch.best == math.inf or excess <= self._noise(watch.first, watch.best):
             watch.passed = step
             return "no worse"
         if not patience:
             return "overfitting"
         # A PINN's error often rises for a while on the way to its solution.
         lasting = step - watch.passed >= patience * 2**self.overfits and excess > constants.CLEARLY_WORSE * size
-        return "overfitting" if fitted and (lasting or excess > size) else "worse"
+        plain = lasting or excess > size or fitted > constants.IDLE_FIT
+        return "overfitting" if plain and fitted > constants.LEAST_GAIN else "worse"
 
-    def _noise(self, watch: Watch, size: float) -> float:
+    def _noise(self, first: float, best: float) -> float:
         """Twice the usual rise between two of Adam's validations. A constant in the metric cannot widen it."""
         rises = [max(later - earlier, 0.0) for earlier, later in pairwise(self.history)]
         jitter = 2 * math.sqrt(sum(rise**2 for rise in rises) / len(rises)) if rises else 0.0
-        fall = max(watch.first, -math.inf if self.first is None else self.first) - watch.best
+        size, fall = _size(best), max(first, -math.inf if self.first is None else self.first) - best
         return max(min(jitter, constants.CLEARLY_WORSE * size), constants.LEAST_NOISE * min(size, fall))
 
 

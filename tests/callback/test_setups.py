@@ -151,6 +151,7 @@ SETUPS = {name: Setup(network) for name, network in zoo.MODELS.items()} | {
     "fp16": Setup(trainer=fp16),
     "fp16 fused": Setup(trainer=fp16, optimizer=lambda m: optim.Adam(m.parameters(), fused=True)),
     "weight averaging": Setup(callbacks=lambda: [WeightAveraging()]),
+    "synchronized batchnorm": Setup(lambda: zoo.mlp(nn.SyncBatchNorm(5))),
     "dropout": Setup(lambda: zoo.mlp(nn.Dropout(0.1))),
     "sparse embedding": Setup(lambda: zoo.embedded(sparse=True), lambda m: optim.SGD(m.parameters(), 1e-3)),
     "compiled": Setup(compiled),
