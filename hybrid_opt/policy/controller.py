@@ -345,7 +345,7 @@ class Controller(Stages):
     def on_overfitting(self, reason: str, earlier: Handback | None, starts_over: bool, **details: Any) -> None:
         """The weights go back to the best ones, or with `starts_over` to those that the `earlier` handback had."""
         self.holdout.overfits += 1
-        self._roll_back(reason, diagnosis="overfitting", **details)
+        self._roll_back(reason, diagnosis="overfitting", all_undone=starts_over, **details)
         self.release("they are overfitting")
         if not self.disabled:
             earlier = earlier and replace(earlier, last_check=self.step, vetted=False)

@@ -85,7 +85,7 @@ class Holdout:
         """`fitted` is the training loss's gain since the best one. A `patience` of 0 ends the matter."""
         watch = self.watch
         assert watch is not None
-        watch.latest, watch.checked, watch.work = value, step, work
+        previous, watch.latest, watch.checked, watch.work = watch.latest, value, step, work
         if value < watch.best:
             watch.best, watch.passed = value, step
             return "better"
@@ -97,7 +97,8 @@ class Holdout:
             return "overfitting"
         # A PINN's error often rises for a while on the way to its solution.
         lasting = step - watch.passed >= patience * 2**self.overfits and excess > constants.CLEARLY_WORSE * size
-        plain = lasting or excess > size or fitted > constants.IDLE_FIT
+        # Near zero, one check alone can double by chance.
+        plain = lasting or min(value, previous) - watch.best > size or fitted > constants.IDLE_FIT
         return "overfitting" if plain and fitted > constants.LEAST_GAIN else "worse"
 
     def _noise(self, first: float, best: float) -> float:

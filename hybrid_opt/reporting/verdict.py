@@ -99,8 +99,9 @@ def _caveats(events: list[Event]) -> list[str]:
     undone = [event for event in events if event.kind == "rollback" and event.details.get("diagnosis") == "overfitting"]
     sentences = [
         f"At step {event.step:,} the latest steps were undone for overfitting: {event.details['metric']} had gone from "
-        f"{event.details['metric_before']:.4g} to {event.details['metric_after']:.4g}. More data or regularization may "
-        "help, and a stronger optimizer will not."
+        f"{event.details['metric_before']:.4g} to {event.details['metric_after']:.4g}."
+        + " Try more data or regularization."
+        * bool(event.details.get("all_undone"))
         for event in undone[:1]
     ]
     return sentences + [event.reason for event in events if event.kind in ("exempt", "unchecked")][:3]

@@ -96,6 +96,22 @@ def test_ranks_stay_bit_equal_through_rotated_steps(ranks):
     assert module.test_loss() < 0.2
 
 
+def test_ranks_undo_overfitting_together(ranks):
+    assert "overfitting" in agreed(ranks, "overfitting")["reasons"]
+
+
+def test_ranks_exempt_only_what_a_hook_has_masked(ranks):
+    run = agreed(ranks, "masked")
+    assert "leaves network.0.weight alone" in run["reasons"]
+    assert run["summary"]["sigmasvd_steps"] == 3
+    assert (run["weights"][:, :6] == run["weights"][0, :6]).all()
+
+
+def test_a_sharded_strategy_is_watched(ranks):
+    run = agreed(ranks, "sharded")
+    assert (run["summary"]["probes"], run["warnings"], run["logged"]) == (0, 0, 1)
+
+
 def test_one_slow_rank_corrects_the_count_on_both(ranks):
     assert "brake" in {kind for _, kind in agreed(ranks, "brake")["events"]}
 

@@ -1,11 +1,13 @@
+import importlib
+
 import pytest
 import torch
 
 from benchmarks.pina_poisson import PinaPoisson
 from hybrid_opt import HybridOptimization
-from tests.training import QUIET, StopAt
+from tests.training import QUIET, StopAt, assert_same_weights
 
-pytest.importorskip("pina")
+pina = pytest.importorskip("pina")
 
 
 @pytest.mark.parametrize(("batch_size", "steps"), [(None, 15), (128, 120)])
@@ -34,3 +36,36 @@ def test_the_defaults_switch_by_themselves():
     train(**QUIET, callbacks=[callback, StopAt(400)], max_epochs=-1)
     assert callback.summary()["residual_steps"] > 0
     assert score() < 0.01
+
+
+def solver(**options):
+    from pina.model import FeedForward
+    from pina.problem.zoo import Poisson2DSquareProblem
+    from pina.solver import PhysicsInformedSingleModelSolver
+
+    torch.manual_seed(0)
+    problem = Poisson2DSquareProblem()
+    problem.discretise_domain(60, "random")
+    return PhysicsInformedSingleModelSolver(problem, FeedForward(2, 1, layers=[8, 8]), **options)
+
+
+@pytest.mark.parametrize("name", ["NeuralTangentKernelWeighting", "SelfAdaptiveWeighting"])
+def test_monitoring_leaves_pinas_weightings_alone(name):
+    def trained(*callbacks):
+        made = solver(weighting=getattr(importlib.import_module("pina.weighting"), name)())
+        pina.Trainer(made, callbacks=list(callbacks), max_epochs=12, **QUIET).train()
+        return made
+
+    callback = HybridOptimization("monitor")
+    assert_same_weights(trained(callback), trained())
+    assert callback.summary()["probes"] > 0
+
+
+@pytest.mark.filterwarnings("error:HybridOptimization")
+def test_pinas_switch_of_optimizer_is_followed():
+    from pina.callback import SwitchOptimizer
+    from pina.optim import TorchOptimizer
+
+    switch, callback = SwitchOptimizer(TorchOptimizer(torch.optim.RMSprop, lr=1e-4), 2), HybridOptimization("always")
+    pina.Trainer(solver(), callbacks=[callback, switch], max_epochs=4, **QUIET).train()
+    assert callback.summary()["sigmasvd_steps"] == 4

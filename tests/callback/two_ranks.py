@@ -15,7 +15,9 @@ from hybrid_opt import HybridOptimization, SigmaSVD
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.subspaces import make_subspace
+from hybrid_opt.tasks.splits import Rows
 from tests import training, zoo
+from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches
 from tests.oracles import dense_basis, vector
 
 
@@ -32,10 +34,10 @@ class Spy(lightning.Callback):
         self.weights.append(vector(module.parameters()))
 
 
-def train(make, callback, steps, *others, damage_at=None, data=None, **options):
+def train(make, callback, steps, *others, damage_at=None, data=None, kind=DDPStrategy, **options):
     torch.manual_seed(0)
     spy, logger = Spy(damage_at), training.Recorder()
-    strategy = DDPStrategy(cluster_environment=LightningEnvironment(), process_group_backend="gloo")
+    strategy = kind(cluster_environment=LightningEnvironment(), process_group_backend="gloo")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         options = {"max_steps": steps, "devices": 2, "strategy": strategy, "logger": logger} | options
@@ -43,6 +45,7 @@ def train(make, callback, steps, *others, damage_at=None, data=None, **options):
     return {
         "weights": torch.stack(spy.weights),
         "events": [(event.step, event.kind) for event in callback.events],
+        "reasons": " ".join(event.reason for event in callback.events),
         "summary": callback.summary(),
         "logged": sum("hybrid/phase" in row for _, row in logger.rows),
         "warnings": sum("HybridOptimization" in str(warning.message) for warning in caught),
@@ -67,6 +70,21 @@ def failing_on_rank_1(kind):
 def slow_on_rank_1(module, batch):
     time.sleep(0.8 * module.global_rank)
     return module.loss(batch)
+
+
+class Overfitting(Validated):
+    def val_dataloader(self):
+        return Rows(*HELD_OUT).loader(100)
+
+
+def masked():
+    module = training.Regressor()
+    module.network[0].weight.register_hook(lambda gradient: gradient * (torch.arange(5) > 0)[:, None])
+    return module
+
+
+class FSDPStrategy(DDPStrategy):
+    """The real one needs a GPU. It is known by its name."""
 
 
 def coarse_models(rank):
@@ -121,6 +139,9 @@ def main():
     slow = HybridOptimization(loss_fn=slow_on_rank_1)
     stop, parities = training.StopAt(70), training.parity_loader()
     results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)
+    results["overfitting"] = train(Overfitting, HybridOptimization(), 160, data=batches(*[FEW] * 80))
+    results["masked"] = train(masked, HybridOptimization("always"), 4)
+    results["sharded"] = train(training.Regressor, HybridOptimization("monitor"), 12, kind=FSDPStrategy)
     results["least squares"] = least_squares(rank)
     results["models"] = coarse_models(rank)
     torch.save(results, f"rank{rank}.pt")
