@@ -45,7 +45,7 @@ class Driver:
         controller, engine = self.controller, self.engine = state.controller, state.engine
         self.readings, self.replay, self.optimizers = state.readings, replay, optimizers
         self.reporter, self.ranks = reporter, ranks
-        self._stand_in = StandIn(engine.rotated, optimizers, engine.generator)
+        self._stand_in = StandIn(engine.rotated, optimizers, engine.generator, state.guard.objections)
         guard = self.guard = Guard(state.guard, replay.module, optimizers, ranks)
         swap = self.swap = Swap(optimizers, self._stand_in, ranks, state.guard.observed)
         work = self._work = Work(state, guard, replay, optimizers, ranks)
@@ -108,7 +108,10 @@ class Driver:
         if self.swap.pending or (controller.stint and controller.stint.latest is None):
             self._mind_own_copies()
         self._review()
-        self.swap.arm(controller.adam_scale, controller.stint.rate if controller.stint else None)
+        stint = controller.stint
+        self.swap.arm(
+            controller.adam_scale, stint.rate if stint else None, bool(stint and stint.start == controller.step)
+        )
 
     def _look_ahead(self, batch: Any, index: int) -> None:
         controller, readings, step = self.controller, self.readings, self.controller.step
@@ -167,6 +170,9 @@ class Driver:
         self.guard.state.observed = self.swap.observed
         if outcome.objections:
             note_objections(self.guard, outcome.objections)
+            if self.controller.phase and self.controller.phase.steps and not outcome.replaced:
+                # Where gradients were zero, earlier steps may have moved what the user holds still.
+                self._apply("restore")
             if self.controller.stint and audit.MASKED_STEP in outcome.objections.values():
                 self._bar(audit.MASKED_STEP.replace("their entries", "the weights"))
         if outcome.uneven and not self.controller.barred and not self.replay.scales_loss:
@@ -196,8 +202,8 @@ class Driver:
     def unsettled(self) -> bool:
         return self.controller.guarding or self.guard.state.reserve is not None
 
-    def settle(self, why: str, final: bool = False) -> None:
-        """End the guard, on weights that are known to be good. With `final`, the fit ends on them."""
+    def settle(self, why: str) -> None:
+        """End the guard, on weights that are known to be good."""
         controller = self.controller
         self.guard.resume()
         self._release_if_overwritten()
@@ -212,8 +218,7 @@ class Driver:
                 self._apply(controller.abandon(why))
             self._vetted(partial(self.vetting.check, last=True))
             self._apply(controller.abandon(why))
-        if final:
-            self._vetted(self.vetting.finish)
+        self._vetted(self.vetting.finish)
         self.swap.cancel()
         self.vetting.drop()
 

@@ -11,7 +11,7 @@ _MOST_NAMED = 3
 
 def note_objections(guard: Guard, objections: dict[Tensor, str]) -> None:
     params = guard.optimizers.params
-    guard.state.objections |= {i: objections[param] for i, param in enumerate(params) if param in objections}
+    guard.state.objections.update({i: objections[param] for i, param in enumerate(params) if param in objections})
 
 
 def update_exemptions(guard: Guard, model: nn.Module, journal: Journal) -> bool:

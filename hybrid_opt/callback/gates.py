@@ -1,6 +1,5 @@
 """Two moments for which Lightning has no hook: before a validation takes its first batch, and before any save."""
 
-import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import wraps
@@ -29,9 +28,6 @@ class Gates:
 
         @wraps(method)
         def gated(*args: Any, **kwargs: Any) -> Any:
-            # After an error, the ranks cannot be relied on to meet.
-            if sys.exception():
-                return method(*args, **kwargs)
             with around():
                 return method(*args, **kwargs)
 

@@ -194,14 +194,14 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         driver.after_batch(self._global_step - before, trainer.log_every_n_steps)
         # Settling here lets the last validation and the last checkpoint see the final weights.
         if driver.unsettled and _is_last_step(trainer):
-            driver.settle("the fit is ending", final=True)
+            driver.settle("the fit is ending")
         driver.reporter.events(self._state.controller)
         if self._shown_phase is not None:
             self._show_phase(trainer)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver and not trainer.sanity_checking:
-            self._driver.vetting.remember(trainer.callback_metrics)
+            self._driver.vetting.remember()
             self._driver.reporter.validation(self._state.controller.step, trainer.callback_metrics)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
@@ -210,7 +210,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
-            self._driver.settle("the fit has stopped", final=True)
+            self._driver.settle("the fit has stopped")
             self._driver.vetting.note_if_unchecked()
             controller = self._state.controller
             self._close()
@@ -258,7 +258,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         if driver and driver.vetting.is_running:
             driver = None
         if driver and trainer.should_stop and driver.unsettled:
-            driver.settle("the fit is stopping", final=True)
+            driver.settle("the fit is stopping")
         with getattr(driver, moment)() if driver else nullcontext():
             yield
 

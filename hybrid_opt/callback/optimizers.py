@@ -103,6 +103,11 @@ def ascends(group: Group) -> bool:
     return bool(group.get("maximize")) or _rate(group) < 0
 
 
+def follows_sizes(optimizer: Optimizer) -> bool:
+    """Whether scaling a gradient scales the step. An adaptive step stays the same."""
+    return isinstance(optimizer, torch.optim.SGD)
+
+
 def is_stock(optimizer: Optimizer) -> bool:
     """Whether its step is one of torch's own, and no hook of the user's follows that could project the weights."""
     homes = (getattr(hook, "__module__", None) or "" for hook in optimizer._optimizer_step_post_hooks.values())

@@ -2,10 +2,9 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from hybrid_opt.callback.optimizers import Optimizers
+from hybrid_opt.callback.optimizers import Optimizers, follows_sizes
 from hybrid_opt.callback.session import Session
 from hybrid_opt.curvature.vectors import flatten, leaf_of, unflatten
 from hybrid_opt.policy.constants import LEAST_SCALE, SAFE_RISE
@@ -33,5 +32,5 @@ def _usual_step(session: Session, optimizers: Optimizers) -> Tensor:
     for param, gradient in zip(session.params, unflatten(session.gradient(), session.params), strict=True):
         group, member = owners[leaf_of(param)]
         rate = float(group.get("lr") or 0.0)
-        parts.append(rate * (gradient if isinstance(member, torch.optim.SGD) else gradient.sign()))
+        parts.append(rate * (gradient if follows_sizes(member) else gradient.sign()))
     return flatten(parts)

@@ -1,10 +1,12 @@
 """Rotated steps in place of the optimizer's update, with its gradients, learning rates and weight decay."""
 
+from collections.abc import Container
+
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hybrid_opt.callback.optimizers import Optimizers, ascends
+from hybrid_opt.callback.optimizers import Optimizers, ascends, follows_sizes
 from hybrid_opt.curvature.vectors import as_real, real_leaves
 from hybrid_opt.remedies.protocol import Standing
 from hybrid_opt.remedies.rotated import Rotated, RotatedState, natural_rate, plan, rate_shares
@@ -14,8 +16,12 @@ _LARGEST_MULTIPLE = 32.0
 
 
 class StandIn:
-    def __init__(self, state: RotatedState, optimizers: Optimizers, generator: torch.Generator) -> None:
-        self._remedy, self._optimizers = Rotated(state, generator), optimizers
+    """`objections` holds the positions of the parameters whose update the user's code alters."""
+
+    def __init__(
+        self, state: RotatedState, optimizers: Optimizers, generator: torch.Generator, objections: Container[int]
+    ) -> None:
+        self._remedy, self._optimizers, self._objections = Rotated(state, generator), optimizers, objections
         self._before: dict[int, Tensor] = {}
 
     def offer(self, step_seconds: float, peak_rate: float) -> Standing | None:
@@ -37,12 +43,14 @@ class StandIn:
         self._remedy.state.moments = {}
 
     def before_step(self, optimizer: Optimizer) -> None:
-        """Sparse gradients, and groups that ascend, are left to the optimizer."""
+        """Sparse gradients, groups that ascend, and altered gradients whose size counts are left to the optimizer."""
+        left = self._objections if follows_sizes(optimizer) else ()
         planned = self._optimizers.entries()[: len(self._remedy.state.ranks)]
         self._before = {
             position: as_real(param.detach()).clone()
             for position, (param, group, member) in enumerate(planned)
-            if member is optimizer and param.grad is not None and not (param.grad.is_sparse or ascends(group))
+            if member is optimizer and position not in left
+            if param.grad is not None and not (param.grad.is_sparse or ascends(group))
         }
 
     @torch.no_grad()

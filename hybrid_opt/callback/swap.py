@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hybrid_opt.callback import audit
-from hybrid_opt.callback.optimizers import Group, Optimizers, ascends, has_stock_step, is_stock
+from hybrid_opt.callback.optimizers import Group, Optimizers, ascends, follows_sizes, has_stock_step, is_stock
 from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, real_leaves, unflatten
@@ -23,11 +23,15 @@ from hybrid_opt.curvature.vectors import as_real, real_leaves, unflatten
 
 @dataclass
 class Pending:
-    """A remedy's next weights, by parameter. `partial` says that other parameters are to stay put."""
+    """A remedy's next weights, by parameter. `partial` says that other parameters are to stay put.
 
-    targets: dict[Tensor, Tensor]
-    partial: bool
-    shrinkage: dict[Tensor, float]
+    With no `targets`, the optimizer's own step stands, and only the gradients of `params` are compared.
+    """
+
+    params: list[Tensor]
+    targets: dict[Tensor, Tensor] = field(default_factory=dict)
+    partial: bool = False
+    shrinkage: dict[Tensor, float] = field(default_factory=dict)
     raw: audit.RawGradients = field(default_factory=audit.RawGradients)
     got: dict[Tensor, Tensor | None] = field(default_factory=dict)
     stepped: set[Optimizer] = field(default_factory=set)
@@ -85,13 +89,15 @@ class Swap:
     def propose(self, params: list[Tensor], point: Tensor, partial: bool, decays: bool) -> None:
         self.cancel()
         targets = dict(zip(params, unflatten(point, real_leaves(params)), strict=True))
-        self.pending = Pending(targets, partial, self._optimizers.shrinkage() if decays else {})
+        self.pending = Pending(params, targets, partial, self._optimizers.shrinkage() if decays else {})
 
-    def arm(self, scale: float, multiple: float | None) -> None:
-        """Call this before each batch, outside any replay."""
+    def arm(self, scale: float, multiple: float | None, opening: bool = False) -> None:
+        """Call this before each batch, outside any replay. `opening` marks a stint's first step."""
         self.scale, self.multiple = scale, multiple
+        if opening and not self.pending and any(map(follows_sizes, self._optimizers.members)):
+            self.pending = Pending(self._optimizers.at(self._optimizers.trainable_positions))
         if self.pending:
-            self.pending.raw.watch(list(self.pending.targets))
+            self.pending.raw.watch(self.pending.params)
 
     def cancel(self) -> None:
         if self.pending:
@@ -174,7 +180,7 @@ class Swap:
         test, cause = (audit.held_still, audit.MASKED_STEP) if observed else (audit.displaced, audit.PROJECTED)
         self._flags += [(param, cause, test(value, param)) for param, value in written.items()]
         if pending := self.pending:
-            own = [p for group in optimizer.param_groups for p in group["params"] if p in pending.targets]
+            own = [param for group in optimizer.param_groups for param in group["params"]]
             # Another optimizer's turn may come after this one's zero_grad.
             copied = len(self._steps) > 1
             pending.got |= {p: p.grad.clone() if copied and p.grad is not None else p.grad for p in own}
@@ -186,13 +192,13 @@ class Swap:
 
     def _replace(self, pending: Pending) -> None:
         self.cancel()
-        params = list(pending.targets)
+        params = pending.params
         # With no gradients at all, training_step has asked to skip this batch.
-        self._outcome.replaced = any(gradient is not None for gradient in pending.got.values())
-        if not self._outcome.replaced:
+        if all(pending.got[param] is None for param in params):
             return
+        self._outcome.replaced = bool(pending.targets)
         with torch.autocast(params[0].device.type, enabled=False):
-            flags = audit.altered(pending.raw.averaged(params, self._ranks), [pending.got.get(p) for p in params])
+            flags = audit.altered(pending.raw.averaged(params, self._ranks), [pending.got[p] for p in params])
         self._flags += [(param, audit.ALTERED, flag) for param, flag in zip(params, flags, strict=True)]
         self._judge(self._outcome)
         if self._outcome.replaced:

@@ -52,6 +52,10 @@ class Validation:
                 loop.run()
             return scalars(connector.callback_metrics)
 
+    def real_metrics(self) -> dict[str, Tensor]:
+        """Of the Trainer's own validation, as it ends. Its `callback_metrics` holds those of training too."""
+        return self.trainer._results.metrics(on_step=False)["callback"]
+
     def _fresh_loop(self) -> Any:
         real = self.trainer.fit_loop.epoch_loop.val_loop
         # The Trainer asks for its loaders only when it first validates.

@@ -118,11 +118,12 @@ class Vetting:
             return None if self.has_passed else state.validated
         return state.snapshot if controller.stint or (controller.phase and controller.phase.unconfirmed_moves) else None
 
-    def remember(self, logged: dict[str, Any]) -> None:
-        """`logged` is from one of the Trainer's validations."""
+    def remember(self) -> None:
+        """Call this at the end of one of the Trainer's validations."""
         if not self.active:
             return
         assert self._wanted is not None
+        logged = self._validation.real_metrics()
         metric = self._metric or choose_metric(self._wanted, self._trainer, logged)
         if metric and metric.name in logged and not self._controller.acting:
             self._holdout.remember(self._ranks.mean_of(metric.sign * float(logged[metric.name]))[0])

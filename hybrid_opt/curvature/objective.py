@@ -145,7 +145,9 @@ class Objective:
     def verify_curvature(self) -> None:
         """Raise if a custom autograd Function gives a wrong second derivative, which it does silently."""
         local = self.autograd()
-        if not any(isinstance(node, BackwardCFunction) for node in graph_nodes(local.loss)):
+        custom = [node for node in graph_nodes(local.loss) if isinstance(node, BackwardCFunction)]
+        # A module's backward hook is one too, but computes nothing of the loss.
+        if all(type(node).__name__.startswith("BackwardHookFunction") for node in custom):
             return
         direction = normalized(random_like(local.gradient, torch.Generator().manual_seed(0)))
         assert direction is not None

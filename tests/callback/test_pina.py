@@ -1,5 +1,6 @@
 import importlib
 
+import lightning.pytorch as lightning
 import pytest
 import torch
 
@@ -43,7 +44,7 @@ def solver(**options):
     from pina.problem.zoo import Poisson2DSquareProblem
     from pina.solver import PhysicsInformedSingleModelSolver
 
-    torch.manual_seed(0)
+    lightning.seed_everything(0, verbose=False)
     problem = Poisson2DSquareProblem()
     problem.discretise_domain(60, "random")
     return PhysicsInformedSingleModelSolver(problem, FeedForward(2, 1, layers=[8, 8]), **options)

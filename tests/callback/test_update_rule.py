@@ -18,6 +18,7 @@ from tests.oracles import vector
 from tests.training import (
     Parity,
     Regressor,
+    StopAt,
     assert_same_weights,
     deep_sigmoid,
     final_loss,
@@ -383,3 +384,31 @@ def test_what_cannot_be_steered_can_be_watched(make, tmp_path):
     assert_same_weights(plain, watched)
     rows = read_runs(tmp_path)[0].rows["step"]
     assert rows[-1]["loss"] > 0 < rows[-1]["grad_norm"]
+
+
+def test_a_layer_that_a_hook_slows_under_sgd_stays_slow_in_a_stint():
+    module, callback = Parity(lambda module: optim.SGD(module.parameters(), 0.01)), HybridOptimization()
+    weight = module.network[0].weight
+    start = weight.clone()
+    weight.register_hook(lambda gradient: gradient / 1000)
+    fit(module, parity_loader(150), callback, StopAt(150), max_steps=2000)
+    assert callback.summary()["rotated_steps"] > 50
+    assert (weight - start).abs().max() < 1e-3
+
+
+def test_a_mask_that_zero_gradients_hide_at_a_saddle_holds_too():
+    module = saddle()
+    module.network[0].weight.register_hook(lambda gradient: gradient * KEPT[1:, None])
+    fit(module, loader(2048), HybridOptimization(), max_steps=60)
+    assert not module.network[0].weight[0].any()
+
+
+def test_a_gradient_reversal_layer_ends_in_one_warning():
+    class Reverse(torch.autograd.Function):
+        forward, backward = staticmethod(lambda ctx, x: x.clone()), staticmethod(lambda ctx, gradient: -gradient)
+
+    def make():
+        return Regressor(zoo.Net(lambda m, x: m.net[2:](Reverse.apply(m.net[:2](x))), net=zoo.mlp()))
+
+    with pytest.warns(RuntimeWarning, match="custom autograd Function"):
+        assert_same_weights(*pair(make, loader(), 6, mode="always")[:2])
