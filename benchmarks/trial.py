@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -93,34 +93,29 @@ class Clock(lightning.Callback):
 class Stopwatch(lightning.Callback):
     """Adds up the time in the callback's hooks, the optimizer's too. This is far less noisy than comparing two runs.
 
-    It must come before the callback.
+    It must come after the callback.
     """
 
     def __init__(self, callback: HybridOptimization) -> None:
-        self.seconds, self._started, self._closed = 0.0, 0.0, False
+        self.seconds = 0.0
         for name in _HOOKS:
-            setattr(callback, name, partial(self._timed, getattr(callback, name)))
+            setattr(callback, name, self._timed(getattr(callback, name)))
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        trainer.optimizers[0].register_step_pre_hook(self._start)
-        trainer.optimizers[0].register_step_post_hook(self._start)
+        # Hooks of its own would make the callback treat the optimizer as one that may project.
+        optimizer = trainer.optimizers[0]
+        for hooks in (optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks):
+            hooks.update({key: self._timed(hook) for key, hook in hooks.items()})
 
-    def on_train_batch_start(self, trainer: lightning.Trainer, *args: Any) -> None:
-        if not self._closed:
-            self._closed = True
-            trainer.optimizers[0].register_step_pre_hook(self._stop)
-            trainer.optimizers[0].register_step_post_hook(self._stop)
+    def _timed(self, hook: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(hook)
+        def timed(*args: Any) -> Any:
+            started = time.perf_counter()
+            result = hook(*args)
+            self.seconds += time.perf_counter() - started
+            return result
 
-    def _timed(self, hook: Callable[..., None], *args: Any) -> None:
-        self._start()
-        hook(*args)
-        self._stop()
-
-    def _start(self, *args: Any) -> None:
-        self._started = time.perf_counter()
-
-    def _stop(self, *args: Any) -> None:
-        self.seconds += time.perf_counter() - self._started
+        return timed
 
 
 def fit(module: lightning.LightningModule, loader: Any, callbacks: list[Any], steps: int = -1) -> lightning.Trainer:
@@ -161,7 +156,7 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     clock = Clock(trial, score, math.inf if by_steps else trial.budget)
     callback = HybridOptimization()
     stopwatch = Stopwatch(callback)
-    callbacks = [clock, stopwatch, callback] if trial.method == "hybrid" else [clock]
+    callbacks = [clock, callback, stopwatch] if trial.method == "hybrid" else [clock]
     wall, processor = time.perf_counter(), time.process_time()
     trainer = train(callbacks, int(trial.budget) if by_steps else -1)
     # Well below 1 if another process had the core.

@@ -142,7 +142,8 @@ class Vetting:
             return
         step, work, loss = controller.step, controller.work, controller.latest_loss
         stoppers = [(float(one.best_score), one.wait_count) for one in self._trainer.early_stopping_callbacks]
-        self._holdout.watch = Watch(value, value, value, loss, step, step, work, work, controller.suspended, stoppers)
+        watch = self._holdout.watch = Watch(value, value, value, loss, step, step, work, work, start=step)
+        watch.earlier, watch.stoppers = controller.suspended, stoppers
         self._guard.state.first = self._guard.state.validated = self._guard.take()
 
     def _patience(self) -> float:
@@ -191,6 +192,7 @@ class Vetting:
         self._controller.on_overfitting(reason, watch.earlier, starts_over, **details)
         self._guard.restore(good)
         if starts_over:
+            self._holdout.sent_back_to = watch.first
             # Validations of steps that were undone must not end the fit.
             for stopper, (score, count) in zip(self._trainer.early_stopping_callbacks, watch.stoppers, strict=False):
                 stopper.best_score, stopper.wait_count = torch.tensor(score), count

@@ -74,6 +74,8 @@ LEAST_NOISE, CLEARLY_WORSE = 0.01, 0.05
 EXCURSION_SHARE, SHORTEST_EXCURSION = 0.1, 20
 # Nor may it stay worse while the training loss falls a hundredfold.
 IDLE_FIT = math.log(100)
+# A remedy that overfits keeps its best weights if they took this share off the metric: in a few steps, or in more.
+QUICK_WIN, SLOW_WIN, QUICK_STEPS = 0.9, 0.5, 40
 # After overfitting, remedies wait for this multiple of the steps so far.
 OVERFITTING_WAIT = 3.0
 

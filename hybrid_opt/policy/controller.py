@@ -103,7 +103,7 @@ class Controller(Stages):
 
     @property
     def _at_full_step(self) -> bool:
-        return self.handback is None or self.handback.scale == 1
+        return self.handback is None or not self.handback.ramping
 
     def on_window(self, window: Window) -> Verdict:
         if self.phase or self.mode not in ("auto", "monitor"):

@@ -35,6 +35,11 @@ class Handback:
         return min(max(self.gain_at_stake / 2, 0.05), SAFE_RISE)
 
     @property
+    def ramping(self) -> bool:
+        """Whether Adam's step is still growing. One that has been cut may be as large as it can safely be."""
+        return self.scale < 1 and self.interval == FIRST_INTERVAL
+
+    @property
     def finished(self) -> bool:
         return self.clean_checks >= CLEAN_CHECKS and self.scale == 1
 

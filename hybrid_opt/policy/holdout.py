@@ -34,9 +34,15 @@ class Watch:
     # Each EarlyStopping's best score and count at the start.
     stoppers: list[tuple[float, int]] = field(default_factory=list)
 
+    # The steps up to the best one.
+    start: int = 0
+    steps_to_best: int = 0
+
     @property
-    def has_halved(self) -> bool:
-        return self.first - self.best > _size(self.first) / 2
+    def has_won(self) -> bool:
+        """Whether the gain is too large, or took too many steps, to be given up."""
+        share = (self.first - self.best) / (_size(self.first) or 1.0)
+        return share > (constants.SLOW_WIN if self.steps_to_best > constants.QUICK_STEPS else constants.QUICK_WIN)
 
 
 @dataclass
@@ -50,15 +56,20 @@ class Holdout:
     overfits: int = 0
     # The best value that any remedy has reached. Its weights are kept until the fit ends.
     reserve: float | None = None
+    # The metric at the weights to which Adam was last sent back.
+    sent_back_to: float | None = None
 
     @property
     def starts_over(self) -> bool:
         """Whether overfitting takes back all of a remedy's steps.
 
-        Its best weights lie next to those that overfit, and Adam's own path may find better ones. That is tried once.
+        Its best weights lie next to those that overfit, and Adam's own path may find better ones, unless it has got
+        nowhere since the last time.
         """
         assert self.watch is not None
-        return self.watch.best == self.watch.first or not (self.watch.has_halved or self.overfits)
+        first, earlier = self.watch.first, self.sent_back_to
+        stuck = earlier is not None and abs(first - earlier) < constants.CLEARLY_WORSE * _size(earlier)
+        return self.watch.best == first or not (self.watch.has_won or stuck)
 
     def reserves(self) -> bool:
         """Whether the watch's best weights become the reserve."""
@@ -87,7 +98,7 @@ class Holdout:
         assert watch is not None
         previous, watch.latest, watch.checked, watch.work = watch.latest, value, step, work
         if value < watch.best:
-            watch.best, watch.passed = value, step
+            watch.best, watch.passed, watch.steps_to_best = value, step, step - watch.start
             return "better"
         excess, size = value - watch.best, _size(watch.best)
         if watch.best == math.inf or excess <= self._noise(watch.first, watch.best):
