@@ -47,7 +47,8 @@ class Watch:
 
 @dataclass
 class Holdout:
-    # The metric at the first validation, and at the latest ones that were Adam's own.
+    # The metric at the first validation, or before a remedy if that was worse, and
+    # at the latest ones that were Adam's own.
     first: float | None = None
     history: list[float] = field(default_factory=list)
     watch: Watch | None = None
@@ -75,7 +76,7 @@ class Holdout:
         """Whether the watch's best weights become the reserve."""
         assert self.watch is not None
         if better := self.watch.best < min(self.watch.first, math.inf if self.reserve is None else self.reserve):
-            self.reserve = self.watch.best
+            self.reserve, self.first = self.watch.best, self._worst(self.watch.first)
         return better
 
     def falls_short(self, value: float) -> bool:
@@ -116,8 +117,11 @@ class Holdout:
         """Twice the usual rise between two of Adam's validations. A constant in the metric cannot widen it."""
         rises = [max(later - earlier, 0.0) for earlier, later in pairwise(self.history)]
         jitter = 2 * math.sqrt(sum(rise**2 for rise in rises) / len(rises)) if rises else 0.0
-        size, fall = _size(best), max(first, -math.inf if self.first is None else self.first) - best
+        size, fall = _size(best), self._worst(first) - best
         return max(min(jitter, constants.CLEARLY_WORSE * size), constants.LEAST_NOISE * min(size, fall))
+
+    def _worst(self, value: float) -> float:
+        return value if self.first is None else max(value, self.first)
 
 
 def _size(value: float) -> float:

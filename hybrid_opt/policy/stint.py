@@ -89,6 +89,10 @@ class Stint:
         if previous is None and self.failures and math.isfinite(window.loss) and self._rises(window, constants.STRAIN):
             self.drifting, self.latest = True, None
             return "none"
+        if step - self.start <= WINDOW and not self._rises(window, constants.DAMAGE):
+            # Adam's jitter may have left the weights above its mean loss, and a phase's last figure is its lowest.
+            self.best = max(window.loss, self.best)
+            self.level = self.best if self.escaped else self.level
         self.strained = self.strained + 1 if self._rises(window, constants.STRAIN) else 0
         if self._rises(window, constants.DAMAGE) or self.strained > constants.LONGEST_STRAIN:
             self.failures, self.windows, self.total, self.latest = self.failures + 1, 0, 0.0, None
@@ -96,9 +100,6 @@ class Stint:
             self.factor = self.ceiling = self.factor / (1 if self.strained > 2 else 4)
             self.strained = 0
             return "damage"
-        if self.escaped and step - self.start <= WINDOW:
-            # A phase's last figure is from a few batches, and the lowest of its checks.
-            self.best = self.level = max(window.loss, self.best)
         self.windows, self.total = self.windows + 1, self.total + window.loss
         if self.strained:
             if previous is None or window.loss > previous.loss:

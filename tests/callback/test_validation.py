@@ -237,3 +237,15 @@ def test_a_constant_in_the_metric_does_not_hide_the_harm(adam):
             self.log("val_loss", functional.mse_loss(self.network(batch[0]), batch[1]) + 1000)
 
     assert train(Shifted, HybridOptimization()).held_out() < 1.1 * adam
+
+
+def test_a_fit_does_not_end_worse_than_a_remedy_has_been():
+    class Spoiling(lightning.Callback):
+        def on_train_batch_start(self, trainer, module, batch, batch_idx):
+            if "switch_to_adam" in kinds(callback):
+                batch[1] = -batch[1]
+
+    callback = HybridOptimization(subspace="factored")
+    module = train(lambda: Validated(saddle().network), Spoiling(), callback, data=loader(2048), max_steps=500)
+    assert callback.events[-1].details["diagnosis"] == "overfitting"
+    assert final_loss(module) < 0.6 * final_loss(saddle())

@@ -76,3 +76,18 @@ def test_a_loss_that_rises_whatever_the_weights_ends_a_stint_at_once_and_starts_
     controller, _ = follow(lambda step: 1.0 if step < 300 else 3.0, 400, blind_loss=1.05)
     assert (controller.counts.rollbacks, controller.stint) == (1, None)
     assert follow(lambda step: 1 + step / 100, 300, blind_loss=6.0)[0].counts.switches == 0
+
+
+def test_a_start_above_adams_mean_loss_is_not_blamed_on_the_stint():
+    begun = follow(lambda step: 1.0, 300, blind_loss=1.05)[0].stint.start
+    _, seen = follow(lambda step: 1.0 if step < begun else 1.2, 300, blind_loss=1.05)
+    assert seen[-1][2] == 9
+
+
+def test_a_steady_descent_after_the_escape_is_left_to_adam():
+    def loss(step):
+        return 1.0 if step < 200 else 0.7 * (step / 200) ** -0.3
+
+    controller, _ = follow(loss, 8000, blind_loss=1.05, planned=8000)
+    assert controller.events[2].kind == "confirm"
+    assert controller.counts.extra_work < 0.1 * 8000
