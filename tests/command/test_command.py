@@ -166,6 +166,14 @@ def test_an_experiment_takes_a_users_file(capsys):
     assert "Data: table.csv, 200 × 6" in capsys.readouterr().out
 
 
+class Brief(HybridOptimization):
+    """Ends the fit once the digits that a test needs are there."""
+
+    def on_train_batch_end(self, trainer, *args):
+        super().on_train_batch_end(trainer, *args)
+        trainer.should_stop = self.summary()["sigmasvd_steps"] >= 12
+
+
 @pytest.mark.parametrize(
     ("name", "holds"),
     [
@@ -180,5 +188,6 @@ def test_an_experiment_takes_a_users_file(capsys):
 def test_the_recipe_scripts(name, holds, monkeypatch):
     if name == "pina_poisson":
         pytest.importorskip("pina")
+        monkeypatch.setattr("hybrid_opt.HybridOptimization", Brief)
     monkeypatch.setattr(sys, "argv", [name, table_file()] if name == "logistic_regression" else [name])
     assert holds(runpy.run_path(str(ROOT / "recipes" / f"{name}.py")))

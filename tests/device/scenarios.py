@@ -1,5 +1,6 @@
 """Run by test_device.py in a process of its own, which saves what each scenario measured, or its traceback."""
 
+import math
 import sys
 import traceback
 import warnings
@@ -28,7 +29,7 @@ class Classifier(training.Regressor):
         return functional.cross_entropy(self.network(batch[0]), batch[1])
 
 
-def train(module, data, steps, *others, default_device=False, **arguments):
+def train(module, data, steps, *others, default_device=False, enough=math.inf, **arguments):
     batches, callback = DataLoader(list(data), batch_size=None), HybridOptimization(**arguments.pop("hybrid", {}))
     module.training_step = lambda batch, batch_idx: module.loss(batch)
     before = float(module.loss(batches.dataset[0]).detach())
@@ -40,6 +41,7 @@ def train(module, data, steps, *others, default_device=False, **arguments):
     def on_train_batch_end(*args):
         HybridOptimization.on_train_batch_end(callback, *args)
         torch.set_default_device(None)
+        args[0].should_stop |= callback.summary()["sigmasvd_steps"] >= enough
 
     callback.on_train_batch_start, callback.on_train_batch_end = on_train_batch_start, on_train_batch_end
     hardware.waits.clear()
@@ -64,9 +66,9 @@ def awkward():
     for name in ("factored", "residual", "uniform", "gaussian", "hashing"):
         found[name] = always(name, training.loader(), coarse_dim=None if name == "residual" else 8, **options)
     found["krylov"] = always("krylov", training.full_batch(1), coarse_dim=6, **options)
-    found["secant"] = train(Smooth(tanh_network(1), training.fading), training.full_batch(20), 66, **options)
+    found["secant"] = train(Smooth(tanh_network(1), training.fading), training.full_batch(20), 200, enough=2, **options)
     found["rotated"] = train(training.Parity(), training.parity_loader(90), 2000, training.StopAt(90), **options)
-    found["restart"] = train(training.deep_sigmoid(), training.loader(4096, 128), 80, **options)
+    found["restart"] = train(training.deep_sigmoid(), training.loader(4096, 128), 200, enough=8, **options)
     hardware.has_float64 = True
     precise_dtype.cache_clear()
     return found
