@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from hybrid_opt import HybridOptimization
 from hybrid_opt.command import main
 from hybrid_opt.command.configs import SHIPPED, read_config
 from hybrid_opt.reporting.record import read_runs
