@@ -6,6 +6,9 @@ import torch
 torch.set_num_threads(1)
 logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
 
+# The search for doctests would import them, and so register the pretend device for every test.
+collect_ignore = ["device/pretend.py", "device/scenarios.py"]
+
 
 @pytest.fixture(autouse=True)
 def sandbox(tmp_path, monkeypatch):
