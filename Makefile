@@ -8,7 +8,7 @@ install: $(READY)
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements-dev.txt -e '.[recipes,dashboard]'
+	$(BIN)/pip install --quiet --no-compile -r requirements-dev.txt -e '.[recipes,dashboard]'
 	touch $@
 
 demo: $(READY)
