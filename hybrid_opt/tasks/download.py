@@ -3,26 +3,42 @@
 import hashlib
 import shutil
 import tempfile
+import time
 import urllib.request
+from collections.abc import Sequence
 from http.client import HTTPException
 from pathlib import Path
 
+# Before each round over the mirrors.
+PAUSES = (0.0, 1.0, 4.0)
 
-def fetch(url: str, target: Path, md5: str) -> None:
+
+def fetch(urls: Sequence[str], target: Path, md5: str) -> None:
+    """From the first of several mirrors that delivers the file."""
     if target.exists():
         if _checksum(target) != md5:
-            raise ValueError(f"{target} is not the file at {url}. Move it away, or download into another folder.")
+            raise ValueError(f"{target} is not the file at {urls[0]}. Move it away, or download into another folder.")
         return
     target.parent.mkdir(parents=True, exist_ok=True)
+    failures = {}
+    for pause in PAUSES:
+        time.sleep(pause)
+        for url in urls:
+            try:
+                return _download(url, target, md5)
+            except (OSError, HTTPException) as error:
+                failures[url] = f"{url} ({error})"
+    tried = " or ".join(failures.values())
+    raise OSError(f"Could not download {tried} in {len(PAUSES)} tries. Try later, or put the file at {target}.")
+
+
+def _download(url: str, target: Path, md5: str) -> None:
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
         partial = Path(scratch) / target.name
-        try:
-            with urllib.request.urlopen(url, timeout=60) as response, partial.open("wb") as file:
-                shutil.copyfileobj(response, file)
-        except (OSError, HTTPException) as error:
-            raise OSError(f"Could not download {url} ({error}). Try again, or put the file at {target}.") from error
+        with urllib.request.urlopen(url, timeout=30) as response, partial.open("wb") as file:
+            shutil.copyfileobj(response, file)
         if (found := _checksum(partial)) != md5:
-            raise ValueError(f"{url} has the checksum {found}, not {md5}, so it was not kept. Try again.")
+            raise OSError(f"its checksum is {found}, not {md5}")
         partial.replace(target)
 
 

@@ -72,15 +72,36 @@ def test_every_way_to_write_two_classes(names):
         "sep=,\n" + CSV,
         CSV.replace("\n", ",\n"),
         CSV.replace(",", " "),
+        CSV.replace("label\n", "label\nm/s,°C,[%],\n"),
+        "kind,a,b,c\n-,cm,cm,kg\nno,1.5,0,-2\nyes,0,0.25,3\nyes,4,0,1e-3\nno,0,7.5,1\n",
+        "1.5,no,0,-2\n0,yes,0.25,3\n4,yes,0,1e-3\n0,no,7.5,1\n",
+        "x,y,kind,z\n1.5,0,no,-2\n0,0.25,yes,3\n4,0,yes,1e-3\n0,7.5,no,1\n",
         CSV.replace("a,b,c,label", "0,1,2,3"),
         "".join(f"{i - 1 if i else ''},{line}\n" for i, line in enumerate(CSV.splitlines())),
         npz(X=X, y=np.array(Y, bool)[:, None]),
         npz(data=(m := sparse.csr_array(X)).data, indices=m.indices, indptr=m.indptr, shape=m.shape, y=Y),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_other_layouts(content):
     assert_clean(read(content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '5.5,"1,400.5",a\n1,"2,000",b\n2,"-3,000,000",a\n',
+        "5,5;1.400,5;a\n1;2.000;b\n2;-3.000.000;a\n",
+        "5,5;1 400,5;a\n1;2\u202f000;b\n2;-3\xa0000\xa0000;a\n",
+        "5.5;1'400.5;a\n1;2'000;b\n2;-3'000'000;a\n",
+    ],
+)
+def test_thousands_separators(content):
+    assert read(content).features.tolist() == [[5.5, 1400.5], [1, 2000], [2, -3e6]]
+
+
+def test_decimals_in_one_column_settle_the_thousands_in_another():
+    assert read('5.5,"1,400",a\n1,"2,000",b\n').features.tolist() == [[5.5, 1400], [1, 2000]]
 
 
 def boastful_npz():
@@ -108,6 +129,12 @@ BAD = [
     (CSV.replace("1.5,0,-2,0", "1.5"), "line 2"),
     ("a;y\n1,234;0\n5,678;1\n", "line 2: '1,234' could be a decimal or a number in thousands"),
     ("a;y\n1,5;0\n1.200;1\n", "line 2 has '1,5' and line 3 has '1.200'"),
+    ('a,y\n"1,40.5",0\n2,1\n3,1\n', "line 2"),
+    ("a,b,kind\nNA,NA,no\n1,2,no\n3,4,yes\n", "line 2"),
+    ("a,b,kind\nx,x,no\n1,2,no\n3,4,yes\n", "line 2"),
+    ("colour,a,label\nred,1,0\nred,2,1\n", "column 'colour'"),
+    ("a,b,c\n12%,1,0\n12%,2,1\n", "column 'a'"),
+    ("name,a,b\n" + "".join(f"row{i},{i},{i % 2}\n" for i in range(20)), "column 'name'"),
     (CSV.encode("utf-16")[:-1], "truncated"),
     (gzip.compress(CSV.encode())[:-9], "truncated"),
     (bz2.compress(LIBSVM.encode())[:-9], "truncated"),

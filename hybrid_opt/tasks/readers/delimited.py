@@ -9,39 +9,38 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_opt.tasks.readers.labels import MISSING, Table, parse_labels, to_number
+from hybrid_opt.tasks.readers.notation import Line, decimal_mark, is_number, plain
 
 # A semicolon or a tab comes before the comma, which is then the decimal mark.
 _DELIMITERS = ";\t|, "
 # A row may start with #DIV/0! or a label like #1, so a comment needs its space.
 _COMMENT = re.compile(r"\s*#+(\s|$)")
 _LABEL_NAMES = ("label", "labels", "target", "class", "y")
-# 1,234 and 1.234 may each be a thousand or one.
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?")
-
-Line = tuple[int, list[str]]
+# More rows than this, with no word twice, have names and not classes.
+_FEW_ROWS = 10
 
 
 def read_delimited(path: Path, lines: list[str], label: str | int | None) -> Table:
-    """The label is the column `label`, or else the one named like a label, or else the last."""
+    """The label is the column `label`, or else the one named like a label, the only one of words, or the last."""
     delimiter = next((candidate for candidate in _DELIMITERS if _is_regular(lines, candidate)), ",")
     try:
         rows = _split(lines, delimiter)
     except csv.Error as error:
         raise ValueError(f"{path} is not valid CSV ({error}). Look for a quote that is not closed.") from error
     header, rows = _layout(path, rows)
-    target = _label_column(path, header, len(rows[0][1]), label)
     # pandas and R write row numbers under an empty name.
     index = {0} if header and not header[0] and all(header[1:]) else set()
+    worded = [i for i in range(len(rows[0][1])) if i not in index and _holds_classes([cells[i] for _, cells in rows])]
+    target = _label_column(path, header, len(rows[0][1]), label, worded)
     columns = [i for i in range(len(rows[0][1])) if i != target and i not in index]
-    mark = _decimal_mark(path, rows, delimiter)
+    mark = decimal_mark(path, rows, delimiter)
 
     def place(row: int, column: int) -> str:
         return f"{path}, line {rows[row][0]}, column {repr(header[column]) if header else column + 1}"
 
     features = np.empty((len(rows), len(columns)))
     for i, (_, cells) in enumerate(rows):
-        numbers = [_number(cells[column], mark) for column in columns]
+        numbers = [to_number(plain(cells[column], mark)) for column in columns]
         for column, number in zip(columns, numbers, strict=True):
             if number is None or not math.isfinite(number):
                 found = f"{cells[column]!r} is not a finite number" if cells[column] else "the cell is empty"
@@ -50,7 +49,7 @@ def read_delimited(path: Path, lines: list[str], label: str | int | None) -> Tab
                     "if this column holds the labels, name it with the label option."
                 )
         features[i] = numbers
-    words = [cells[target].replace(mark, ".") for _, cells in rows]
+    words = [plain(cells[target], mark) for _, cells in rows]
     return Table(path, features, parse_labels(words, lambda i: place(i, target)))
 
 
@@ -85,8 +84,10 @@ def _layout(path: Path, rows: list[Line]) -> tuple[list[str] | None, list[Line]]
                 f"{path}, line {number}: {len(cells)} cells, but other rows have {width}. The file may be truncated."
             )
     above = [(number, cells) for number, cells in rows[:start] if len(cells) > used[-1] and sum(map(bool, cells)) > 1]
-    # Only a title may stand above the header. A broken first row must not pass for either.
+    # Only a title may stand above the header, and units below. A broken first row must not pass for any of them.
     strays = [line for line in rows[:start] if (above and line[0] > above[0][0]) or _is_broken_row(line[1])]
+    if above and strays == [rows[start - 1]] and _is_units(strays[0][1], data):
+        strays = []
     if strays:
         raise ValueError(f"{path}, line {strays[0][0]}: this is neither the header nor a row of numbers. Remove it.")
     if len(used) < 2:
@@ -114,19 +115,33 @@ def _counts_columns(cells: list[str]) -> bool:
     return len(names) >= 4 and names == [str(i) for i in range(len(names))]
 
 
+def _is_units(cells: list[str], data: list[Line]) -> bool:
+    pairs = [(cell, column) for cell, *column in zip(cells, *(row for _, row in data), strict=False) if cell not in "-"]
+    if any(is_number(cell) or cell[0] == "#" or cell in column for cell, column in pairs):
+        return False
+    named = any(cell.casefold() in (*MISSING, *_LABEL_NAMES) for cell, _ in pairs)
+    return not named and any(is_number(column[0]) for _, column in pairs)
+
+
+def _holds_classes(cells: list[str]) -> bool:
+    """Dates, prices and percentages are no numbers either, but do not start with a letter."""
+    words = [cell for cell in cells if cell[:1].isalpha() and not is_number(cell) and cell.casefold() not in MISSING]
+    return 2 * len(words) > len(cells) and (len(set(words)) < len(words) or len(words) <= _FEW_ROWS)
+
+
 def _is_broken_row(cells: list[str]) -> bool:
-    values = all(cell.casefold() in MISSING or to_number(cell.replace(",", ".")) is not None for cell in cells)
+    values = all(cell.casefold() in MISSING or is_number(cell) for cell in cells)
     return values and not _counts_columns(cells)
 
 
 def _is_data(cells: list[str]) -> bool:
     """All numbers, but for one label, or mostly so: a row with a typing error must be refused, not skipped."""
     filled = [cell for cell in cells if cell]
-    numbers = sum(to_number(cell.replace(",", ".")) is not None for cell in filled)
+    numbers = sum(map(is_number, filled))
     return len(filled) > 1 and 2 * numbers >= len(filled)
 
 
-def _label_column(path: Path, header: list[str] | None, width: int, label: str | int | None) -> int:
+def _label_column(path: Path, header: list[str] | None, width: int, label: str | int | None, worded: list[int]) -> int:
     names = [name.casefold() for name in header or []]
     if isinstance(label, int):
         if not -width <= label < width:
@@ -139,32 +154,7 @@ def _label_column(path: Path, header: list[str] | None, width: int, label: str |
         raise ValueError(
             f"{path}: any of {[header[i] for i in found]} could be the label. Name it with the label option."
         )
+    is_coordinate = label is None and "x" in names and [names[i] for i in found] == ["y"]
+    if len(worded) == 1 and (not found or is_coordinate):
+        return worded[0]
     return found[0] if found else width - 1
-
-
-def _decimal_mark(path: Path, rows: list[Line], delimiter: str) -> str:
-    """Decided for the whole file, by the numbers that can be read in only one way."""
-    sure: dict[str, tuple[int, str]] = {}
-    unsure: dict[str, tuple[int, str]] = {}
-    for number, cells in rows:
-        for cell in cells:
-            if match := _DECIMAL.fullmatch(cell):
-                (unsure if _MAYBE_THOUSANDS.fullmatch(cell) else sure).setdefault(match[1], (number, cell))
-    seen = unsure | sure
-    if len(seen) == 2:
-        (line, cell), (other_line, other) = seen[","], seen["."]
-        raise ValueError(
-            f"{path}: line {line} has {cell!r} and line {other_line} has {other!r}. "
-            "Save the file with one decimal mark and no thousands separators."
-        )
-    if not sure and unsure and ("," in unsure or delimiter == ";"):
-        line, cell = next(iter(unsure.values()))
-        raise ValueError(
-            f"{path}, line {line}: {cell!r} could be a decimal or a number in thousands. "
-            "Save the file with commas between cells, decimal points and no thousands separators."
-        )
-    return next(iter(seen), ".")
-
-
-def _number(cell: str, mark: str) -> float | None:
-    return to_number(cell.replace(mark, "."))
