@@ -9,6 +9,7 @@ from typing import Any
 
 from hybrid_opt.callback import audit, faults, previews
 from hybrid_opt.callback.batches import Kept
+from hybrid_opt.callback.examiner import Examiner
 from hybrid_opt.callback.exemptions import note_objections
 from hybrid_opt.callback.guard import Guard
 from hybrid_opt.callback.optimizers import Optimizers, keeps_weights
@@ -51,7 +52,8 @@ class Driver:
         work = self._work = Work(state, guard, replay, optimizers, ranks)
         self._scouting = Scouting(state, work, guard, ranks)
         self.vetting = Vetting(validation, controller, guard, work, ranks, self._after_overfitting)
-        parts = (guard, swap, self._stand_in, self._scouting, work, replay, reporter, ranks, self.settle)
+        examiner = Examiner(state, work, guard, replay, reporter, ranks)
+        parts = (guard, swap, self._stand_in, self._scouting, examiner, work, replay, reporter, ranks, self.settle)
         self._stepping = Stepping(controller, engine, *parts, controller.phase.remedy if controller.phase else "")
         self._apply = self._stepping.apply
         self._backward_calls, self._warned = 0, set[str]()
@@ -68,7 +70,7 @@ class Driver:
             self.swap.attach()
         if cause := obstacle or (self._steers and unhooked):
             self._bar(cause)
-        elif controller.mode == "auto" and controller.step == 0 and not optimizers.has_lazy_params:
+        elif controller.mode in ("auto", "monitor") and controller.step == 0 and not optimizers.has_lazy_params:
             positions = [i for i, param in enumerate(optimizers.params) if param.requires_grad]
             whole = len(positions) == len(list(self.replay.module.parameters()))
             if positions:
@@ -157,9 +159,10 @@ class Driver:
             brake.stepped(steps, stint.terms if stint else None)
         if not steps:
             return
-        self.swap.cancel()
         controller.on_steps(steps, remedy)
-        self._heed(outcome)
+        if self.swap.pending or outcome.replaced or outcome.objections or outcome.uneven:
+            self.swap.cancel()
+            self._heed(outcome)
         self.reporter.step(step, controller, self.readings.latest, remedy, log_interval)
         interval = reading_interval(step, controller.guarding)
         if step // interval != controller.step // interval:
@@ -191,6 +194,7 @@ class Driver:
             controller.on_stint_fault(reason := f"{cause} Training goes on without them.")
             self._warn(reason, topic="stint")
         verdict = controller.on_window(window)
+        self.reporter.causes(controller)
         if stint or controller.stint:
             self._apply(verdict)
             if verdict == "restore" or not controller.stint:
@@ -245,7 +249,8 @@ class Driver:
             self.guard.resume()
 
     def _review(self) -> None:
-        if self.controller.holdout.watch or (self.vetting.active and self.controller.acting):
+        controller = self.controller
+        if controller.holdout.watch or (controller.acting and self.vetting.active):
             self._vetted(self.vetting.review)
 
     def _vetted(self, action: Callable[[], Snapshot | None]) -> Snapshot | None:

@@ -28,6 +28,7 @@ from hybrid_opt.callback.validation import Validation
 from hybrid_opt.curvature.constant import has_constant
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
+from hybrid_opt.policy.causes import Cause
 from hybrid_opt.policy.events import Event
 from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.reporting.record import record_path
@@ -102,6 +103,11 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         """Every decision so far, in order."""
         return list(self._state.controller.events)
 
+    @property
+    def causes(self) -> list[Cause]:
+        """Why training stalled or was slow, likeliest first: records with `name`, `where`, `evidence` and `advice`."""
+        return self._state.controller.inquiry.causes
+
     def summary(self) -> dict[str, Any]:
         """`adam_steps`, `sigmasvd_steps`, `probes`, `switches` (both ways), `rollbacks` and `extra_work`.
 
@@ -137,6 +143,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
             self._record, (trainer.log_dir if self._record is True else None) or trainer.default_root_dir
         )
         reporter = Reporter(trainer.loggers, path) if trainer.is_global_zero else Reporter([], None)
+        reporter.position = trainer.fit_loop.epoch_loop._batches_that_stepped
         reporter.start(state.controller, self._run_name(trainer, pl_module))
         # None: there is no phase to show, or nowhere to show it.
         self._shown_phase = "" if self._mode in ("auto", "always") and trainer.progress_bar_callback else None
@@ -155,6 +162,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         if self._driver and self._driver.optimizers.members != list(trainer.optimizers):
             self._follow_optimizers(self._driver, trainer, pl_module)
         if self._driver:
+            self._driver.reporter.position = trainer.fit_loop.epoch_loop._batches_that_stepped
             self._driver.before_batch(batch, batch_idx)
 
     def on_before_backward(self, trainer: Any, pl_module: Any, loss: Tensor) -> None:
@@ -214,7 +222,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
             self._driver.vetting.note_if_unchecked()
             controller = self._state.controller
             self._close()
-            rank_zero_info(short_summary(controller))
+            rank_zero_info(f"HybridOptimization: {short_summary(controller)}")
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._close()

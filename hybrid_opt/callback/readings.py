@@ -76,8 +76,8 @@ class Readings:
         self.last_loss, self.closed = losses[-1] if losses else None, step
         rates = (1.0 if group.get("lr") is None else float(group["lr"]) for group in optimizers.groups)
         figures = self.gradient_norm, max(rates, default=1.0), self.gradient_balance
-        loss, variance, smooth, norm, rate, balance = ranks.mean_of(*summary, *figures)
-        return Window(loss, variance / ranks.count, smooth == 1, norm, rate, balance, count)
+        loss, variance, smooth, norm, rate, balance, opening = ranks.mean_of(*summary, *figures, [*losses, math.nan][0])
+        return Window(loss, variance / ranks.count, smooth == 1, norm, rate, balance, count, opening)
 
     def state_dict(self) -> dict[str, object]:
         losses = self._read()

@@ -112,14 +112,20 @@ class Session:
             )
         )
 
+    def over(self, batches: list[Kept]) -> Objective:
+        """On the part of these batches that second-order passes use."""
+        share = self.prices.share
+        closure, seconds = self._mean_loss([kept.part(share) for kept in batches]), share * (self.prices.forward or 0.0)
+        return self._tallied(
+            Objective(self.params, closure, ranks=self.ranks, batches=len(batches), pass_seconds=seconds)
+        )
+
     def glance(self) -> Glance:
         with usual_kernels():
             return Glance(*blind_loss(self.objective(Problem())))
 
     def verify_curvature(self) -> None:
-        fit = [kept.part(self.prices.share) for kept in self.pool.fit[-1:]]
-        seconds = self.prices.share * (self.prices.forward or 0.0)
-        self._tallied(Objective(self.params, self._mean_loss(fit), pass_seconds=seconds)).verify_curvature()
+        self.over(self.pool.fit[-1:]).verify_curvature()
 
     def hooked(self, model: nn.Module) -> list[bool]:
         """For each parameter, whether a hook on a module or an activation alters its gradient."""
@@ -132,8 +138,9 @@ class Session:
         raw = self.ranks.mean(flatten(differentiate(loss, self.params)))
         return altered(unflatten(raw, self.params), unflatten(self.gradient(), self.params)).tolist()
 
-    def gradient(self) -> Tensor:
-        objective = self.objective(Problem(), fresh_batch=True)
+    def gradient(self, objective: Objective | None = None) -> Tensor:
+        """By default, on the newest batch."""
+        objective = objective or self.objective(Problem(), fresh_batch=True)
         objective.charge(GRADIENT_PASSES)
         with usual_kernels():
             return self.ranks.mean(flatten(differentiate(objective.evaluate(), self.params)))

@@ -7,6 +7,7 @@ from typing import Any
 from hybrid_opt.callback import audit
 from hybrid_opt.callback.batches import sample_count
 from hybrid_opt.callback.engine import Engine, Probed
+from hybrid_opt.callback.examiner import Examiner
 from hybrid_opt.callback.exemptions import note_objections, update_exemptions
 from hybrid_opt.callback.guard import Guard
 from hybrid_opt.callback.prices import Prices
@@ -18,6 +19,7 @@ from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.callback.swap import Swap
 from hybrid_opt.callback.work import Work
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.policy.constants import FIRST_EXAMINATION
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.journal import Verdict
 from hybrid_opt.remedies.protocol import Proposal, Standing
@@ -34,6 +36,7 @@ class Stepping:
     swap: Swap
     stand_in: StandIn
     scouting: Scouting
+    examiner: Examiner
     work: Work
     replay: Replay
     reporter: Reporter
@@ -54,12 +57,14 @@ class Stepping:
         if (handback := controller.handback) and not handback.vetted:
             with self.work.session() as session:
                 handback.limit(safe_scale(session, guard.optimizers, self.engine.problem.exact, handback.scale))
+        self.examiner.examine_if_due()
         if controller.probe_due or controller.stepping:
             self._follow_exemptions()
             with self.work.session() as session:
                 self._probe_and_step(session)
         elif controller.scout_due and (jump := self.scouting.take_turn()):
             with self.work.session() as session:
+                self.examiner.examine(session, "outrun")
                 if not self._finds_inner_hooks(session):
                     self._submit(str(controller.scout.remedy), jump)
         if (controller.phase and not controller.phase.steps) or (controller.stint and not guard.state.snapshot):
@@ -123,10 +128,14 @@ class Stepping:
         controller.on_glance(glance and glance.blind_loss, standing)
         if not (controller.probe_due or controller.stepping):
             return None
+        examining = -session.seconds
+        if controller.stall or controller.inquiry.due or controller.step >= FIRST_EXAMINATION:
+            self.examiner.examine(session, "stalled" if controller.stall else "routine")
+        examining += session.seconds
         brief = bool(glance and controller.stall and controller.stint_suits(glance.loss))
         engine.begin(session, exact, choosing=controller.mode == "auto" and not brief)
         probed = engine.probe(session, glance, brief)
-        work = self.work.in_adam_steps(self.work.seconds + session.seconds)
+        work = self.work.in_adam_steps(session.seconds - examining)
         controller.on_probe(probed.finding, work, engine.offers(self.work.step_seconds), standing)
         self.reporter.curvature(probed.curvature)
         return probed

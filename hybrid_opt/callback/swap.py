@@ -106,8 +106,8 @@ class Swap:
 
     def collect(self) -> Outcome:
         outcome, self._outcome = self._outcome, Outcome()
-        outcome.rounds = min(self._steps.values(), default=0)
-        outcome.uneven = outcome.rounds != max(self._steps.values(), default=0)
+        counts = sorted(self._steps.values()) or [0]
+        outcome.rounds, outcome.uneven = counts[0], counts[0] != counts[-1]
         self._steps = dict.fromkeys(self._steps, 0)
         if self._flags:
             self._judge(outcome)
@@ -174,6 +174,8 @@ class Swap:
         if self._depth:
             return
         self._steps[optimizer] += 1
+        if not (self.pending or self.multiple or self._rates):
+            return
         self._restore_rates()
         written, self._written = self._written, {}
         observed = self._observes(optimizer)

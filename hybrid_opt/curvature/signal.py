@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from hybrid_opt.curvature.objective import Objective
 
 _LAYERS = (functional.linear, functional.conv1d, functional.conv2d, functional.conv3d)
+_FEW_ROWS = 16
 # Given a layer's weight, its bias, and its output with the units last. It returns a new output, or None.
 Visit = Callable[[Tensor, Tensor | None, Tensor], Tensor | None]
 
@@ -42,12 +43,17 @@ def rows_of(output: Tensor) -> Tensor:
 def blind_loss(objective: Objective) -> tuple[float, float | None]:
     """The loss, and the loss when every layer gives its mean output whatever the input. None if there are no layers."""
     means: list[Tensor] = []
+    by_weight: dict[Tensor, list[Tensor]] = {}
 
     def note(weight: Tensor, bias: Tensor | None, output: Tensor) -> None:
         means.append(rows_of(output).mean(0).to(output))
+        by_weight.setdefault(weight, []).append(means[-1])
 
     def blind(weight: Tensor, bias: Tensor | None, output: Tensor) -> Tensor | None:
         mean = means.pop(0) if means else None
+        if output[..., 0].numel() < _FEW_ROWS and weight in by_weight:
+            # The mean of so few would give their inputs away, so the other batches are drawn on.
+            mean = torch.stack(by_weight[weight]).mean(0)
         # The graph stays whole, for a loss that differentiates inside.
         return 0 * output + mean if mean is not None and mean.shape == output.shape[-1:] else None
 

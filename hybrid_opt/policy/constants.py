@@ -79,6 +79,22 @@ QUICK_WIN, SLOW_WIN, QUICK_STEPS = 0.9, 0.5, 40
 # After overfitting, remedies wait for this multiple of the steps so far.
 OVERFITTING_WAIT = 3.0
 
+# Causes. A run is first examined at about this step, and the same trouble again after this multiple of its steps.
+FIRST_EXAMINATION, EXAMINATION_SPACING = 50, 4
+# A slow run that has halved its loss waits for this step, by which an examination is a small share of its work.
+LATE_EXAMINATION = 800
+# A layer is at fault if this share of its units is dead or saturated. Healthy training can idle most of them, so the
+# second figure is for saturation at the first weights alone.
+IDLE_SHARE, SATURATED_AT_FIRST = 0.9, 0.5
+# Torch's own start shrinks the signal about this much in five ReLU layers, which Adam makes up for.
+FAINT_SIGNAL = 100.0
+# Early in a healthy run, the loss falls for about the first multiple of the optimizer's step. The second is too many.
+USUAL_LINE, LONG_LINE = 32.0, 1024.0
+# The shares of the loss that noise or rounding must account for, and of the step that rounding must swallow.
+NOISE_SHARE, ROUNDING_SHARE, LOST_SHARE = 0.25, 0.1, 0.5
+# Below this many samples a larger batch costs next to nothing, so a smaller share of noise is worth telling.
+SMALL_BATCH, SMALL_BATCH_NOISE_SHARE = 16, 0.1
+
 # The brake. The clock overrules the count where they differ by this factor, over at least this many seconds.
 BRAKE_RATIO, BRAKE_SECONDS = 3.0, 2.0
 

@@ -46,9 +46,13 @@ class Controller(Stages):
     @property
     def replaying(self) -> bool:
         """Whether batches must be kept."""
-        if self.scout_due or self.phase or self.handback:
+        if self.scout_due or self.phase or self.handback or self.examination_due:
             return True
         return (self.stall is not None or self.mode != "auto") and (self.stepping or self.probe_due)
+
+    @property
+    def examination_due(self) -> bool:
+        return self.inquiry.due is not None and not self.barred and self._affords(constants.PROBE_WORK)
 
     @property
     def stepping(self) -> bool:
@@ -114,6 +118,8 @@ class Controller(Stages):
         else:
             self.monitor.add(window)
             stall = self._stall()
+            if self._at_full_step:
+                self.inquiry.on_window(window, self.monitor, self.step)
             if self.step >= self.next_probe:
                 self.stall = self.stall or stall
             elif stall and self.step >= self.next_stint and self._at_full_step and not self._starved:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from hybrid_opt.policy import constants
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.events import Event, Kind
+from hybrid_opt.policy.inquiry import Inquiry
 from hybrid_opt.policy.ledger import Ledger
 from hybrid_opt.policy.monitor import Monitor
 
@@ -36,6 +37,7 @@ class Journal:
     events: list[Event] = field(default_factory=list)
     ledger: Ledger = field(default_factory=Ledger)
     budget: Budget = field(default_factory=Budget)
+    inquiry: Inquiry = field(default_factory=Inquiry)
     next_probe: int = 0
     wait: int = 0
 

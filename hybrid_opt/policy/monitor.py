@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from hybrid_opt.policy.constants import LEAST_GAIN, SLOW_RATE, STALLED_IF_YOUNG, VANISHING, WINDOW
+from hybrid_opt.policy.constants import HEALTHY_GAIN, LEAST_GAIN, SLOW_RATE, STALLED_IF_YOUNG, VANISHING, WINDOW
 from hybrid_opt.policy.progress import as_gain, gain
 
 _MOST_BUCKETS = 64
@@ -27,6 +27,8 @@ class Window:
     gradient_balance: float = 1.0
     # How many times `WINDOW` steps it stands for.
     count: int = 1
+    # The loss at its first step.
+    opening: float = math.nan
 
     @staticmethod
     def summarize(losses: list[float], previous: float | None) -> tuple[float, float, bool]:
@@ -61,6 +63,9 @@ class Monitor:
     rising: bool = False
     # The loss's constant part.
     floor: float = 0.0
+    # As of the latest look for a stall, and beyond noise: whether there was one, and whether the pace was poor.
+    stuck: bool = False
+    sluggish: bool = False
 
     def add(self, window: Window) -> None:
         if math.isfinite(window.loss + window.variance):
@@ -112,6 +117,7 @@ class Monitor:
 
         Noise counts against that, unless the caller is `suspicious`. Also updates `rate`, Adam's gain a step.
         """
+        self.stuck = self.sluggish = False
         if self.buckets and self.gradient_norm == 0 and self.buckets[-1][3] > 0:
             return "the gradient is exactly zero"
         if (spans := self._spans()) is None:
@@ -126,11 +132,14 @@ class Monitor:
         self.peak_rate = max(self.peak_rate, self.rate)
 
         steady = progress > 2 * error and self.rate > self.peak_rate / 2
+        middle = step - WINDOW * new_windows / 2
+        doublings = math.log2(max(middle, 1.0) / max(middle - apart, 1.0))
+        self.sluggish = not self.warming_up and progress + error < HEALTHY_GAIN * doublings
         if self.warming_up or steady:
             return None
-        middle = step - WINDOW * new_windows / 2
+        self.stuck = progress + error < least_gain * doublings
         doubt = -error if self.vanishing else 0.0 if suspicious else error
-        stalled = progress + doubt < least_gain * math.log2(middle / max(middle - apart, 1.0))
+        stalled = progress + doubt < least_gain * doublings
         slow = self.smooth_windows >= 2 and self.rate < SLOW_RATE and not self.noisy
         if not (stalled or slow):
             return None

@@ -39,11 +39,12 @@ class Stages(Journal):
 
     def _begin_phase(self, phase: Phase, why: str, details: dict[str, Any]) -> None:
         self.phase, self.stint = phase, None
-        self._suspend_handback()
-        self.counts.switches += 1
+        self._take_over()
         self.note("switch_to_sigmasvd", f"{why} The {phase.remedy} steps take over.", **details, remedy=phase.remedy)
 
-    def _suspend_handback(self) -> None:
+    def _take_over(self) -> None:
+        self.counts.switches += 1
+        self.inquiry.on_switch()
         self.suspended, self.handback = self.handback, None
 
     def _hand_back(self, gain_at_stake: float | None) -> None:
@@ -128,8 +129,7 @@ class Stages(Journal):
         assert self.standing is not None
         assert self.blind_loss is not None
         self.stint = Stint.begin(self.standing, self.step, self.blind_loss, loss, escaped, self.monitor.floor)
-        self._suspend_handback()
-        self.counts.switches += 1
+        self._take_over()
         name = self.standing.remedy
         how = f"The {name} steps take over, at up to {self.standing.rate:.2g} times the learning rate."
         self.note("switch_to_rotated", f"{why} {how}", **details, remedy=name, rate=self.standing.rate)

@@ -11,18 +11,22 @@ from hybrid_opt.reporting import names
 from hybrid_opt.reporting.wandb_media import has_key
 
 
-def workspace(entity: str, project: str) -> workspaces.Workspace:
+def workspace(entity: str, project: str, prefix: str) -> workspaces.Workspace:
     def line(title: str, *metrics: str, log: bool = False, x: str = names.STEP_AXIS) -> panels.LinePlot:
-        return panels.LinePlot(title=title, x=x, y=list(metrics), log_y=log)
+        return panels.LinePlot(title=title, x=x, y=[names.prefixed(name, prefix) for name in metrics], log_y=log)
+
+    def table(name: str) -> panels.WeavePanelSummaryTable:
+        return panels.WeavePanelSummaryTable(table_name=names.prefixed(name, prefix))
 
     sections: dict[str, list[Any]] = {
+        "What is wrong, and what to do": [table(names.CAUSE_TABLE), table(names.LAYER_TABLE)],
         "Did it pay?": [
             line("Loss, with SigmaSVD steps marked", names.LOSS, names.SIGMASVD_LOSS, log=True),
             line("Loss against time", names.LOSS, log=True, x="_runtime"),
             line("Seconds in each phase", names.ADAM_SECONDS, names.SIGMASVD_SECONDS),
         ],
         "Why did it switch?": [
-            panels.WeavePanelSummaryTable(table_name=names.SWITCH_TABLE),
+            table(names.SWITCH_TABLE),
             line("Phase (1 is SigmaSVD) and the scale of Adam's step", names.PHASE, names.ADAM_SCALE),
             line("Steps by remedy", *(names.REMEDY_STEPS.format(remedy=name) for name in NAMES)),
             line("Switches and rollbacks", names.SWITCHES, names.ROLLBACKS),
@@ -40,21 +44,24 @@ def workspace(entity: str, project: str) -> workspaces.Workspace:
         project=project,
         name="Hybrid optimization",
         settings=workspaces.WorkspaceSettings(x_axis=names.STEP_AXIS),
+        runset_settings=workspaces.RunsetSettings(
+            pinned_columns=[f"summary:{names.prefixed(name, prefix)}" for name in (names.CAUSE, names.VERDICT)]
+        ),
         sections=[workspaces.Section(name=name, panels=parts, is_open=True) for name, parts in sections.items()],
     )
 
 
-def dashboard(entity: str | None, project: str, dry_run: bool) -> str:
+def dashboard(entity: str | None, project: str, dry_run: bool, prefix: str = "") -> str:
     """The specification, or the address of the saved workspace."""
     entity = entity or os.environ.get("WANDB_ENTITY")
     if dry_run:
         # What save() sends. The library has no public way to get it.
-        return workspace(entity or "your-entity", project)._to_model().model_dump_json(indent=2, by_alias=True)
+        return workspace(entity or "your-entity", project, prefix)._to_model().model_dump_json(indent=2, by_alias=True)
     if not entity:
         raise ValueError("Name your W&B user or team with --entity, or see the workspace offline with --dry-run.")
     if not has_key():
         raise ValueError("Saving a workspace needs a W&B key. Run `wandb login`, or see it offline with --dry-run.")
     try:
-        return workspace(entity, project).save().url
+        return workspace(entity, project, prefix).save().url
     except Exception as error:
         raise OSError(f"W&B did not save the workspace to {entity}/{project} ({error}). Check both names.") from error

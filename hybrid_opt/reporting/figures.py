@@ -1,4 +1,4 @@
-"""The report's plots. Each shows every run, and the first three show it against steps and against time."""
+"""The report's plots. Each shows every run."""
 
 import html
 import math
@@ -9,14 +9,15 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from hybrid_opt.reporting.record import Run
-from hybrid_opt.reporting.scales import signed_log
-from hybrid_opt.reporting.series import Axis, curve, sigmasvd_seconds, sigmasvd_spans, validation_curve
+from hybrid_opt.reporting.scales import shade_of, signed_log
+from hybrid_opt.reporting.series import Axis, curve, remedy_spans, seconds_by_remedy, validation_curve
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 _AXES: tuple[Axis, Axis] = ("step", "seconds")
 _MOST_SPECTRA = 200
-_MOST_SPANS = 100
+_MOST_SPANS = _MOST_LAYERS = 100
+_BY_LAYER = ("signal", "gradient", "curvature")
 
 
 def coloured(runs: list[Run]) -> Iterator[tuple[Run, str]]:
@@ -25,14 +26,47 @@ def coloured(runs: list[Run]) -> Iterator[tuple[Run, str]]:
 
 def training_loss(runs: list[Run]) -> go.Figure:
     figure = _curves(runs, "training loss", lambda run, axis: curve(run, "loss", axis))
+    spans = [
+        (side, *span)
+        for side, axis in zip(("", "2"), _AXES, strict=True)
+        for run in runs
+        for span in remedy_spans(run, axis)[:_MOST_SPANS]
+    ]
     shapes = [
         {"type": "rect", "xref": f"x{side}", "yref": f"y{side} domain", "x0": start, "x1": end, "y0": 0, "y1": 1}
-        | {"fillcolor": colour, "opacity": 0.13, "line_width": 0, "layer": "below"}
-        for side, axis in zip(("", "2"), _AXES, strict=True)
-        for run, colour in coloured(runs)
-        for start, end in sigmasvd_spans(run, axis)[:_MOST_SPANS]
+        | {"fillcolor": shade_of(remedy), "opacity": 0.4, "line_width": 0, "layer": "below"}
+        for side, remedy, start, end in spans
     ]
+    for remedy in dict.fromkeys(remedy for _, remedy, _, _ in spans):
+        key = {"symbol": "square", "size": 14, "color": shade_of(remedy)}
+        figure.add_scatter(x=[None], y=[None], mode="markers", marker=key, name=_text(f"{remedy} steps"))
     return figure.update_layout(shapes=shapes)
+
+
+def by_layer(runs: list[Run]) -> go.Figure:
+    """The first examination of each run, and dotted, the last."""
+    figure = make_subplots(1, 3, shared_yaxes=True, horizontal_spacing=0.03)
+    names: dict[str, None] = {}
+    for run, colour in coloured(runs):
+        rows = run.rows["layers"]
+        for row, dash in zip([*rows[:1], *rows[1:][-1:]], ("solid", "dot"), strict=False):
+            label = _text(f"{run.name}, step {row['step']:,}")
+            layers = row["layers"][:: 1 + len(row["layers"]) // _MOST_LAYERS]
+            names |= dict.fromkeys(_text(layer["name"]) for layer in layers)
+            for column, field in enumerate(_BY_LAYER, 1):
+                x, y = [layer.get(field) or None for layer in layers], [_text(layer["name"]) for layer in layers]
+                style = {"mode": "lines+markers", "line": {"color": colour, "dash": dash, "width": 1.6}}
+                legend = {"name": label, "legendgroup": label, "showlegend": column == 1}
+                figure.add_scatter(x=x, y=y, row=1, col=column, **style, **legend)
+    for column, field in enumerate(_BY_LAYER, 1):
+        values = [x for trace in figure.select_traces(col=column) for x in trace.x if x and x > 0] or [1.0]
+        # At least two decades, so that small differences look small.
+        low, high = math.log10(min(values)), math.log10(max(values))
+        margin = max((2 - high + low) / 2, 0.3)
+        axis = {"type": "log", "exponentformat": "power", "dtick": 1 + int(high - low) // 7}
+        figure.update_xaxes(title_text=field, range=[low - margin, high + margin], col=column, **axis)
+    figure.update_yaxes(type="category", categoryarray=list(names), autorange="reversed", dtick=1)
+    return _styled(figure, 150 + 22 * len(names))
 
 
 def validation_loss(runs: list[Run]) -> go.Figure:
@@ -58,19 +92,23 @@ def spectrum(runs: list[Run]) -> go.Figure:
     ticks = [sign * 10.0**decade for sign in (-1, 1) for decade in range(-8, 9, 4)]
     labels = [f"{'−' if sign < 0 else ''}10<sup>{decade}</sup>" for sign in (-1, 1) for decade in range(-8, 9, 4)]
     return figure.update_yaxes(
-        tickvals=[0, *map(signed_log, ticks)], ticktext=["0", *labels], zerolinecolor="#777", zerolinewidth=1
+        tickvals=[0, *map(signed_log, ticks)],
+        ticktext=["0", *labels],
+        rangemode="tozero",
+        zerolinecolor="#777",
+        zerolinewidth=1,
     )
 
 
 def time_spent(runs: list[Run]) -> go.Figure:
-    labels, inside = [_text(run.name) for run in runs], [sigmasvd_seconds(run) for run in runs]
-    outside = [run.seconds - seconds for run, seconds in zip(runs, inside, strict=True)]
-    figure = go.Figure()
-    for name, seconds, colour in (
-        ("Adam or rotated steps, probes and validation", outside, "#bbb"),
-        ("SigmaSVD", inside, "#444"),
-    ):
-        figure.add_bar(y=labels, x=seconds, name=name, orientation="h", marker_color=colour)
+    labels, spent = [_text(run.name) for run in runs], [seconds_by_remedy(run) for run in runs]
+    own = [run.seconds - sum(seconds.values()) for run, seconds in zip(runs, spent, strict=True)]
+    figure = go.Figure().add_bar(
+        y=labels, x=own, name="Adam, scouts and validation", orientation="h", marker_color="#888"
+    )
+    for remedy in dict.fromkeys(name for seconds in spent for name in seconds):
+        x = [seconds.get(remedy, 0.0) for seconds in spent]
+        figure.add_bar(y=labels, x=x, name=_text(f"{remedy} steps"), orientation="h", marker_color=shade_of(remedy))
     figure.update_yaxes(type="category", autorange="reversed").update_xaxes(title_text="seconds")
     return _styled(figure, height=120 + 36 * len(runs)).update_layout(barmode="stack", legend_traceorder="normal")
 
@@ -91,7 +129,7 @@ def _log_axis(values: list[float]) -> dict[str, object]:
     """Plotly's own labels crowd each other when the values span a decade or two."""
     decades = math.log10(max(values)) - math.log10(min(values))
     if decades > 3:
-        return {"type": "log", "exponentformat": "power"}
+        return {"type": "log", "exponentformat": "power", "dtick": 1 + int(decades) // 8}
     return {"type": "log", "dtick": "D2", "tickformat": "~g", "minorloglabels": "complete"} if decades > 0.7 else {}
 
 

@@ -19,9 +19,18 @@ DECREMENT = "hybrid_curvature/decrement"
 # W&B only.
 SIGMASVD_LOSS = "hybrid/loss_sigmasvd"
 SWITCH_TABLE = "hybrid/switch_table"
+CAUSE = "hybrid/cause"
+CAUSE_TABLE = "hybrid/cause_table"
+LAYER_TABLE = "hybrid/layer_table"
+VERDICT = "hybrid/verdict"
 SPECTRUM = "hybrid_curvature/spectrum"
 ADAM_SECONDS = "hybrid_time/adam_seconds"
 SIGMASVD_SECONDS = "hybrid_time/sigmasvd_seconds"
 
 # The step axis of Lightning's WandbLogger.
 STEP_AXIS = "trainer/global_step"
+
+
+def prefixed(name: str, prefix: str) -> str:
+    """As a WandbLogger with this `prefix` logs it."""
+    return f"{prefix}-{name}" if prefix and name != STEP_AXIS else name

@@ -10,13 +10,19 @@ from plotly.offline import get_plotlyjs
 from hybrid_opt.reporting import figures
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.switches import switch_rows
-from hybrid_opt.reporting.verdict import verdict
+from hybrid_opt.reporting.verdict import NO_CAUSE, verdict
 
 _MOST_TABLE_ROWS = 500
 _CONFIG = {"displayModeBar": False}
 _VIEWS = (
-    ("Training loss", "Shaded stretches are SigmaSVD steps.", figures.training_loss),
+    ("Training loss", "", figures.training_loss),
     ("Validation loss", "", figures.validation_loss),
+    (
+        "By layer",
+        "In the order in which they run. The signal is how much a layer's output differs from one sample to the next. "
+        "The gradient and the curvature are for one of its weights, on average. A value of zero is left out.",
+        figures.by_layer,
+    ),
     (
         "Curvature",
         "Eigenvalues of the reduced Hessian at each probe, on a signed log scale. Points below zero are directions in "
@@ -39,6 +45,7 @@ def write_report(runs: list[Path], output: Path) -> Path:
             run.name = f"{run.name} #{seen[run.name]}"
     stories = [
         {"name": run.name, "colour": colour, "verdict": verdict(run), "rows": switch_rows(run.events, probes=True)}
+        | {"causes": run.causes, "unexplained": run.unexplained and NO_CAUSE}
         for run, colour in figures.coloured(found)
     ]
     views = [

@@ -11,12 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_opt.formats import check_format
+from hybrid_opt.policy.causes import Cause
 from hybrid_opt.policy.events import Event
 
-FORMAT = 1
+# Format 2 adds the lines "causes" and "layers".
+FORMAT = 2
 FILE_NAME = "record.jsonl"
 
 Row = dict[str, Any]
+LAYER_FIGURES = ("signal", "gradient", "curvature", "idle")
 
 
 def record_path(record: bool | str | os.PathLike[str] | None, log_dir: str) -> Path | None:
@@ -39,17 +42,17 @@ class RecordWriter:
             self._file.write("\n")
 
     def write(self, kind: str, row: Row) -> None:
-        self._file.write(json.dumps({"type": kind, **_finite(row)}) + "\n")
+        self._file.write(json.dumps({"type": kind, **finite(row)}) + "\n")
 
     def close(self) -> None:
         self._file.close()
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """JSON has no NaN or infinity."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items() if not _is_non_finite(item)}
-    return value
+        return {key: finite(item) for key, item in value.items() if not _is_non_finite(item)}
+    return list(map(finite, value)) if isinstance(value, list) else value
 
 
 def _is_non_finite(value: Any) -> bool:
@@ -58,16 +61,26 @@ def _is_non_finite(value: Any) -> bool:
 
 @dataclass
 class Run:
-    """`rows` holds, for "step", "spectrum", "validation" and "event", dicts with `step` and `seconds`."""
+    """`rows` holds, for each type of line between the start and the end, dicts with `step` and `seconds`."""
 
     name: str
     mode: str
     rows: dict[str, list[Row]] = field(default_factory=lambda: {kind: [] for kind in _FIELDS})
     finished: bool = False
+    # In steps, once it has finished.
+    length: int | None = None
 
     @property
     def events(self) -> list[Event]:
         return [Event(row["step"], row["kind"], row["reason"], row["details"]) for row in self.rows["event"]]
+
+    @property
+    def causes(self) -> list[Cause]:
+        return [Cause(**cause) for row in self.rows["causes"][-1:] for cause in row["causes"]]
+
+    @property
+    def unexplained(self) -> bool:
+        return any(row["unexplained"] for row in self.rows["causes"][-1:])
 
     @property
     def seconds(self) -> float:
@@ -76,8 +89,8 @@ class Run:
     def rewind(self, step: int) -> None:
         """Drop what a resumed fit is about to do again."""
         for kind, rows in self.rows.items():
-            self.rows[kind] = [row for row in rows if row["step"] < step + (kind in ("validation", "event"))]
-        self.finished = False
+            self.rows[kind] = [row for row in rows if row["step"] < step + (kind in ("validation", "event", "causes"))]
+        self.finished, self.length = False, None
 
 
 _NUMBER = (int, float)
@@ -86,6 +99,8 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "spectrum": {"eigenvalues": list},
     "validation": {"metrics": dict},
     "event": {"kind": str, "reason": str, "details": dict},
+    "causes": {"causes": list, "unexplained": bool},
+    "layers": {"layers": list},
 }
 
 
@@ -116,7 +131,7 @@ def _read_file(path: Path) -> list[Run]:
                 runs.append(Run(str(row.get("name")), str(row.get("mode"))))
             offset = runs[-1].seconds
         elif kind == "end":
-            runs[-1].finished = True
+            runs[-1].finished, runs[-1].length = True, step if isinstance(step := row.get("step"), int) else None
         elif kind in _FIELDS and _is_whole(row, _FIELDS[kind]):
             runs[-1].rows[kind].append(row | {"seconds": row["seconds"] + offset})
         elif following.get("type") != "start":
@@ -137,7 +152,13 @@ def _is_whole(row: Row, fields: dict[str, Any]) -> bool:
     wanted: dict[str, Any] = fields | {"step": int, "seconds": _NUMBER}
     if not all(isinstance(row.get(name), kind) for name, kind in wanted.items()):
         return False
+    causes, layers = row.get("causes", []), row.get("layers", [])
+    if not all(isinstance(part, dict) and isinstance(part.get("name"), str) for part in (*causes, *layers)):
+        return False
+    if any(cause.keys() != Cause.__dataclass_fields__.keys() for cause in causes):
+        return False
     numbers = [
+        *(layer.get(figure, 0) for layer in layers for figure in LAYER_FIGURES),
         row.get("loss", 0),
         row.get("grad_norm", 0),
         *row.get("eigenvalues", []),

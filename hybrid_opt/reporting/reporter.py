@@ -8,13 +8,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from hybrid_opt.curvature.vitals import Vitals
+from hybrid_opt.policy.causes import Cause
 from hybrid_opt.policy.constants import WINDOW
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.diagnosis import spectrum_figures
 from hybrid_opt.remedies.protocol import Curvature, Proposal
 from hybrid_opt.reporting import names, wandb_media
-from hybrid_opt.reporting.record import FORMAT, RecordWriter, Row
-from hybrid_opt.reporting.verdict import summary
+from hybrid_opt.reporting.record import FORMAT, LAYER_FIGURES, RecordWriter, Row, finite
+from hybrid_opt.reporting.verdict import short_summary, summary
 
 _MOST_RECORDED_EIGENVALUES = 64
 # Each table is uploaded whole, so a run with many switches sends one only now and then, and at its end.
@@ -22,10 +24,15 @@ _SECONDS_BETWEEN_TABLES = 60.0
 
 
 class Reporter:
-    """A logger or a record that raises gets one warning and is then left alone. Training goes on."""
+    """A logger or a record that raises gets one warning and is then left alone. Training goes on.
+
+    `position` is the step at which the Trainer logs the latest batch. Under manual optimization that is not its
+    `global_step`.
+    """
 
     def __init__(self, loggers: Sequence[Any], record: Path | None) -> None:
-        self._loggers = list(loggers)
+        self._loggers, self.position = list(loggers), 0
+        self._told: tuple[list[Cause], bool] = ([], False)
         self._record = RecordWriter(record) if record else None
         self._started = self._last_step_ended = time.perf_counter()
         self._sigmasvd_seconds = 0.0
@@ -70,20 +77,40 @@ class Reporter:
         interval: int,
     ) -> None:
         """Log every probe, every SigmaSVD step and the step after, and otherwise as often as the Trainer does."""
+        if not (self._record or self._loggers):
+            return
         now, sigmasvd = time.perf_counter(), remedy is not None and not controller.stint
         if self._eigenvalues:
             self._write("spectrum", {"step": step, "eigenvalues": _thinned(self._eigenvalues)})
         self._sigmasvd_seconds += (now - self._last_step_ended) * sigmasvd
         notable = bool(self._curvature) or self._last_was_sigmasvd or step == 0
         self._last_step_ended, self._last_was_sigmasvd = now, sigmasvd
-        if (notable and (self._record or self._loggers)) or self.is_due(step, interval):
+        if notable or self.is_due(step, interval):
             loss, gradient_norm = read(not notable)
             row: Row = {"step": step, "loss": loss, "grad_norm": gradient_norm, "adam_scale": controller.adam_scale}
             row |= {"remedy": remedy} if remedy else {}
             self._write("step", row | {"sigmasvd": sigmasvd, "sigmasvd_seconds": self._sigmasvd_seconds})
             if notable or _is_log_step(step, interval):
-                self._log(step, controller, loss, gradient_norm, sigmasvd)
+                self._log(controller, loss, gradient_norm, sigmasvd)
         self._curvature, self._eigenvalues = {}, []
+
+    def layers(self, step: int, layers: list[Vitals]) -> None:
+        figures = [{name: getattr(layer, name) for name in LAYER_FIGURES} for layer in layers]
+        rows = [{"name": layer.name} | finite(found) for layer, found in zip(layers, figures, strict=True)]
+        if rows:
+            self._write("layers", {"step": step, "layers": rows})
+            self._log_media(names.LAYER_TABLE, lambda: wandb_media.layer_table(rows))
+
+    def causes(self, controller: Controller) -> None:
+        """Whenever they have changed."""
+        inquiry = controller.inquiry
+        if (causes := inquiry.causes, inquiry.unexplained) == self._told:
+            return
+        self._told = causes, inquiry.unexplained
+        found = {"causes": list(map(asdict, causes)), "unexplained": inquiry.unexplained}
+        self._write("causes", {"step": controller.step} | found)
+        self._log_media(names.CAUSE_TABLE, lambda: wandb_media.cause_table(causes))
+        self._summarize(controller)
 
     def validation(self, step: int, metrics: Mapping[str, Any]) -> None:
         if self._record:
@@ -101,17 +128,18 @@ class Reporter:
 
     def finish(self, controller: Controller) -> None:
         self.events(controller)
+        self.causes(controller)
+        self._summarize(controller)
         if self._events_in_table < len(controller.events):
             self._log_table(controller)
         # The Trainer's own logging ends with the last step, so the totals go on it too.
         totals = {names.SWITCHES: controller.counts.switches, names.ROLLBACKS: controller.counts.rollbacks}
-        last = max(controller.step - 1, 0)
-        self._send(lambda logger: logger.log_metrics(totals | self._times(logger), step=last))
+        self._send(lambda logger: logger.log_metrics(totals | self._times(logger), step=self.position))
         self._write("end", {"step": controller.step, **summary(controller)})
         if self._record:
             self._guarded(self._record, RecordWriter.close)
 
-    def _log(self, step: int, controller: Controller, loss: float, gradient_norm: float, sigmasvd: bool) -> None:
+    def _log(self, controller: Controller, loss: float, gradient_norm: float, sigmasvd: bool) -> None:
         scalars = self._curvature | {
             names.LOSS: loss,
             names.GRADIENT_NORM: gradient_norm,
@@ -121,7 +149,7 @@ class Reporter:
             names.ADAM_SCALE: controller.adam_scale,
         }
         scalars |= {names.REMEDY_STEPS.format(remedy=name): count for name, count in controller.ledger.steps.items()}
-        scalars = {name: value for name, value in scalars.items() if math.isfinite(value)}
+        scalars = finite(scalars)
 
         def log(logger: Any) -> None:
             metrics: dict[str, Any] = scalars | self._times(logger)
@@ -130,7 +158,7 @@ class Reporter:
                     metrics[names.SPECTRUM] = wandb_media.histogram(self._eigenvalues)
                 if sigmasvd and names.LOSS in scalars:
                     metrics[names.SIGMASVD_LOSS] = loss
-            logger.log_metrics(metrics, step=step)
+            logger.log_metrics(metrics, step=self.position)
 
         self._send(log)
 
@@ -142,9 +170,15 @@ class Reporter:
 
     def _log_table(self, controller: Controller) -> None:
         self._events_in_table, self._last_table = len(controller.events), time.perf_counter()
-        step = max(controller.step - 1, 0)
+        self._log_media(names.SWITCH_TABLE, lambda: wandb_media.switch_table(controller.events))
+
+    def _log_media(self, name: str, make: Callable[[], Any]) -> None:
+        self._to_wandb(lambda logger: logger.log_metrics({name: make()}, self.position))
+
+    def _summarize(self, controller: Controller) -> None:
+        cause = next((cause.name for cause in controller.inquiry.causes), "none")
         self._to_wandb(
-            lambda logger: logger.log_metrics({names.SWITCH_TABLE: wandb_media.switch_table(controller.events)}, step)
+            lambda logger: wandb_media.summarize(logger, {names.CAUSE: cause, names.VERDICT: short_summary(controller)})
         )
 
     def _write(self, kind: str, row: Row) -> None:

@@ -1,11 +1,11 @@
 """A run's record as curves that are short enough to draw."""
 
-from itertools import groupby, pairwise
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
 
-from hybrid_opt.reporting.record import Run
+from hybrid_opt.reporting.record import Row, Run
 
 Axis = Literal["step", "seconds"]
 _MOST_POINTS = 1500
@@ -27,18 +27,25 @@ def validation_curve(run: Run, axis: Axis) -> tuple[list[float], list[float]]:
     return [row[axis] for row in rows], [row["metrics"][name] for row in rows]
 
 
-def sigmasvd_spans(run: Run, axis: Axis) -> list[tuple[float, float]]:
-    """Each runs from the end of the row before its first SigmaSVD step to the end of its last."""
+def remedy_spans(run: Run, axis: Axis) -> list[tuple[str, float, float]]:
+    """Each runs from the end of the row before a remedy's first step to the end of its last."""
     spans, before = [], 0.0
-    for sigmasvd, group in groupby(run.rows["step"], key=lambda row: row["sigmasvd"]):
+    for remedy, group in groupby(run.rows["step"], key=_remedy):
         rows = list(group)
-        if sigmasvd:
-            spans.append((rows[0]["step"], rows[-1]["step"] + 1) if axis == "step" else (before, rows[-1]["seconds"]))
-        before = rows[-1]["seconds"]
+        after = rows[-1]["step"] + 1 if axis == "step" else rows[-1]["seconds"]
+        if remedy:
+            spans.append((remedy, rows[0]["step"] if axis == "step" and rows[0]["sigmasvd"] else before, after))
+        before = after
     return spans
 
 
-def sigmasvd_seconds(run: Run) -> float:
-    # The running total starts again at each resume.
-    totals = [0.0] + [row["sigmasvd_seconds"] for row in run.rows["step"]]
-    return sum(now - before if now >= before else now for before, now in pairwise(totals))
+def seconds_by_remedy(run: Run) -> dict[str, float]:
+    seconds: dict[str, float] = {}
+    for remedy, start, end in remedy_spans(run, "seconds"):
+        seconds[remedy] = seconds.get(remedy, 0.0) + end - start
+    return seconds
+
+
+def _remedy(row: Row) -> str:
+    """The oldest records do not name it."""
+    return str(row.get("remedy", "SigmaSVD" * row["sigmasvd"]))

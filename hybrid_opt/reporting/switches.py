@@ -1,7 +1,7 @@
 """Events grouped into the phases that they tell of."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hybrid_opt.policy.events import Event
 
@@ -14,6 +14,8 @@ class Episode:
 
     start: Event
     end: Event | None = None
+    # Those that took a turn.
+    remedies: list[str] = field(default_factory=list)
 
     @property
     def rotated(self) -> bool:
@@ -39,6 +41,8 @@ def episodes(events: Iterable[Event]) -> list[Episode]:
             found.append(Episode(event))
         elif event.kind == "switch_to_adam" and found:
             found[-1].end = event
+        if event.kind in (*_SWITCHES, "change_remedy") and found and "remedy" in event.details:
+            found[-1].remedies.append(str(event.details["remedy"]))
     return found
 
 

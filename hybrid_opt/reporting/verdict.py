@@ -4,23 +4,24 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
-from hybrid_opt.policy.constants import SHORTEST_STINT
+from hybrid_opt.policy.causes import Cause
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.events import Event
 from hybrid_opt.remedies.choice import NAMES
 from hybrid_opt.remedies.rotated import Rotated
 from hybrid_opt.reporting.record import Run
-from hybrid_opt.reporting.series import sigmasvd_seconds
+from hybrid_opt.reporting.series import seconds_by_remedy
 from hybrid_opt.reporting.switches import Episode, episodes
 
 _PLACES = {
-    "saddle": "at a saddle: the loss curves down in some directions, but the gradient hardly points along them",
-    "flat region": "in a flat region: some layers have next to no effect on the loss, so little gradient reaches them",
-    "ill-conditioned": "in an ill-conditioned valley: a few steep directions hold back the step in all the others",
+    "saddle": "at a saddle: the loss curves down in some directions",
+    "flat region": "in a flat region: along some directions the loss has next to no curvature",
+    "ill-conditioned": "in an ill-conditioned valley: a Newton step promises more than the optimizer gains",
     "plateau": "on a plateau, or at this model's floor: it does not do far better than one that ignores its inputs",
     "near a minimum": "near a minimum, as far as the probe could see",
-    "noise-limited": "at the noise of its batches: try a larger batch or a lower learning rate",
+    "noise-limited": "where a Newton step gained nothing beyond its batch's noise",
 }
+NO_CAUSE = "No known cause fits what was measured of the layers and of the optimizer's step."
 
 
 def summary(controller: Controller) -> dict[str, Any]:
@@ -28,13 +29,21 @@ def summary(controller: Controller) -> dict[str, Any]:
 
 
 def short_summary(controller: Controller) -> str:
-    counts, rotated = controller.counts, controller.ledger.steps.get(Rotated.name)
-    return (
-        f"HybridOptimization: {counts.adam_steps:,} Adam steps, {counts.sigmasvd_steps:,} SigmaSVD steps"
+    """A line for each cause, one for what was done, and one of counts."""
+    counts, rotated, inquiry = controller.counts, controller.ledger.steps.get(Rotated.name), controller.inquiry
+    story = _story(controller.events, controller.mode, bool(inquiry.causes or inquiry.unexplained))
+    tally = (
+        f"{counts.adam_steps:,} Adam steps, {counts.sigmasvd_steps:,} SigmaSVD steps"
         f"{_by_remedy(controller.ledger.steps)}, {f'{rotated:,} rotated steps, ' if rotated else ''}"
-        f"{counts.probes:,} probes, {counts.switches} switches, {counts.rollbacks} rollbacks. "
-        + " ".join(_story(controller.events, controller.mode))
+        f"{counts.probes:,} probes, {counts.switches} switches, {counts.rollbacks} rollbacks, "
+        f"and the extra work of {counts.extra_work:,.0f} Adam steps."
     )
+    return "\n".join([*explanation(inquiry.causes, inquiry.unexplained), " ".join(story), tally])
+
+
+def explanation(causes: list[Cause], unexplained: bool) -> list[str]:
+    told = [f"{'Also' if i else 'Likely cause'}: {cause}" for i, cause in enumerate(causes)]
+    return told or [NO_CAUSE] * unexplained
 
 
 def _by_remedy(steps: dict[str, int]) -> str:
@@ -44,21 +53,20 @@ def _by_remedy(steps: dict[str, int]) -> str:
 
 
 def verdict(run: Run) -> list[str]:
-    """Where training stalled, what kind of place that was, and what the steps gained and cost."""
-    sentences, steps = _story(run.events, run.mode), run.rows["step"]
+    """What follows the causes: where training stalled, which remedies ran, and what they gained and cost."""
+    sentences, steps = _story(run.events, run.mode, bool(run.causes or run.unexplained)), run.rows["step"]
     losses = [row["loss"] for row in steps if "loss" in row]
-    if spent := sigmasvd_seconds(run):
-        taken = _by_remedy(Counter(str(row["remedy"]) for row in steps if "remedy" in row))
-        sentences.append(f"SigmaSVD steps{taken} took {spent:.1f} s of the run's {run.seconds:.1f} s.")
+    if spent := [f"{name} steps took {seconds:.1f} s" for name, seconds in seconds_by_remedy(run).items()]:
+        sentences.append(f"Of the run's {run.seconds:.1f} s, {' and '.join(spent)}.")
     if losses:
-        length = f"{steps[-1]['step'] + 1:,} steps"
+        length = f"{run.length or steps[-1]['step'] + 1:,} steps"
         sentences.append(f"In {length} the training loss went from {losses[0]:.4g} to {losses[-1]:.4g}.")
     if not run.finished:
         sentences.append("The record stops before the end of the fit: the run was killed, or is still going.")
     return sentences
 
 
-def _story(events: list[Event], mode: str) -> list[str]:
+def _story(events: list[Event], mode: str, troubled: bool) -> list[str]:
     if mode == "off":
         return ["The optimizer ran alone, with no probes."]
     failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"][:1]
@@ -77,34 +85,45 @@ def _story(events: list[Event], mode: str) -> list[str]:
         )
     phases, stints = ([part for part in episodes(events) if part.rotated == wanted] for wanted in (False, True))
     if not (sentences or stints):
-        return failures or ["No stall was found, and training was left as it was."]
+        return failures or [f"{'Training' if troubled else 'No stall was found, and training'} was left as it was."]
     gains = [_gains(phases, mode)] if phases or not stints else []
-    return [*sentences, *gains, *_stints(stints), *_cut_short(events), *_caveats(events), *failures]
+    return [*sentences, *_restarts(events), *gains, *_stints(stints), *_cut_short(events), *_caveats(events), *failures]
+
+
+def _restarts(events: list[Event]) -> list[str]:
+    return [
+        f"It started again from the first weights{', rescaled' * ('shrinkage' in event.details)}."
+        for event in events
+        if event.kind == "rewind"
+    ][:1]
 
 
 def _stints(stints: list[Episode]) -> list[str]:
     ends = [(stint.start.step, stint.end.details) for stint in stints if stint.end]
     sentences = [
         f"From step {step:,}, {end['steps']:,} rotated steps took the training loss from {end['loss_before']:.4g} "
-        f"to {end['loss_after']:.4g}."
+        f"to {end['loss_after']:.4g}, for the work of {end['work']:,.0f} Adam steps."
         for step, end in ends
         if end["paid"]
     ][:2]
-    if (idle := sum(int(end["steps"]) for _, end in ends if not end["paid"])) >= SHORTEST_STINT / 2:
-        sentences.append(f"{idle:,} rotated steps found no way down, so the loss may have been at its floor.")
+    if idle := sum(int(end["steps"]) for _, end in ends if not end["paid"]):
+        sentences.append(f"{idle:,} rotated steps did not halve the loss.")
     return sentences
 
 
 def _caveats(events: list[Event]) -> list[str]:
     undone = [event for event in events if event.kind == "rollback" and event.details.get("diagnosis") == "overfitting"]
-    sentences = [
-        f"At step {event.step:,} the latest steps were undone for overfitting: {event.details['metric']} had gone from "
-        f"{event.details['metric_before']:.4g} to {event.details['metric_after']:.4g}."
-        + " Try more data or regularization."
-        * bool(event.details.get("all_undone"))
-        for event in undone[:1]
-    ]
-    return sentences + [event.reason for event in events if event.kind in ("exempt", "unchecked")][:3]
+    notes = [event.reason for event in events if event.kind in ("exempt", "unchecked")]
+    return [*map(_undoing, undone[:1]), *notes[:3]]
+
+
+def _undoing(event: Event) -> str:
+    metric, before, after = (event.details[name] for name in ("metric", "metric_before", "metric_after"))
+    sure = bool(event.details.get("all_undone"))
+    return (
+        f"At step {event.step:,} the latest steps were undone {'for' if sure else 'as possible'} overfitting: {metric} "
+        f"had gone from {before:.4g} to {after:.4g}.{' Try more data or regularization.' * sure}"
+    )
 
 
 def _cut_short(events: list[Event]) -> list[str]:
@@ -120,14 +139,19 @@ def _gains(phases: list[Episode], mode: str) -> str:
     if not ends:
         return "This run was only monitored." if mode == "monitor" else "No SigmaSVD phase was completed."
     work = sum(float(end.get("work", 0)) for end in ends)
+    who = f"SigmaSVD ({', '.join(names)} steps)" if (names := _remedies(phases)) else "SigmaSVD"
     kept = [end for end in ends if "loss_after" in end]
     if not kept:
-        return f"SigmaSVD found no gain, so its steps were undone. Trying cost the work of {work:,.0f} Adam steps."
+        return f"{who} found no gain, so its steps were undone. Trying cost the work of {work:,.0f} Adam steps."
     best = max(kept, key=lambda end: float(end["loss_before"]) - float(end["loss_after"]))
     change = f"from {float(best['loss_before']):.4g} to {float(best['loss_after']):.4g}"
     if len(ends) == 1:
-        return f"SigmaSVD took the loss {change}, for the work of {work:,.0f} Adam steps."
+        return f"{who} took the loss {change}, for the work of {work:,.0f} Adam steps."
     return (
-        f"{len(kept)} of {len(ends)} SigmaSVD phases lowered the loss, the best one {change}. "
+        f"{len(kept)} of {len(ends)} phases of {who} lowered the loss, the best one {change}. "
         f"Together they cost the work of {work:,.0f} Adam steps."
     )
+
+
+def _remedies(phases: list[Episode]) -> list[str]:
+    return list(dict.fromkeys(name for phase in phases for name in phase.remedies))

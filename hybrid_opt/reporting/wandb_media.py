@@ -1,14 +1,14 @@
 """What only W&B can take: histograms, tables and summaries."""
 
-import netrc
-import os
+from dataclasses import astuple, fields
 from typing import Any
-from urllib.parse import urlparse
 
 import numpy as np
 
+from hybrid_opt.policy.causes import Cause
 from hybrid_opt.policy.events import Event
 from hybrid_opt.reporting import names
+from hybrid_opt.reporting.record import LAYER_FIGURES, Row
 from hybrid_opt.reporting.scales import SCALE_LIMIT, signed_log
 from hybrid_opt.reporting.switches import COLUMNS, switch_rows
 
@@ -23,14 +23,21 @@ _SUMMARIES = {
 
 
 def has_key() -> bool:
-    """Whether W&B could log in without asking. Reads the environment and the netrc file, and nothing else."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    """Whether W&B could log in without asking. It knows best where its keys are, and is asked without the network."""
+    import wandb
+
     try:
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
-        return False
+        from wandb.sdk.lib.wbauth import authenticate_session
+
+        host = wandb.sdk.wandb_setup.singleton().settings.base_url
+        return authenticate_session(host=host, source="hybrid-opt", prompt=False, update_session=False) is not None
+    except (ImportError, TypeError):
+        # Older releases.
+        return bool(wandb.api.api_key)  # type: ignore[attr-defined]
+    except wandb.errors.AuthenticationError as error:
+        raise ValueError(
+            f"W&B's key cannot be used ({error}). Run `wandb login`, or set WANDB_MODE=offline."
+        ) from error
 
 
 def is_wandb(logger: Any) -> bool:
@@ -40,7 +47,9 @@ def is_wandb(logger: Any) -> bool:
 
 def define_summaries(logger: Any) -> None:
     for name, summary in _SUMMARIES.items():
-        logger.experiment.define_metric(name, step_metric=names.STEP_AXIS, summary=summary)
+        logger.experiment.define_metric(
+            names.prefixed(name, logger._prefix), step_metric=names.STEP_AXIS, summary=summary
+        )
 
 
 def histogram(eigenvalues: list[float]) -> Any:
@@ -52,6 +61,23 @@ def histogram(eigenvalues: list[float]) -> Any:
 
 
 def switch_table(events: list[Event]) -> Any:
+    return _table(COLUMNS, switch_rows(events))
+
+
+def cause_table(causes: list[Cause]) -> Any:
+    return _table([field.name for field in fields(Cause)], [list(astuple(cause)) for cause in causes])
+
+
+def layer_table(layers: list[Row]) -> Any:
+    columns = ["name", *LAYER_FIGURES]
+    return _table(columns, [[layer.get(column) for column in columns] for layer in layers])
+
+
+def summarize(logger: Any, texts: dict[str, str]) -> None:
+    logger.experiment.summary.update({names.prefixed(name, logger._prefix): text for name, text in texts.items()})
+
+
+def _table(columns: list[str], rows: list[list[Any]]) -> Any:
     import wandb
 
-    return wandb.Table(columns=list(COLUMNS), data=switch_rows(events)[-_LONGEST_TABLE:])
+    return wandb.Table(columns=list(columns), data=rows[-_LONGEST_TABLE:])

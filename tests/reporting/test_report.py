@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.page import write_report
 from hybrid_opt.reporting.record import read_runs
-from hybrid_opt.reporting.series import curve, sigmasvd_spans
+from hybrid_opt.reporting.series import curve, remedy_spans
 from hybrid_opt.reporting.verdict import verdict
 from tests.training import fit, loader, saddle
 
@@ -39,10 +39,18 @@ def test_the_record_holds_the_run_and_the_page_opens_with_its_verdict():
     callback = recorded()
     (run,) = read_runs(Path("run"))
     assert run.events == callback.events
-    assert sum(end - start for start, end in sigmasvd_spans(run, "step")) == callback.summary()["sigmasvd_steps"]
+    assert sum(end - start for _, start, end in remedy_spans(run, "step")) == callback.summary()["sigmasvd_steps"]
     page = Page(write_report([RECORD], Path("report.html")))
-    assert page.text.index("Training stalled at step 23, at a saddle") < page.text.index("Training loss")
-    assert "SigmaSVD took the loss from" in page.text
+    assert run.causes == callback.causes
+    parts = (
+        "Likely cause: no gradient",
+        "xavier_uniform_",
+        "at a saddle",
+        "(factored steps) took the loss",
+        "By layer",
+    )
+    assert (places := [page.text.index(part) for part in parts]) == sorted(places)
+    assert [layer["name"] for layer in run.rows["layers"][0]["layers"]] == ["network.0", "network.2"]
     assert not any("src" in attributes or "href" in attributes for _, attributes in page.tags)
 
 
@@ -88,15 +96,17 @@ def test_names_and_reasons_stay_text():
     words = '</script><img src=x> <a href="y">{{ 7 }} & more'
     recorded()
     rows = [json.loads(line) for line in RECORD.read_text().splitlines()]
-    RECORD.write_text(
-        "\n".join(json.dumps(row | {key: words for key in ("name", "reason") if key in row}) for row in rows)
-    )
+    for part in (part for row in rows for part in (row, *row.get("causes", []), *row.get("layers", []))):
+        part |= {key: words for key in ("name", "reason", "remedy", "where", "evidence") if key in part}
+        part |= {"advice": f"`{words}` {words}"} if "advice" in part else {}
+    RECORD.write_text("\n".join(map(json.dumps, rows)))
     path = write_report([RECORD], Path("report.html"))
     page = Page(path)
     assert page.text.count(words) >= 3
     assert not {"img", "a"} & {tag for tag, _ in page.tags}
     # Plotly draws its own labels, so there the tags must be escaped as well.
-    assert "&lt;a href" in path.read_text("utf-8").split("</head>")[1].split("Plotly.newPlot")[1]
+    assert "&lt;a href" in (body := path.read_text("utf-8").split("</head>")[1])
+    assert "u003ca href" not in body
 
 
 def test_a_long_record_gives_a_short_page():
@@ -111,7 +121,8 @@ def test_a_long_record_gives_a_short_page():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"format": 1', '"format": 2'), "Upgrade hybrid_opt"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "Upgrade hybrid_opt"),
+        (lambda text: text.replace('"advice"', '"tip"'), "line"),
         (lambda text: "step,loss\n", "not a run record"),
         (lambda text: text.replace('"loss": ', '"loss": "high", "was": ', 1), "line 2"),
     ],

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -13,26 +14,39 @@ from hybrid_opt.remedies.choice import NAMES
 from hybrid_opt.reporting import names
 from hybrid_opt.reporting.scales import signed_log
 from hybrid_opt.reporting.wandb_media import has_key
-from tests.training import fit, loader, saddle
+from tests.training import Regressor, fit, loader, saddle
 
 
-def history(folder):
+@contextmanager
+def closing_wandb():
+    try:
+        yield
+    finally:
+        wandb.finish()
+        wandb.teardown()
+
+
+def read_back(folder):
     (file,) = Path(folder).glob("wandb/offline-run-*/run-*.wandb")
     command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", file]
     records = map(json.loads, subprocess.run(command, capture_output=True, check=True, text=True).stdout.splitlines())
-    return file.parent, [record["history"]["item"] for record in records if "history" in record]
+    return file.parent, list(records)
+
+
+def history(records):
+    return [record["history"]["item"] for record in records if "history" in record]
 
 
 @pytest.mark.filterwarnings("error:HybridOptimization")
 def test_eigenvalues_and_switches_are_read_back_from_an_offline_run():
     callback = HybridOptimization()
-    try:
+    with closing_wandb():
         fit(saddle(), loader(512), callback, max_steps=60, logger=WandbLogger(offline=True, project="test"))
-    finally:
-        wandb.finish()
-        wandb.teardown()
-    folder, rows = history(".")
-    probe = callback.events[0]
+        told = wandb.run.summary[names.CAUSE], wandb.run.summary[names.VERDICT]
+    assert told[0] == callback.causes[0].name
+    assert told[1].startswith(f"Likely cause: {callback.causes[0]}")
+    folder, records = read_back(".")
+    probe, rows = callback.events[0], history(records)
     (row,) = [row for row in rows if row[names.STEP_AXIS] == probe.step and names.EIGENVALUE_MIN in row]
     assert row[names.EIGENVALUE_MIN] == pytest.approx(probe.details["eigenvalue_min"])
     assert row[names.EIGENVALUE_MIN] < 0 < row[names.EIGENVALUE_MAX]
@@ -43,20 +57,61 @@ def test_eigenvalues_and_switches_are_read_back_from_an_offline_run():
     assert sum(names.SIGMASVD_LOSS in row for row in rows) == callback.summary()["sigmasvd_steps"]
     assert rows[-1][names.SWITCHES] == callback.summary()["switches"] == 2
     assert rows[-1][names.SIGMASVD_SECONDS] > 0
-    path = [row[key] for row in rows if (key := f"{names.SWITCH_TABLE}.path") in row][-1]
-    table = json.loads((folder / "files" / path).read_text())
-    first = dict(zip(table["columns"], table["data"][0], strict=True))
+
+    def first_row(name):
+        path = [row[key] for row in rows if (key := f"{name}.path") in row][-1]
+        table = json.loads((folder / "files" / path).read_text())
+        return dict(zip(table["columns"], table["data"][0], strict=True))
+
+    assert first_row(names.CAUSE_TABLE) == vars(callback.causes[0])
+    assert first_row(names.LAYER_TABLE)["name"] == "network.0"
+    first = first_row(names.SWITCH_TABLE)
     assert (first["step"], first["diagnosis"], first["reason"]) == (probe.step, "saddle", callback.events[1].reason)
     assert first["outcome"].startswith("paid")
 
 
-def test_a_key_is_found_in_the_environment_or_netrc(monkeypatch):
-    assert not has_key()
-    Path("no-netrc").write_text("machine api.wandb.ai login user password made-up\n")
-    assert has_key()
-    Path("no-netrc").unlink()
-    monkeypatch.setenv("WANDB_API_KEY", "made-up")
-    assert has_key()
+class Accumulating(Regressor):
+    automatic_optimization = False
+
+    def training_step(self, batch, batch_idx):
+        self.manual_backward(super().training_step(batch, batch_idx))
+        if batch_idx % 4 == 3:
+            self.optimizers().step()
+            self.optimizers().zero_grad()
+
+
+def test_a_prefix_is_honoured_and_the_axis_never_runs_backwards():
+    with closing_wandb():
+        logger = WandbLogger(offline=True, project="test", prefix="mine")
+        fit(Accumulating(), loader(), HybridOptimization("monitor"), max_steps=30, logger=logger, log_every_n_steps=5)
+        assert f"mine-{names.VERDICT}" in dict(wandb.run.summary)
+    _, records = read_back(".")
+    steps = [row[names.STEP_AXIS] for row in history(records)]
+    assert steps == sorted(steps)
+    assert [row[names.STEP_AXIS] for row in history(records) if f"mine-{names.LOSS}" in row][-1] == 119
+    defined = {record["metric"].get("name") for record in records if "metric" in record}
+    assert f"mine-{names.LOSS}" in defined
+    assert names.LOSS not in defined
+
+
+@pytest.mark.parametrize("host", [None, "https://wandb.invalid"])
+def test_the_key_that_wandb_login_saves_is_found(host, monkeypatch):
+    from wandb.sdk.lib.wbauth import write_netrc_auth
+
+    if host:
+        monkeypatch.setenv("WANDB_BASE_URL", host)
+    wandb.teardown()
+    with closing_wandb():
+        assert not has_key()
+        write_netrc_auth(host=host or wandb.Settings().base_url, api_key="a" * 40)
+        Path("no-netrc").chmod(0o644)
+        assert has_key()
+
+
+def test_a_key_in_the_environment_is_found(monkeypatch):
+    monkeypatch.setenv("WANDB_API_KEY", "a" * 40)
+    with closing_wandb():
+        assert has_key()
 
 
 def test_the_dashboard_shows_every_metric(capsys):
@@ -64,7 +119,9 @@ def test_the_dashboard_shows_every_metric(capsys):
     text = capsys.readouterr().out
     assert json.loads(text)["project"] == "mine"
     metrics = {value.format(remedy=remedy) for name, value in vars(names).items() if name.isupper() for remedy in NAMES}
-    assert [metric for metric in metrics if f'"{metric}"' not in text] == []
+    assert [metric for metric in metrics if f'{metric}"' not in text] == []
+    assert main(["dashboard", "--dry-run", "--prefix", "mine"]) == 0
+    assert '"hybrid' not in capsys.readouterr().out.replace('"hybrid-opt"', "")
 
 
 @pytest.mark.parametrize(("arguments", "message"), [([], "--entity"), (["--entity", "me"], "wandb login")])

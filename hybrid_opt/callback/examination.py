@@ -1,0 +1,174 @@
+"""Gathering the evidence for a cause, from kept batches. It changes nothing, and draws on no generator of the run."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from itertools import takewhile
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrid_opt.callback.batches import sample_count
+from hybrid_opt.callback.dry_run import can_dry_run, dry_step, persistence
+from hybrid_opt.callback.optimizers import Optimizers
+from hybrid_opt.callback.session import Session
+from hybrid_opt.curvature import cost
+from hybrid_opt.curvature.kernels import usual_kernels
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.signal import blind_loss
+from hybrid_opt.curvature.vectors import assign, flatten, leaf_of, random_like, unflatten, visiting
+from hybrid_opt.curvature.vitals import Vitals, layers_of, survey
+from hybrid_opt.policy.constants import LEAST_GAIN, LONG_LINE, MUCH_LEARNT, NOTHING_LEARNT, SAFE_RISE, SMALL_BATCH
+from hybrid_opt.policy.evidence import Evidence, Line, Look, Rounding
+from hybrid_opt.policy.progress import gain
+
+# The multiples of the step that are tried.
+_SHORTER, _LONGER = [4.0**-power for power in range(1, 11)], [LONG_LINE * 4.0**power for power in range(-1, 9)]
+# A loss that changes by less may not have changed at all.
+_LEVEL = 1e-5
+# For the count of work: operations to watch a layer, and passes over the weights to visit a point.
+_CALLS_A_LAYER, _TOUCHES = 200, 10
+
+
+@dataclass
+class Examination:
+    """`module` is the LightningModule."""
+
+    session: Session
+    module: Any
+    optimizers: Optimizers
+
+    def __post_init__(self) -> None:
+        pool = self.session.pool
+        # Momentum remembers the latest batches, so the judges are the oldest ones and the one that is still to come.
+        self._judge = self.session.over([*pool.reference[: len(pool.fit) - 1], pool.recent[-1]])
+        self._source = self.session.over(pool.sketch or pool.fit)
+        self._params, self._ranks = self.session.params, self.session.ranks
+
+    def evidence(self, known: Evidence, first_weights: Tensor | None, trouble: str, monitored: bool) -> Evidence:
+        """`known` holds what the run's history says. The less is wrong, the less is measured."""
+        thorough = trouble not in ("routine", "slow")
+        with usual_kernels():
+            loss, blind = blind_loss(self._judge)
+        learnt = math.inf if blind is None else gain(blind, loss, known.floor) if math.isfinite(blind) else -math.inf
+        found = replace(known, now=Look(loss), learnt=learnt, home=self._home(), samples=self._samples())
+        contented = blind is not None and learnt > MUCH_LEARNT and not thorough
+        if math.isfinite(loss):
+            # A recurrent layer's second derivative is dear, and only the report wants it.
+            bends = monitored or (thorough and not self.session.prices.surcharge)
+            loss, layers = self._survey(order=2 if bends else 1)
+            found = replace(found, now=Look(loss, layers), cut_off=self._cut_off(layers))
+            found = found if contented or trouble == "routine" else self._with_step(found)
+        if first_weights is not None and not contented:
+            with visiting(self._params, first_weights.to(self._params[0].device)):
+                level, layers = self._survey(order=0)
+                step = self._step(self._source, fresh=True)[1] if thorough else None
+                found = replace(found, first=Look(level, layers, self._line(step, upwards=False)))
+        return found
+
+    def _with_step(self, found: Evidence) -> Evidence:
+        gradient, step = self._step(self._source)
+        found = replace(found, now=replace(found.now, line=self._line(step)))
+        if found.stalled or self._params[0].element_size() == 2:
+            found = replace(found, rounding=self._rounding(step))
+        if (found.stalled or found.samples < SMALL_BATCH) and found.learnt > NOTHING_LEARNT:
+            found = replace(found, noise=self._noise(gradient, step))
+        return found
+
+    def _survey(self, order: int) -> tuple[float, list[Vitals]]:
+        held = set(self.optimizers.params)
+        self._judge.spend(cost.seconds(calls=_CALLS_A_LAYER * len(held) / 2))
+        with nullcontext() if order == 2 else usual_kernels():
+            return survey(self._judge, self.module, held, order)
+
+    def _step(self, objective: Objective, fresh: bool = False) -> tuple[Tensor, Tensor | None]:
+        """The gradient, and the optimizer's step for it if that can be found."""
+        gradient = self.session.gradient(objective)
+        if not can_dry_run(self.optimizers):
+            return gradient, None
+        objective.spend(
+            cost.seconds(calls=20 * len(self._params), elements=4 * _TOUCHES * len(gradient), dtype=gradient.dtype)
+        )
+        return gradient, dry_step(self.optimizers, self._params, self._clipped(gradient), fresh)
+
+    def _clipped(self, gradient: Tensor) -> Tensor:
+        trainer = self.module.trainer
+        if not (limit := trainer.gradient_clip_val):
+            return gradient
+        if trainer.gradient_clip_algorithm == "value":
+            return gradient.clamp(-limit, limit)
+        return gradient * (limit / gradient.norm()).clamp_max(1.0)
+
+    def _line(self, step: Tensor | None, upwards: bool = True) -> Line | None:
+        """Shorter steps are tried if this one overshoots, and otherwise much longer ones."""
+        if step is None:
+            return None
+        with visiting(self._params) as origin, usual_kernels():
+
+            def loss_at(multiple: float) -> float:
+                return self._loss_at(origin + multiple * step)
+
+            start, at_step = loss_at(0), loss_at(1)
+            size = abs(start - self.session.floor)
+            safe, slack = start + SAFE_RISE * size, _LEVEL * abs(start)
+            overshoots = at_step > safe and (at_step + loss_at(-1)) / 2 > safe
+            best, lowest = 1.0, at_step
+            for multiple in _SHORTER if overshoots else _LONGER if upwards else ():
+                loss = loss_at(multiple)
+                if (lowest <= safe and loss > lowest - LEAST_GAIN * size) if overshoots else loss > lowest + slack:
+                    break
+                best, lowest = multiple, loss
+        return Line(start, at_step, best, lowest, overshoots)
+
+    def _noise(self, gradient: Tensor, step: Tensor | None) -> float:
+        """In a steady state, noise of covariance C under steps of −P·g holds the loss tr(PC) / 4 above its floor."""
+        pool = self.session.pool
+        if step is None or not pool.sketch:
+            return math.nan
+        other, other_step = self._step(self._judge)
+        assert other_step is not None
+        trace = ((gradient - other) * (other_step - step) * persistence(self.optimizers, self._params)).sum() / 2
+        batches = len(pool.fit) * self.session.prices.share / self.module.trainer.accumulate_grad_batches
+        return batches * float(trace) / 4
+
+    def _rounding(self, step: Tensor | None) -> Rounding:
+        stored = max(self._params, key=Tensor.numel).dtype
+        mixed = {"16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
+        dtype = mixed.get(self.module.trainer.precision, stored)
+        with visiting(self._params) as origin, usual_kernels():
+            nudge = torch.finfo(dtype).eps * origin * random_like(origin, torch.Generator().manual_seed(0)).sign()
+            here, there = self._loss_at(origin), self._loss_at(origin + nudge)
+        lost = math.nan
+        if step is not None:
+            unmoved = flatten(unflatten(origin + step, self._params)) == origin
+            lost = float((step * unmoved).square().sum() / step.square().sum())
+        names = [str(kind).removeprefix("torch.") for kind in (dtype, stored)]
+        return Rounding(names[0], abs(there - here), names[1], lost)
+
+    def _cut_off(self, layers: list[Vitals]) -> list[str]:
+        """A layer whose output is thrown away gets no gradient either, and needs none."""
+        modules = {name or type(self.module).__name__: part for name, part in layers_of(self.module).items()}
+        names = [layer.name for layer in layers if layer.stepped and layer.ran and not layer.reached]
+        if not self._ranks.all(bool(names)):
+            return []
+        silent = {param for name in names for param in modules[name].parameters()}
+        with visiting(self._params) as origin, usual_kernels():
+            here = self._judge.value_at(origin)
+            parts = zip(self._params, unflatten(origin, self._params), strict=True)
+            assign(self._params, flatten([part / 2 if leaf_of(param) in silent else part for param, part in parts]))
+            return names if self._judge.value_at(flatten(self._params)) != here else []
+
+    def _loss_at(self, point: Tensor) -> float:
+        self._judge.spend(cost.seconds(calls=20, elements=_TOUCHES * len(point), dtype=point.dtype))
+        return self._judge.value_at(point)
+
+    def _samples(self) -> int:
+        (samples,) = self._ranks.mean_of(sample_count(self.session.pool.recent[-1].batch))
+        return round(samples)
+
+    def _home(self) -> str:
+        trained = {leaf_of(param) for param in self._params}
+        paths = [name.split(".")[:-1] for name, param in self.module.named_parameters() if param in trained]
+        shared = takewhile(lambda level: len(set(level)) == 1, zip(*paths, strict=False))
+        return ".".join(level[0] for level in shared) or type(self.module).__name__

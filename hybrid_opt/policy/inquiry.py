@@ -1,0 +1,99 @@
+"""When a run is examined for a cause, and which causes stand."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from hybrid_opt.policy import constants
+from hybrid_opt.policy.causes import FAULTS, Cause
+from hybrid_opt.policy.monitor import Monitor, Window
+from hybrid_opt.policy.progress import gain
+
+# "outrun": a scout is far ahead. "routine": no trouble, but a monitored run has its layers looked at.
+Trouble = Literal["routine", "slow", "outrun", "stalled", "diverging"]
+_URGENCY: tuple[str, ...] = get_args(Trouble)
+_NEVER = 2**62
+
+
+@dataclass
+class Suspicion:
+    """A cause that is dropped if the optimizer alone halves the `loss` before the step `until`."""
+
+    cause: Cause
+    loss: float
+    until: int
+
+
+@dataclass
+class Inquiry:
+    """A run that is plainly healthy is never examined. `due` names the trouble that asks for an examination now."""
+
+    due: str | None = None
+    suspicions: list[Suspicion] = field(default_factory=list)
+    # For each trouble, the step before which it asks for no other examination.
+    rests: dict[str, int] = field(default_factory=dict)
+    # Whether a stall or a divergence was examined, and fitted no cause.
+    unexplained: bool = False
+    # The loss at the first step, the highest finite mean since, and the latest learning rate.
+    opening: float = math.nan
+    peak: float = -math.inf
+    rate: float = math.nan
+
+    @property
+    def causes(self) -> list[Cause]:
+        return [suspicion.cause for suspicion in self.suspicions]
+
+    def on_window(self, window: Window, monitor: Monitor, step: int) -> None:
+        """Of the optimizer's own steps."""
+        self.rate = window.learning_rate
+        if math.isnan(self.opening):
+            self.opening = window.opening
+        if math.isfinite(window.loss):
+            self.peak = max(self.peak, window.loss)
+        if self.suspicions and monitor.buckets:
+            self.suspicions = [
+                one
+                for one in self.suspicions
+                if step > one.until or gain(one.loss, monitor.loss, monitor.floor) < constants.CLEAR_GAIN
+            ]
+        if gain(self.opening, window.loss, monitor.floor) < -constants.DAMAGE and not math.isnan(self.opening):
+            self.ask("diverging", step)
+        elif monitor.stuck:
+            self.ask("stalled", step)
+        elif monitor.sluggish and step >= _worth_a_look(gain(self.opening, monitor.loss, monitor.floor)):
+            self.ask("slow", step)
+
+    def ask(self, trouble: Trouble, step: int) -> None:
+        if step >= self.rests.get(trouble, 0) and _URGENCY.index(trouble) >= _URGENCY.index(self.due or "routine"):
+            self.due = trouble
+
+    def on_causes(self, causes: list[Cause], step: int, loss: float, troubled: bool) -> None:
+        """`loss` is the level that a recovery must start from. `troubled` says that the trouble was confirmed."""
+        known = {cause.name for cause in self.causes}
+        fresh = [cause for cause in causes if cause.name not in known]
+        self.suspicions += [Suspicion(cause, loss, 0 if cause.name in FAULTS else _much_later(step)) for cause in fresh]
+        self.unexplained |= troubled and not causes
+
+    def adjourn(self, step: int) -> None:
+        """Slowness is examined once, since every run ends in it."""
+        self.rests[str(self.due)] = _NEVER if self.due == "slow" else _much_later(step)
+        if self.due in ("stalled", "outrun"):
+            self.rests["slow"] = _NEVER
+        self.due = None
+
+    def on_switch(self) -> None:
+        """What a remedy gains says nothing against a cause."""
+        self.due = None
+        for suspicion in self.suspicions:
+            suspicion.until = 0
+
+
+def _much_later(step: int) -> int:
+    return constants.EXAMINATION_SPACING * max(step, constants.FIRST_EXAMINATION)
+
+
+def _worth_a_look(gained: float) -> float:
+    """The step from which a slow run is examined, given its gain since the first."""
+    if gained < constants.CLEAR_GAIN:
+        return constants.FIRST_EXAMINATION
+    return constants.LATE_EXAMINATION if gained < constants.MUCH_LEARNT else math.inf

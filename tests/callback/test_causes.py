@@ -1,0 +1,148 @@
+"""Each cause is planted in two kinds of model, and must be found first. Then its advice is typed in, as written."""
+
+import io
+import re
+
+import pytest
+import torch
+from torch import nn
+
+from hybrid_opt import HybridOptimization
+from hybrid_opt.reporting.verdict import NO_CAUSE
+from tests.callback.patients import Case, train
+from tests.training import Parity, Regressor, deep_sigmoid, fading, fit, full_batch, loader, parity_loader, saddle
+
+
+def momentum(params, lr):
+    return torch.optim.SGD(params, lr, momentum=0.9)
+
+
+def enlarge(module):
+    for param in module.network.body.parameters():
+        param.mul_(30)
+
+
+def silence(module):
+    module.network.body[2].bias.fill_(-10)
+
+
+def typed_in(case, cause):
+    """The case after its user has followed the first piece of advice."""
+    snippets = re.findall("`(.*?)`", cause.advice)
+    if "layer" in snippets[0]:
+
+        def run(module):
+            named = {name: part for name, part in module.named_modules() if hasattr(part, "weight")}
+            for name in named if " to " in cause.where else cause.where.split(", "):
+                exec("\n".join(snippets), {"nn": nn, "layer": named[name]})
+
+        return case.but(prepare=(*case.prepare, run))
+    if "x.std" in snippets[0]:
+        return case.but(inputs=1.0)
+    if "detach" in snippets[0]:
+        return case.but(detached=False)
+    return case.but(**eval(f"dict({snippets[0].removeprefix('Trainer(').removesuffix(')')})"))
+
+
+BODY, NOISY = "network.body.0", {"lr": 0.03, "batch_size": 4, "noise": 1.0, "steps": 300}
+PLANTED = [
+    ("vanishing signal", f"{BODY} to network.head", Case("mlp", "sigmoid", 10, steps=150)),
+    ("vanishing signal", f"{BODY} to network.head", Case("cnn", "sigmoid", 10, steps=150)),
+    ("vanishing signal", BODY, Case("lstm", inputs=1e-5)),
+    ("dead units", "network.body.2", Case("mlp", "gelu", prepare=(silence,))),
+    ("dead units", "network.body.2", Case("cnn", prepare=(silence,))),
+    ("saturated units", BODY, Case("mlp", "tanh", 3, prepare=(enlarge,))),
+    ("saturated units", BODY, Case("cnn", "tanh", 3, prepare=(enlarge,))),
+    ("saturated units", BODY, Case("lstm", inputs=300.0, steps=150)),
+    ("no gradient", BODY, Case("mlp", detached=True)),
+    ("no gradient", BODY, Case("lstm", detached=True)),
+    ("learning rate too high", "network", Case("mlp", lr=3.0)),
+    ("learning rate too high", "network", Case("transformer", lr=3.0)),
+    ("learning rate too high", "network", Case("transformer", lr=10.0, optimizer=momentum)),
+    ("learning rate too low", "network", Case("cnn", lr=1e-5, optimizer=momentum, steps=200)),
+    ("learning rate too low", "network", Case("lstm", lr=1e-7)),
+    ("batch noise", "network", Case("mlp", **NOISY)),
+    ("batch noise", "network", Case("cnn", **NOISY)),
+    ("precision limit", "network", Case("mlp", lr=2e-4, precision="bf16-true", steps=400)),
+    ("precision limit", "network", Case("cnn", offset=5e7, steps=200)),
+]
+
+
+@pytest.mark.parametrize(("name", "where", "case"), PLANTED, ids=[f"{row[0]}, {row[2].kind}" for row in PLANTED])
+def test_a_planted_cause_is_found_first_and_its_advice_helps(name, where, case):
+    before = train(case, callback := HybridOptimization("monitor"))
+    cause = callback.causes[0]
+    assert cause.name == name
+    assert cause.where.startswith(where)
+    assert train(typed_in(case, cause)) < before / 1.5
+
+
+@pytest.mark.parametrize("mode", ["auto", "monitor"])
+@pytest.mark.parametrize("kind", ["mlp", "cnn", "transformer", "lstm"])
+def test_a_healthy_run_has_none(kind, mode):
+    train(Case(kind, noise=0.3, steps=120), callback := HybridOptimization(mode))
+    assert callback.causes == []
+
+
+def test_the_cause_outlasts_the_rescue_leads_the_summary_and_is_stored(caplog):
+    caplog.set_level("INFO", "lightning.pytorch.utilities.rank_zero")
+    fit(deep_sigmoid(), loader(4096, 128), callback := HybridOptimization(), max_steps=150)
+    assert callback.summary()["sigmasvd_steps"] > 0
+    assert re.search(r"HybridOptimization: Likely cause: vanishing signal.*gain=4.*\n.*factored steps", caplog.text)
+    torch.save(callback.state_dict(), stored := io.BytesIO())
+    (loaded := HybridOptimization()).load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
+    assert loaded.causes == callback.causes
+
+
+def test_a_plateau_that_fits_no_cause_is_said_to(caplog):
+    caplog.set_level("INFO", "lightning.pytorch.utilities.rank_zero")
+    module = Parity()
+    module.lr = 3e-3
+    fit(module, parity_loader(100), callback := HybridOptimization("monitor"), max_steps=100)
+    assert callback.causes == []
+    assert NO_CAUSE in caplog.text
+
+
+def test_a_schedule_that_ends_too_soon():
+    fit(Regressor(optimizer=fading), full_batch(), callback := HybridOptimization("monitor"), max_steps=250)
+    assert callback.causes[0].name == "learning rate too low"
+    assert "schedule" in callback.causes[0].advice
+
+
+@pytest.mark.parametrize(
+    ("make", "where", "words"),
+    [
+        (saddle, "network.0, network.2", "all zero"),
+        (
+            lambda: Regressor(optimizer=lambda m: torch.optim.Adam(m.network[2].parameters())),
+            "network.0, network.4",
+            "no optimizer",
+        ),
+    ],
+)
+def test_other_ways_to_get_no_gradient(make, where, words):
+    fit(make(), loader(), callback := HybridOptimization("monitor"), max_steps=100)
+    assert (callback.causes[0].name, callback.causes[0].where) == ("no gradient", where)
+    assert words in callback.causes[0].evidence
+
+
+def test_a_frozen_or_an_unused_layer_is_no_cause():
+    class Spare(Regressor):
+        def loss(self, batch):
+            self.pooler(batch[0])
+            return super().loss(batch)
+
+    module = Spare(lr=1e-2)
+    module.pooler, module.unused = nn.Linear(6, 2), nn.Linear(2, 2)
+    module.network[0].requires_grad_(False)
+    fit(module, loader(), callback := HybridOptimization("monitor"), max_steps=200)
+    assert "no gradient" not in [cause.name for cause in callback.causes]
+
+
+def test_a_loss_that_turns_nan_without_rising_is_not_blamed_on_the_rate():
+    class Broken(Regressor):
+        def loss(self, batch):
+            return super().loss(batch) * (1.0 if self.global_step < 25 else torch.nan)
+
+    fit(Broken(lr=1e-2), loader(), callback := HybridOptimization("monitor"), max_steps=60)
+    assert callback.causes == []
