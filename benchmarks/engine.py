@@ -18,7 +18,6 @@ import numpy as np
 import torch
 
 from benchmarks.equations import Reaction
-from benchmarks.models import Decoder
 from benchmarks.sequences import token_loss
 from benchmarks.trial import fit, prepare_process
 from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian
@@ -29,6 +28,7 @@ from hybrid_opt.paper.problems import Logistic
 from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.tasks import mnist
 from hybrid_opt.tasks.autoencoder import Autoencoder
+from hybrid_opt.tasks.transformer import Decoder
 
 PAPER = (784, 1000, 500, 250, 30)
 SAMPLED_ROWS = 40

@@ -35,41 +35,6 @@ class PatchTransformer(nn.Module):
         return self.head(self.encoder(tokens).mean(1))
 
 
-class Attention(nn.Module):
-    def __init__(self, width: int, heads: int) -> None:
-        super().__init__()
-        self.heads, self.mix, self.out = heads, nn.Linear(width, 3 * width), nn.Linear(width, width)
-
-    def forward(self, x: Tensor) -> Tensor:
-        parts = self.mix(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        return self.out(nn.functional.scaled_dot_product_attention(*parts, is_causal=True).transpose(1, 2).flatten(2))
-
-
-class Decoder(nn.Module):
-    """A causal transformer with GPT-2's first weights."""
-
-    def __init__(
-        self, vocabulary: int, length: int, width: int, layers: int, heads: int = 1, feedforward: bool = True
-    ) -> None:
-        super().__init__()
-        self.tokens, self.places = nn.Embedding(vocabulary, width), nn.Embedding(length, width)
-        self.branches = nn.ModuleList()
-        for _ in range(layers):
-            self.branches.append(nn.Sequential(nn.LayerNorm(width), Attention(width, heads)))
-            if feedforward:
-                wide = (nn.Linear(width, 4 * width), nn.GELU(), nn.Linear(4 * width, width))
-                self.branches.append(nn.Sequential(nn.LayerNorm(width), *wide))
-        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, vocabulary))
-        for matrix in (param for param in self.parameters() if param.ndim == 2):
-            nn.init.normal_(matrix, std=0.02)
-
-    def forward(self, text: Tensor) -> Tensor:
-        stream = self.tokens(text) + self.places.weight
-        for branch in self.branches:
-            stream = stream + branch(stream)
-        return self.head(stream)
-
-
 class Recurrent(nn.Module):
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()

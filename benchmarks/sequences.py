@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from benchmarks.models import Decoder, Recurrent
-from hybrid_opt.tasks.networks import perceptron
+from benchmarks.models import Recurrent
+from hybrid_opt.tasks.networks import IGNORED, perceptron
+from hybrid_opt.tasks.transformer import Decoder, window_sums
 
 Batch = Sequence[Tensor]
-IGNORED = -100
 
 
 def token_loss(network: nn.Module, batch: Batch) -> Tensor:
@@ -38,17 +38,11 @@ class Puzzle(ABC):
 
 
 class WindowSum(Puzzle):
-    """After eight numbers and a separator, each one plus the one before, modulo 17 (Gopalani and Hu, 2025)."""
-
     def model(self) -> nn.Module:
         return Decoder(vocabulary=18, length=16, width=48, layers=1)
 
     def draw(self, size: int, generator: torch.Generator | None) -> Batch:
-        numbers = torch.randint(1, 17, (size, 8), generator=generator)
-        sums = numbers.clone()
-        sums[:, 1:] = (numbers[:, 1:] + numbers[:, :-1]) % 17
-        text = torch.cat([numbers, numbers.new_full((size, 1), 17), sums], 1)
-        return text[:, :-1], torch.cat([torch.full_like(sums, IGNORED), sums], 1)
+        return window_sums(size, generator)
 
 
 class Induction(Puzzle):

@@ -7,8 +7,8 @@ from pydoc_data.topics import topics
 import torch
 from torch import nn
 
-from benchmarks.models import Decoder
 from benchmarks.sequences import Batch
+from hybrid_opt.tasks.transformer import Decoder
 
 LENGTH, BATCH_SIZE = 32, 32
 

@@ -90,8 +90,9 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hybrid-opt", description="Adam with low-rank Newton steps where it stalls.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    demo = commands.add_parser("demo", help="race Adam against the hybrid on a stalled autoencoder")
-    demo.add_argument("--seconds", type=_seconds, default=45.0, help="training time for each (default: 45)")
+    demo = commands.add_parser("demo", help="race Adam against the hybrid on a task where Adam stalls")
+    demo.add_argument("--task", choices=("autoencoder", "pinn", "transformer"), default="autoencoder")
+    demo.add_argument("--seconds", type=_seconds, help="training time for each (default: 45, 15 or 25, by task)")
     demo.add_argument("--output", type=Path, default=Path("runs/demo"), help="where results go (default: runs/demo)")
     demo.add_argument("--seed", type=int, default=0)
 
@@ -105,6 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     dashboard = commands.add_parser("dashboard", help="save a ready workspace to a W&B project")
     dashboard.add_argument("--entity", help="the W&B user or team (default: WANDB_ENTITY)")
     dashboard.add_argument("--project", default="hybrid-opt", help="default: hybrid-opt")
+    dashboard.add_argument("--prefix", default="", help="the prefix of your WandbLogger, if it has one")
     dashboard.add_argument("--dry-run", action="store_true", help="print the specification, offline")
 
     reproduce = commands.add_parser("reproduce", help="run an experiment of the paper")

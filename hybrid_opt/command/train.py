@@ -15,7 +15,7 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from hybrid_opt.callback.hybrid import HybridOptimization
 from hybrid_opt.command.configs import find_config, read_config
-from hybrid_opt.command.methods import Method, RecipeCallback
+from hybrid_opt.command.methods import Method, RecipeCallback, wandb_id
 from hybrid_opt.curvature.subspaces import NAMES
 from hybrid_opt.reporting.wandb_media import has_key
 
@@ -85,13 +85,20 @@ class RecipeCLI(LightningCLI):
         if options.wandb:
             __import__("wandb")
             config = {"method": options.method, "data_source": data, "hybrid": options.hybrid.as_dict()}
-            offline = not has_key() and os.environ.get("WANDB_MODE") != "disabled"
-            loggers.append(WandbLogger(name, root, offline=offline, project=options.project, config=config))
+            resumed = wandb_id(options.ckpt_path) if self.subcommand == "fit" and options.ckpt_path else None
+            loggers.append(
+                WandbLogger(name, root, id=resumed, project=options.project, config=config, mode=wandb_mode())
+            )
         return loggers
 
     def after_fit(self) -> None:
         folder = self.trainer.log_dir
         rank_zero_info(f"The run is in {folder}. To see what happened: hybrid-opt report {folder}")
+
+
+def wandb_mode() -> str | None:
+    """For `wandb.init`, since the logger's own `offline` would overrule WANDB_MODE."""
+    return os.environ.get("WANDB_MODE") or (None if has_key() else "offline")
 
 
 def prepare_process() -> None:

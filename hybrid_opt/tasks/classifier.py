@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 
 from torch import Tensor
-from torch.nn import functional
-from torchmetrics.classification import MulticlassAccuracy
 
-from hybrid_opt.tasks.networks import Activation, AdamModule, perceptron
+from hybrid_opt.tasks.networks import Activation, ClassifyingModule, perceptron
 
 
-class Classifier(AdamModule):
+class Classifier(ClassifyingModule):
     """With many sigmoid layers, Adam starts on a long plateau.
 
     Args:
@@ -42,25 +40,7 @@ class Classifier(AdamModule):
     def _build(self) -> None:
         shape = self.hparams
         self.network = perceptron([shape["features"], *shape["hidden"], shape["classes"]], shape["activation"])
-        self.val_accuracy = MulticlassAccuracy(shape["classes"], average="micro")
-        self.test_accuracy = MulticlassAccuracy(shape["classes"], average="micro")
+        self.count_classes(shape["classes"])
 
     def forward(self, rows: Tensor) -> Tensor:
         return self.network(rows)
-
-    def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
-        loss = functional.cross_entropy(self(batch[0]), batch[1])
-        self.log("train/loss", loss, prog_bar=True)
-        return loss
-
-    def validation_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
-        self._evaluate(batch, "val", self.val_accuracy)
-
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
-        self._evaluate(batch, "test", self.test_accuracy)
-
-    def _evaluate(self, batch: Sequence[Tensor], stage: str, accuracy: MulticlassAccuracy) -> None:
-        logits = self(batch[0])
-        accuracy.update(logits, batch[1])
-        self.log(f"{stage}/loss", functional.cross_entropy(logits, batch[1]), prog_bar=True, sync_dist=True)
-        self.log(f"{stage}/accuracy", accuracy, prog_bar=True)

@@ -6,8 +6,13 @@ from typing import Literal
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import nn
+from torch import Tensor, nn
+from torch.nn import functional
+from torchmetrics import Metric
+from torchmetrics.classification import MulticlassAccuracy
 
+# The default of cross_entropy.
+IGNORED = -100
 Activation = Literal["sigmoid", "tanh", "relu"]
 _ACTIVATIONS = {"sigmoid": nn.Sigmoid, "tanh": nn.Tanh, "relu": nn.ReLU}
 
@@ -32,3 +37,28 @@ class AdamModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Lightning cannot clip the gradients of a fused optimizer under mixed precision.
         return torch.optim.Adam(self.parameters(), self.lr, fused=not self.trainer.gradient_clip_val)
+
+
+class ClassifyingModule(AdamModule):
+    """Its `forward` gives logits. A target of `IGNORED` does not count."""
+
+    def count_classes(self, classes: int) -> None:
+        self.val_accuracy = MulticlassAccuracy(classes, average="micro", ignore_index=IGNORED)
+        self.test_accuracy = self.val_accuracy.clone()
+
+    def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
+        loss = functional.cross_entropy(self(batch[0]), batch[1])
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
+        self._evaluate(batch, "val", self.val_accuracy)
+
+    def test_step(self, batch: Sequence[Tensor], batch_idx: int) -> None:
+        self._evaluate(batch, "test", self.test_accuracy)
+
+    def _evaluate(self, batch: Sequence[Tensor], stage: str, accuracy: Metric) -> None:
+        logits = self(batch[0])
+        accuracy.update(logits, batch[1])
+        self.log(f"{stage}/loss", functional.cross_entropy(logits, batch[1]), prog_bar=True, sync_dist=True)
+        self.log(f"{stage}/accuracy", accuracy, prog_bar=True)

@@ -7,11 +7,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import wandb
 import yaml
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.command import main
 from hybrid_opt.command.configs import SHIPPED, read_config
+from hybrid_opt.command.train import wandb_mode
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.tasks.classifier import Classifier
 from tests import zoo
@@ -35,7 +37,7 @@ def table_file():
     return "table.csv"
 
 
-@pytest.mark.parametrize("name", ["autoencoder", "small_autoencoder", "mlp", "pinn"])
+@pytest.mark.parametrize("name", ["autoencoder", "small_autoencoder", "mlp", "pinn", "transformer"])
 def test_each_recipe_fits_validates_tests_and_resumes(name):
     assert main(["fit", "--config", name, *SHORT]) == 0
     folder = Path("runs") / name / "version_0"
@@ -53,19 +55,27 @@ def test_each_recipe_fits_validates_tests_and_resumes(name):
     assert read_runs(Path("runs/config"))[0].rows["validation"][-1]["step"] == 6
 
 
-def test_wandb_is_on_by_default_and_offline_without_a_key(monkeypatch):
-    # WANDB_MODE stays offline whatever the command decides, so this reads its decision from the logger's arguments.
-    import wandb
+def test_wandb_is_on_by_default_and_a_resumed_fit_resumes_its_run():
+    for more in ([], ["--ckpt_path=runs/pinn/version_0/checkpoints/last.ckpt", "--trainer.max_epochs=2"]):
+        try:
+            assert main(["fit", "--config=pinn", *SHORT[1:], *more]) == 0
+        finally:
+            wandb.finish()
+    wandb.teardown()
+    assert len({path.name for path in Path("runs/wandb").glob("offline-run-*/run-*.wandb")}) == 1
 
-    from hybrid_opt.command.train import RecipeCLI
 
+@pytest.mark.parametrize(
+    ("setting", "key", "mode"),
+    [(None, False, "offline"), (None, True, None), ("online", False, "online"), ("disabled", True, "disabled")],
+)
+def test_wandb_mode_decides_and_otherwise_the_key(setting, key, mode, monkeypatch):
+    monkeypatch.setenv("WANDB_MODE", setting) if setting else monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setenv("WANDB_API_KEY", "a" * 40 * key)
     try:
-        cli = RecipeCLI(["fit", f"--config={SHIPPED / 'pinn.yaml'}", *SHORT[1:]], "pinn")
+        assert wandb_mode() == mode
     finally:
-        wandb.finish()
         wandb.teardown()
-    assert cli.trainer.loggers[1]._offline
-    assert list(Path("runs/wandb").glob("offline-run-*/run-*.wandb"))
 
 
 def test_the_classifier_takes_its_shape_from_a_users_file(caplog):
@@ -138,9 +148,10 @@ sys.exit(main(["fit", "--config", "mlp"]))
     assert "[recipes]" in done.stderr
 
 
-def test_the_demo_writes_its_results(capsys):
-    assert main(["demo", "--seconds", "0.3"]) == 0
-    assert re.search(r"Adam +\d+\.\d\n +Hybrid +\d+\.\d", capsys.readouterr().out)
+@pytest.mark.parametrize("task", ["autoencoder", "pinn", "transformer"])
+def test_the_demo_writes_its_results(task, capsys):
+    assert main(["demo", "--seconds", "0.1", "--task", task]) == 0
+    assert re.search(r"Adam +\d[\d.]*\n +Hybrid +\d", capsys.readouterr().out)
     assert {"demo.png", "report.html"} <= {path.name for path in Path("runs/demo/version_0").iterdir()}
 
 
