@@ -1,11 +1,25 @@
 """Race the callback against tuned peers. Finished trials are kept, so the same command resumes."""
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from benchmarks import schedule
-from benchmarks.summary import draw, tables
+from benchmarks.summary import Methods, draw, tables
 from benchmarks.tasks import TASKS
+from benchmarks.trial import Trial
+
+
+def _race(task: str, budget: float, seeds: int, complete: Callable[[list[Trial]], schedule.Results]) -> Methods:
+    results, peers = complete([]), schedule.peers(task)
+    while due := [t for peer in peers for t in schedule.tuning(task, peer, budget, results) if t not in results]:
+        results = complete(due)
+    trials = list(schedule.contest(task, budget, seeds, results))
+    results, methods = complete(trials), {}
+    for trial in trials:
+        methods.setdefault(f"without {trial.without}" if trial.without else trial.method, []).append(results[trial])
+    return methods
 
 
 def main() -> None:
@@ -22,21 +36,9 @@ def main() -> None:
     # Named by the data, so that a resumed run cannot mix the two.
     path = options.output / f"trials_{'mnist' if options.mnist else 'sample'}.jsonl"
     with schedule.workers(options.workers) as pool:
-        tuning = [
-            trial
-            for task, budget in budgets.items()
-            for method in schedule.peers(task)
-            for trial in schedule.tuning(task, method, budget)
-        ]
-        results = schedule.complete(tuning, path, pool, options.mnist)
-        seeds = 1 if options.quick else 5
-        contests = {task: list(schedule.contest(task, budget, seeds, results)) for task, budget in budgets.items()}
-        results = schedule.complete([t for trials in contests.values() for t in trials], path, pool, options.mnist)
-
-    runs: dict[str, dict[str, list[dict]]] = {task: {} for task in contests}
-    for task, trials in contests.items():
-        for trial in trials:
-            runs[task].setdefault(trial.method, []).append(results[trial])
+        complete = partial(schedule.complete, path=path, pool=pool, mnist=options.mnist)
+        # Task by task, so that a task's contestants meet the same machine.
+        runs = {task: _race(task, budget, 1 if options.quick else 5, complete) for task, budget in budgets.items()}
     text = tables(runs)
     (options.output / "tables.md").write_text(text, "utf-8")
     draw(runs, options.output / "curves.png")

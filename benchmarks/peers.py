@@ -47,22 +47,22 @@ def _adam_from_glorot(params: Iterable[Tensor], lr: float) -> torch.optim.Optimi
     return _adam(params, lr)
 
 
-def _soap(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
-    return SOAP(params, lr, weight_decay=0.0)
+def _soap(params: Iterable[Tensor], lr: float, frequency: int, dimension: int) -> torch.optim.Optimizer:
+    return SOAP(params, lr, weight_decay=0.0, precondition_frequency=frequency, max_precondition_dim=dimension)
 
 
-OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], float], torch.optim.Optimizer]] = {
+OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "adam": _adam,
     "hybrid": _adam,
     "adam_given": _adam,
-    "adam_cosine": _adam,
     "adam_glorot": _adam_from_glorot,
     "soap": _soap,
-    "soap_cosine": _soap,
     "lbfgs_early": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True, adam_steps=300),
     "lbfgs": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=False),
     "lbfgs_rescaled": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True),
 }
+# They take the rate that the hybrid is given.
+UNTUNED = ("adam_given",)
 LABELS = {
     "hybrid": "Hybrid",
     "adam": "Adam",
@@ -72,6 +72,4 @@ LABELS = {
     "lbfgs_early": "300 Adam steps, rescaled L-BFGS",
     "adam_given": "Adam at the hybrid's rate",
     "adam_glorot": "Adam from Glorot's start, gain 4",
-    "adam_cosine": "Adam, cosine decay",
-    "soap_cosine": "SOAP, cosine decay",
 }

@@ -4,16 +4,19 @@ import json
 import math
 import multiprocessing
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from benchmarks.peers import UNTUNED
 from benchmarks.tasks import TASKS
 from benchmarks.trial import Trial, prepare_process, run
 
 Results = dict[Trial, dict[str, Any]]
+_RATES = [float(f"{digit}e{power}") for power in range(-5, 1) for digit in (1, 3)]
+_ABLATED_SEEDS = 3
 
 
 def final_loss(result: dict[str, Any]) -> float:
@@ -25,38 +28,76 @@ def seconds_to_solve(result: dict[str, Any]) -> float:
     return seconds if loss < (TASKS[result["task"]].solved or -math.inf) else math.inf
 
 
+def settings(result: dict[str, Any]) -> str:
+    """The rate, and whatever else is not at its default."""
+    names = ("frequency", "dimension", "without")
+    changed = [f"{name} {result[name]}" for name in names if result.get(name) not in (None, getattr(Trial, name))]
+    return ", ".join([f"{result['lr']:g}", *["cosine"] * result.get("cosine", False), *changed])
+
+
 def load(path: Path) -> Results:
     lines = path.read_text().splitlines() if path.exists() else []
     # A killed run may have left half a line.
     rows = [json.loads(line) for line in lines if line.endswith("]]}")]
-    return {Trial(*(row[field.name] for field in fields(Trial))): row for row in rows}
+    return {Trial(*(row.get(field.name, field.default) for field in fields(Trial))): row for row in rows}
 
 
 def peers(task: str) -> list[str]:
     if TASKS[task].peers or TASKS[task].kind == "precision":
         return list(TASKS[task].peers)
-    extra = {"stalled": ["soap"], "full batch": ["soap", "lbfgs", "lbfgs_rescaled"]}
+    extra = {"stalled": ["adam_glorot", "soap"], "full batch": ["soap", "lbfgs", "lbfgs_rescaled"]}
     return ["adam", *extra.get(TASKS[task].kind, [])]
 
 
-def tuning(task: str, method: str, budget: float) -> list[Trial]:
-    """Seed 0 at each learning rate, with the whole budget."""
-    rates = TASKS[task].soap_rates if method.startswith("soap") else TASKS[task].adam_rates
-    if method == "adam_given":
-        return [Trial(task, method, TASKS[task].usual_rate or rates[0], 0, budget)]
-    return [Trial(task, method, lr, 0, budget) for lr in rates]
+def tuning(task: str, method: str, budget: float, results: Results) -> list[Trial]:
+    """Seed 0 with the whole budget: the task's grid, then the best trial's neighbours, until none of those is better.
+
+    The search goes as far as `results` allow, so call this again when they hold all that it returned.
+    """
+    chosen = TASKS[task]
+    rates = chosen.soap_rates if method == "soap" else chosen.adam_rates
+    if method in UNTUNED:
+        rates = (chosen.usual_rate or rates[0],)
+    trials = [Trial(task, method, lr, 0, budget) for lr in rates]
+    while all(trial in results for trial in trials):
+        if not (fresh := [trial for trial in _neighbours(_best(trials, results)) if trial not in trials]):
+            break
+        trials += fresh
+    return trials
+
+
+def _neighbours(trial: Trial) -> list[Trial]:
+    task = TASKS[trial.task]
+    if task.by_steps or task.kind == "hostile" or trial.method in UNTUNED:
+        return []
+    ladders: dict[str, Sequence[Any]] = {"lr": _RATES}
+    # A plateau's trial ends when it is solved, so there is no end to decay towards.
+    if trial.method in ("adam", "adam_glorot", "soap") and not task.solved:
+        ladders["cosine"] = (False, True)
+    if trial.method == "soap" and task.kind == "stalled":
+        ladders |= {"frequency": (3, 10, 30, 100, 300, 1000), "dimension": (32, 128, 512, 10_000)}
+    return [
+        replace(trial, **{name: ladder[rung + move]})
+        for name, ladder in ladders.items()
+        for rung in [ladder.index(getattr(trial, name))]
+        for move in (-1, 1)
+        if 0 <= rung + move < len(ladder)
+    ]
+
+
+def _best(trials: Iterable[Trial], results: Results) -> Trial:
+    return min(trials, key=lambda trial: (seconds_to_solve(results[trial]), final_loss(results[trial])))
 
 
 def contest(task: str, budget: float, seeds: int, results: Results) -> Iterator[Trial]:
-    """Each peer at its best rate, and the hybrid at Adam's, or at the task's usual one."""
-
-    def rank(trial: Trial) -> tuple[float, float]:
-        return seconds_to_solve(results[trial]), final_loss(results[trial])
-
-    best = {method: min(tuning(task, method, budget), key=rank).lr for method in peers(task)}
-    for seed in range(min(seeds, TASKS[task].seeds)):
-        for method, lr in {"hybrid": TASKS[task].usual_rate or best["adam"], **best}.items():
-            yield Trial(task, method, lr, seed, budget)
+    """Each peer at its best, and the hybrid at Adam's best constant rate, or at the task's usual one."""
+    chosen, tried = TASKS[task], {method: tuning(task, method, budget, results) for method in peers(task)}
+    rate = chosen.usual_rate or _best((trial for trial in tried["adam"] if not trial.cosine), results).lr
+    for seed in range(min(seeds, chosen.seeds)):
+        yield Trial(task, "hybrid", rate, seed, budget)
+        yield from (replace(_best(trials, results), seed=seed) for trials in tried.values())
+        if seed < _ABLATED_SEEDS:
+            yield from (Trial(task, "hybrid", rate, seed, budget, without=remedy) for remedy in chosen.ablations)
 
 
 def _start_worker(cores: Any) -> None:
@@ -87,7 +128,7 @@ def complete(trials: Iterable[Trial], path: Path, pool: ProcessPoolExecutor, mni
             row = future.result()
             with path.open("a") as file:
                 file.write(json.dumps(row) + "\n")
-            name = f"{row['task']}, {row['method']}, lr {row['lr']:g}, seed {row['seed']}"
+            name = f"{row['task']}, {row['method']} at {settings(row)}, seed {row['seed']}"
             print(f"[{count}/{len(pending)}] {name}: {final_loss(row):.4g}", flush=True)
     finally:
         for future in pending:

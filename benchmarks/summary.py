@@ -11,7 +11,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from benchmarks.peers import LABELS
-from benchmarks.schedule import final_loss, seconds_to_solve
+from benchmarks.schedule import final_loss, seconds_to_solve, settings
 from benchmarks.tasks import TASKS, Kind
 from hybrid_opt.remedies.choice import NAMES
 
@@ -32,8 +32,8 @@ def _losses(results: list[Result]) -> str:
     return f"{median(losses):.3g} ({max(losses):.3g})"
 
 
-def _with_rate(results: list[Result] | None) -> str:
-    return f"{_losses(results)} at {results[0]['lr']:g}" if results else "–"
+def _with_rate(results: list[Result]) -> str:
+    return f"{_losses(results)} at {settings(results[0])}"
 
 
 def _spike(result: Result) -> float | None:
@@ -71,13 +71,24 @@ def _precision(methods: Methods) -> Row:
     }
 
 
-def _plateau(methods: Methods) -> Row:
-    def cell(results: list[Result]) -> str:
-        times = [seconds_to_solve(result) for result in results]
-        middle = f"{median(times):.1f}" if median(times) < math.inf else "–"
-        return f"{middle} ({sum(map(math.isfinite, times))} of {len(times)}) at {results[0]['lr']:g}"
+def _times(results: list[Result]) -> str:
+    times = [seconds_to_solve(result) for result in results]
+    middle = f"{median(times):.1f}" if median(times) < math.inf else "–"
+    return f"{middle} ({sum(map(math.isfinite, times))} of {len(times)})"
 
-    return {LABELS[method]: cell(results) for method, results in methods.items()}
+
+def _plateau(methods: Methods) -> Row:
+    return {LABELS[method]: f"{_times(results)} at {settings(results[0])}" for method, results in methods.items()}
+
+
+def _ablated(methods: Methods) -> Row:
+    """On the same seeds."""
+    if not (others := {name: results for name, results in methods.items() if name not in LABELS}):
+        return {}
+    whole = methods["hybrid"][: min(map(len, others.values()))]
+    score = _times if TASKS[whole[0]["task"]].solved else _losses
+    without = (f"{name.removeprefix('without ')}: {score(results)}" for name, results in others.items())
+    return {"with all": score(whole), "without": "; ".join(without)}
 
 
 def _stalled(methods: Methods) -> Row:
@@ -119,15 +130,24 @@ def _conduct(methods: Methods) -> Row:
     }
 
 
+def _title(name: str) -> str:
+    return TASKS[name].title + " (set aside)" * TASKS[name].set_aside
+
+
+def _contestants(runs: Runs) -> Runs:
+    return {task: {name: methods[name] for name in methods if name in LABELS} for task, methods in runs.items()}
+
+
 def _table(runs: Runs, row: Callable[[Methods], Row], *kinds: Kind) -> str:
-    chosen = {TASKS[name].title: row(methods) for name, methods in runs.items() if TASKS[name].kind in kinds}
+    chosen = {_title(name): row(methods) for name, methods in runs.items() if TASKS[name].kind in kinds}
     if not (rows := [{"task": title} | cells for title, cells in chosen.items() if cells]):
         return ""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(cells.values() for cells in rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def tables(runs: Runs) -> str:
+def tables(everything: Runs) -> str:
+    runs = _contestants(everything)
     parts = [
         _table(runs, _precision, "precision"),
         _table(runs, _plateau, "plateau"),
@@ -135,6 +155,7 @@ def tables(runs: Runs) -> str:
         _table(runs, _full_batch, "full batch"),
         _table(runs, _ordinary, "healthy"),
         _table(runs, _ordinary, "converged"),
+        _table(everything, _ablated, *get_args(Kind)),
         _table(runs, _conduct, *get_args(Kind)),
     ]
     return "\n".join(filter(None, parts))
@@ -142,7 +163,7 @@ def tables(runs: Runs) -> str:
 
 def draw(runs: Runs, path: Path) -> None:
     """A line for each seed."""
-    timed = {name: methods for name, methods in runs.items() if not TASKS[name].by_steps}
+    timed = {name: methods for name, methods in _contestants(runs).items() if not TASKS[name].by_steps}
     if not timed:
         return
     rows = math.ceil(len(timed) / 3)
@@ -155,7 +176,7 @@ def draw(runs: Runs, path: Path) -> None:
             for result in results:
                 (lines[LABELS[method]],) = axes.plot(*zip(*result["curve"], strict=True), color=colour, alpha=0.6)
         axes.set(
-            title=TASKS[name].title,
+            title=_title(name),
             xlabel="seconds",
             ylabel={"full batch": "loss", "precision": "error"}.get(kind, "test loss"),
         )

@@ -95,6 +95,10 @@ class Task:
     library: PinaPoisson | None = None
     # The test loss at which a plateau task is solved, and its trial ends.
     solved: float | None = None
+    # The remedies that are switched off, one at a time.
+    ablations: tuple[str, ...] = ()
+    # Whether it was kept from the product until that was finished.
+    set_aside: bool = False
 
     @property
     def by_steps(self) -> bool:
@@ -107,10 +111,10 @@ def _precision(title: str, seconds: float, problem: Any, *peers: str, **options:
     return Task(title, "precision", seconds, *parts, **settings)
 
 
-def _plateau(title: str, puzzle: sequences.Puzzle) -> Task:
-    parts, rates = (puzzle.model, puzzle.loss, lambda folder: puzzle.data()), (3e-3, 1e-2, 3e-2, 1e-1)
-    peers = ("adam_given", "adam", "soap")
-    return Task(title, "plateau", 120, *parts, rates, rates, peers=peers, usual_rate=1e-3, solved=puzzle.solved)
+def _plateau(title: str, puzzle: sequences.Puzzle, **options: Any) -> Task:
+    parts, rates = (puzzle.model, puzzle.loss, lambda folder: puzzle.data()), (3e-3, 1e-2, 3e-2)
+    settings = {"peers": ("adam_given", "adam", "soap"), "usual_rate": 1e-3, "solved": puzzle.solved} | options
+    return Task(title, "plateau", 120, *parts, rates, rates, **settings)
 
 
 def _converged(title: str, steps: int, *parts: Any) -> Task:
@@ -122,7 +126,8 @@ def _full(title: str, model: Callable[[], nn.Module], loss: Any, make: Callable[
     return Task(title, "full batch", 10, lambda: model().double(), loss, _full_batch(make), rates, rates)
 
 
-_PAPER_RATES = {"adam_rates": (4e-4, 1e-3, 2.5e-3), "soap_rates": (1e-2, 3e-2, 1e-1)}
+_PAPER_RATES = {"adam_rates": (3e-4, 1e-3, 3e-3), "soap_rates": (1e-3, 3e-3, 1e-2)}
+_RESCUE = ("restart", "factored", "rotated")
 
 _RATHORE = {"width": 50, "inner": 10_000, "initial": 257, "boundary": 101}
 _WIDE_RATES = dict.fromkeys(("adam_rates", "soap_rates"), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1))
@@ -132,7 +137,7 @@ TASKS = {
     "convection": _precision("Convection", 60, Convection(inner=2000), "lbfgs_early"),
     "wave": _precision("Wave", 120, Wave(inner=1000), "lbfgs_early"),
     "resampled_reaction": _precision("Reaction, fresh points", 60, Reaction(inner=300, fresh=True), "adam"),
-    "surrogate": _precision("Smooth surrogate", 18, Surrogate(), "adam_cosine", "soap_cosine", seeds=5, **_WIDE_RATES),
+    "surrogate": _precision("Smooth surrogate", 18, Surrogate(), "adam", "soap", seeds=5, **_WIDE_RATES),
     **{
         name: Task(
             title, "precision", 20, nn.Module, seeds=3, peers=("adam",), usual_rate=1e-3, library=PinaPoisson(size)
@@ -145,9 +150,9 @@ TASKS = {
         f"large_{kind.__name__.lower()}": _precision(f"{kind.__name__}, large", 600, kind(**_RATHORE), seeds=1)
         for kind in (Reaction, Convection, Wave)
     },
-    "window_sum": _plateau("Window sum, transformer", sequences.WindowSum()),
+    "window_sum": _plateau("Window sum, transformer", sequences.WindowSum(), ablations=("rotated",)),
     "induction": _plateau("Induction, transformer", sequences.Induction()),
-    "adding": _plateau("Adding, LSTM", sequences.Adding()),
+    "adding": _plateau("Adding, LSTM", sequences.Adding(), ablations=("rotated",)),
     "parity": _plateau("Sparse parity, MLP", sequences.Parity()),
     "autoencoder": Task(
         "The paper's autoencoder",
@@ -155,7 +160,7 @@ TASKS = {
         90,
         Autoencoder,
         _reconstruction,
-        peers=("adam", "soap", "adam_glorot"),
+        ablations=_RESCUE,
         **_PAPER_RATES,
     ),
     "narrow_autoencoder": Task(
@@ -166,8 +171,12 @@ TASKS = {
         _reconstruction,
         **_PAPER_RATES,
     ),
-    "sigmoid_mlp": Task("Sigmoid MLP, 8 × 128", "stalled", 15, partial(perceptron, [784, *[128] * 8, 10], "sigmoid")),
-    "sigmoid_cnn": Task("Sigmoid CNN, 8 layers", "stalled", 15, models.sigmoid_convnet, adam_rates=(3e-4, 1e-3, 3e-3)),
+    "sigmoid_mlp": Task(
+        "Sigmoid MLP, 8 × 128", "stalled", 15, partial(perceptron, [784, *[128] * 8, 10], "sigmoid"), ablations=_RESCUE
+    ),
+    "sigmoid_cnn": Task(
+        "Sigmoid CNN, 8 layers", "stalled", 15, models.sigmoid_convnet, adam_rates=(3e-4, 1e-3, 3e-3), ablations=_RESCUE
+    ),
     "least_squares": _full(
         "Sigmoid least squares", _zero_logistic, _squared_error, lambda f: gisette_like(digits(f)[0], 1000, 1400)
     ),

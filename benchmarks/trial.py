@@ -13,6 +13,7 @@ from typing import Any
 import lightning.pytorch as lightning
 import torch
 
+from benchmarks.ablations import switched_off
 from benchmarks.peers import OPTIMIZERS
 from benchmarks.tasks import TASKS, Batch, Task
 from hybrid_opt import HybridOptimization
@@ -39,6 +40,13 @@ class Trial:
     lr: float
     seed: int
     budget: float
+    # Whether the rate decays to zero.
+    cosine: bool = False
+    # SOAP's steps between new bases, and the longest side of a matrix that it preconditions.
+    frequency: int = 10
+    dimension: int = 10_000
+    # The remedy that the hybrid must do without.
+    without: str = ""
 
 
 class Contestant(lightning.LightningModule):
@@ -50,7 +58,9 @@ class Contestant(lightning.LightningModule):
         return self.loss(self.model, batch)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return OPTIMIZERS[self.trial.method](self.parameters(), self.trial.lr)
+        trial = self.trial
+        options = {"frequency": trial.frequency, "dimension": trial.dimension} if trial.method == "soap" else {}
+        return OPTIMIZERS[trial.method](self.parameters(), trial.lr, **options)
 
 
 class Clock(lightning.Callback):
@@ -69,7 +79,7 @@ class Clock(lightning.Callback):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
         elapsed = time.perf_counter() - self._started
-        if self.trial.method.endswith("_cosine"):
+        if self.trial.cosine:
             # By the clock, since the number of steps is not known in advance.
             rate = self.trial.lr * math.cos(math.pi / 2 * min(elapsed / self.seconds, 1)) ** 2
             trainer.optimizers[0].param_groups[0]["lr"] = rate
@@ -158,7 +168,8 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     stopwatch = Stopwatch(callback)
     callbacks = [clock, callback, stopwatch] if trial.method == "hybrid" else [clock]
     wall, processor = time.perf_counter(), time.process_time()
-    trainer = train(callbacks, int(trial.budget) if by_steps else -1)
+    with switched_off(trial.without):
+        trainer = train(callbacks, int(trial.budget) if by_steps else -1)
     # Well below 1 if another process had the core.
     busy = (time.process_time() - processor) / (time.perf_counter() - wall)
     clock.measure(trainer.lightning_module)
@@ -166,5 +177,5 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     if trial.method == "hybrid":
         decisions = [(event.step, event.kind) for event in callback.events]
         result |= {"summary": callback.summary(), "callback_seconds": round(stopwatch.seconds, 4), "events": decisions}
-        result |= {"measured_at": clock.steps}
+        result |= {"causes": [cause.name for cause in callback.causes], "measured_at": clock.steps}
     return result | {"curve": clock.curve}
