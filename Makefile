@@ -12,7 +12,7 @@ $(READY): pyproject.toml requirements-dev.txt
 	touch $@
 
 demo: $(READY)
-	$(BIN)/hybrid-opt demo
+	$(BIN)/hybrid-opt demo $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadgroup
@@ -25,5 +25,7 @@ lint: $(READY)
 check-wheel: $(READY)
 	bash .ci/check-wheel
 
+# scimba's torch optimizer needs none of its other dependencies, which include JAX.
 benchmark: $(READY)
+	$(BIN)/pip install --quiet --no-deps scimba==1.4.1
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,4 +1,4 @@
-"""Three equations on which physics-informed networks stall, as posed by Rathore et al. (arXiv 2402.01868).
+"""Equations on which physics-informed networks stall. The first three are Rathore et al.'s (arXiv 2402.01868).
 
 The score is the relative L2 error against the exact solution, on a grid of other points.
 """
@@ -114,3 +114,23 @@ class Wave(Equation):
         u = network(start)[:, 0]
         errors = (u - truth, derivative(u, start)[:, 1], network(left), network(right))
         return torch.stack([error.square().mean() for error in errors]).sum()
+
+
+class KleinGordon(Equation):
+    """u_tt − u_xx + u³ = f, with f and the edges made to fit the solution (Wang, Teng and Perdikaris, 2021)."""
+
+    length = 1.0
+
+    def solution(self, x: Tensor, t: Tensor) -> Tensor:
+        return x * (5 * math.pi * t).cos() + (x * t) ** 3
+
+    def residual(self, u: Tensor, points: Tensor) -> Tensor:
+        (x, t), (along_x, along_t) = points.detach().T, derivative(u, points).unbind(1)
+        bends = -25 * math.pi**2 * x * (5 * math.pi * t).cos() + 6 * x * t * (x**2 - t**2)
+        own = derivative(along_t, points)[:, 1] - derivative(along_x, points)[:, 0] + u**3
+        return own - bends - self.solution(x, t) ** 3
+
+    def conditions(self, network: nn.Module, start: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        edges, start = torch.cat([start, left, right]), start.detach().requires_grad_()
+        speed = derivative(network(start), start)[:, 1]
+        return functional.mse_loss(network(edges)[:, 0], self.solution(*edges.T)) + speed.square().mean()

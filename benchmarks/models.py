@@ -36,10 +36,10 @@ class PatchTransformer(nn.Module):
 
 
 class Recurrent(nn.Module):
-    def __init__(self, inputs: int, width: int, outputs: int) -> None:
+    def __init__(self, inputs: int, width: int, outputs: int, kind: type[nn.LSTM | nn.GRU] = nn.LSTM) -> None:
         super().__init__()
-        self.lstm, self.head = nn.LSTM(inputs, width, batch_first=True), nn.Linear(width, outputs)
+        self.cells, self.head = kind(inputs, width, batch_first=True), nn.Linear(width, outputs)
 
     def forward(self, sequences: Tensor) -> Tensor:
-        _, (state, _) = self.lstm(sequences)
-        return self.head(state[0])
+        _, state = self.cells(sequences)
+        return self.head((state[0] if isinstance(state, tuple) else state)[0])

@@ -1,6 +1,8 @@
 """The optimizers that the callback is compared with."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
 import torch
 from pytorch_optimizer import SOAP
@@ -9,13 +11,20 @@ from torch import Tensor
 RESCALED_LOSS = 1e10
 
 
-class AdamThenLBFGS(torch.optim.Adam):
-    """With `rescaled`, L-BFGS starts from a loss of 1e10, far from its absolute thresholds."""
+class AdamThen(torch.optim.Adam):
+    """With `rescaled`, the second optimizer starts from a loss of 1e10, far from its absolute thresholds."""
 
-    def __init__(self, params: Iterable[Tensor], lr: float, rescaled: bool, adam_steps: int = 1000) -> None:
+    def __init__(
+        self,
+        second: Callable[[list[Tensor]], Any],
+        params: Iterable[Tensor],
+        lr: float,
+        rescaled: bool,
+        adam_steps: int,
+    ) -> None:
         self.params = list(params)
         super().__init__(self.params, lr, fused=True)
-        self.lbfgs = torch.optim.LBFGS(self.params, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
+        self.second = second(self.params)
         self.rescaled, self.adam_steps, self.scale, self.taken = rescaled, adam_steps, 1.0, 0
 
     def step(self, closure: Callable[[], Tensor]) -> Tensor:
@@ -32,7 +41,24 @@ class AdamThenLBFGS(torch.optim.Adam):
                     param.grad *= self.scale
             return loss * self.scale
 
-        return self.lbfgs.step(scaled) / self.scale
+        return self.second.step(scaled) / self.scale
+
+
+def _lbfgs(params: list[Tensor]) -> torch.optim.Optimizer:
+    return torch.optim.LBFGS(params, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
+
+
+def _broyden(params: list[Tensor]) -> torch.optim.Optimizer:
+    # Importing scimba sets torch's default type and device, and its matrix takes that type.
+    before = torch.get_default_dtype()
+    try:
+        from scimba_torch.optimizers.ssbroyden import SSBroyden
+
+        torch.set_default_dtype(params[0].dtype)
+        return SSBroyden(params, tolerance_grad=1e-300, method="ssbroyden")
+    finally:
+        torch.set_default_dtype(before)
+        torch.set_default_device(None)
 
 
 def _adam(params: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
@@ -57,9 +83,9 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "adam_given": _adam,
     "adam_glorot": _adam_from_glorot,
     "soap": _soap,
-    "lbfgs_early": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True, adam_steps=300),
-    "lbfgs": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=False),
-    "lbfgs_rescaled": lambda params, lr: AdamThenLBFGS(params, lr, rescaled=True),
+    "lbfgs_early": partial(AdamThen, _lbfgs, rescaled=True, adam_steps=300),
+    "lbfgs_rescaled": partial(AdamThen, _lbfgs, rescaled=True, adam_steps=1000),
+    "broyden": partial(AdamThen, _broyden, rescaled=False, adam_steps=300),
 }
 # They take the rate that the hybrid is given.
 UNTUNED = ("adam_given",)
@@ -67,9 +93,9 @@ LABELS = {
     "hybrid": "Hybrid",
     "adam": "Adam",
     "soap": "SOAP",
-    "lbfgs": "Adam, L-BFGS",
     "lbfgs_rescaled": "Adam, rescaled L-BFGS",
     "lbfgs_early": "300 Adam steps, rescaled L-BFGS",
+    "broyden": "300 Adam steps, scimba's self-scaled Broyden",
     "adam_given": "Adam at the hybrid's rate",
     "adam_glorot": "Adam from Glorot's start, gain 4",
 }

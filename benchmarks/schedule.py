@@ -45,7 +45,7 @@ def load(path: Path) -> Results:
 def peers(task: str) -> list[str]:
     if TASKS[task].peers or TASKS[task].kind == "precision":
         return list(TASKS[task].peers)
-    extra = {"stalled": ["adam_glorot", "soap"], "full batch": ["soap", "lbfgs", "lbfgs_rescaled"]}
+    extra = {"stalled": ["adam_glorot", "soap"], "full batch": ["soap", "lbfgs_rescaled", "broyden"]}
     return ["adam", *extra.get(TASKS[task].kind, [])]
 
 

@@ -93,3 +93,21 @@ class Parity(Puzzle):
 
     def loss(self, network: nn.Module, batch: Batch) -> Tensor:
         return functional.binary_cross_entropy_with_logits(network(batch[0]), batch[1])
+
+
+class TemporalOrder(Puzzle):
+    """Which of two symbols stands at each of two places, among 60 others (Hochreiter and Schmidhuber, 1997)."""
+
+    def model(self) -> nn.Module:
+        return Recurrent(inputs=6, width=32, outputs=4, kind=nn.GRU)
+
+    def draw(self, size: int, generator: torch.Generator | None) -> Batch:
+        text, marks = (
+            torch.randint(2, 6, (size, 62), generator=generator),
+            torch.randint(2, (size, 2), generator=generator),
+        )
+        places = torch.randint(6, (size, 2), generator=generator) + torch.tensor([6, 30])
+        return functional.one_hot(text.scatter_(1, places, marks), 6).float(), 2 * marks[:, 0] + marks[:, 1]
+
+    def loss(self, network: nn.Module, batch: Batch) -> Tensor:
+        return functional.cross_entropy(network(batch[0]), batch[1])

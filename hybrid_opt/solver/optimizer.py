@@ -40,7 +40,8 @@ class _Memory(RuleState):
 class SigmaSVD(torch.optim.Optimizer):
     """A low-rank Newton step in a subspace: x ← x − t·P·|Q⁻¹|·P'∇f, where Q = P'∇²f·P.
 
-    With the defaults this is Algorithm 1 of Tsipinakis, Tigas and Parpas (TMLR 2026).
+    With a `rank` below `coarse_dim`, this is Algorithm 1 of Tsipinakis, Tigas and Parpas (TMLR 2026). The default keeps
+    every eigenvalue, which on a convex problem is their method Sigma.
 
     >>> x = torch.tensor([3.0, -1.0], requires_grad=True)
     >>> optimizer = SigmaSVD([x])
