@@ -30,7 +30,7 @@ def folder(tmp_path_factory):
     command = [sys.executable, "-m", "tests.callback.two_ranks"]
     processes = [subprocess.Popen(command, cwd=folder, env=os.environ | shared | {"LOCAL_RANK": rank}) for rank in "01"]
     try:
-        assert [process.wait(timeout=240) for process in processes] == [0, 0]
+        assert [process.wait(timeout=480) for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()

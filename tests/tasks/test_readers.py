@@ -132,6 +132,7 @@ BAD = [
     ('a,y\n"1,40.5",0\n2,1\n3,1\n', "line 2"),
     ("a,b,kind\nNA,NA,no\n1,2,no\n3,4,yes\n", "line 2"),
     ("a,b,kind\nx,x,no\n1,2,no\n3,4,yes\n", "line 2"),
+    ("kind,a,b\nno,1,2\nyes,3,4\nTotal,4,6\n", "line 4.*totals"),
     ("colour,a,label\nred,1,0\nred,2,1\n", "column 'colour'"),
     ("a,b,c\n12%,1,0\n12%,2,1\n", "column 'a'"),
     ("name,a,b\n" + "".join(f"row{i},{i},{i % 2}\n" for i in range(20)), "column 'name'"),

@@ -15,6 +15,8 @@ from hybrid_opt.tasks.readers.notation import Line, decimal_mark, is_number, pla
 _DELIMITERS = ";\t|, "
 # A row may start with #DIV/0! or a label like #1, so a comment needs its space.
 _COMMENT = re.compile(r"\s*#+(\s|$)")
+_FIGURES = re.compile(r"\W{0,2}\d")
+_TOTALS = ("total", "totals", "sum", "grand total")
 _LABEL_NAMES = ("label", "labels", "target", "class", "y")
 # More rows than this, with no word twice, have names and not classes.
 _FEW_ROWS = 10
@@ -50,6 +52,8 @@ def read_delimited(path: Path, lines: list[str], label: str | int | None) -> Tab
                 )
         features[i] = numbers
     words = [plain(cells[target], mark) for _, cells in rows]
+    if words[-1].casefold() in _TOTALS and words.count(words[-1]) == 1:
+        raise ValueError(f"{place(-1, target)}: a row of totals is no sample. Remove it.")
     return Table(path, features, parse_labels(words, lambda i: place(i, target)))
 
 
@@ -120,12 +124,12 @@ def _is_units(cells: list[str], data: list[Line]) -> bool:
     if any(is_number(cell) or cell[0] == "#" or cell in column for cell, column in pairs):
         return False
     named = any(cell.casefold() in (*MISSING, *_LABEL_NAMES) for cell, _ in pairs)
-    return not named and any(is_number(column[0]) for _, column in pairs)
+    return not named and (not pairs or any(is_number(column[0]) for _, column in pairs))
 
 
 def _holds_classes(cells: list[str]) -> bool:
-    """Dates, prices and percentages are no numbers either, but do not start with a letter."""
-    words = [cell for cell in cells if cell[:1].isalpha() and not is_number(cell) and cell.casefold() not in MISSING]
+    """Dates, prices and percentages are no numbers either, but start with a digit, or with a sign and one."""
+    words = [cell for cell in cells if not (_FIGURES.match(cell) or is_number(cell) or cell.casefold() in MISSING)]
     return 2 * len(words) > len(cells) and (len(set(words)) < len(words) or len(words) <= _FEW_ROWS)
 
 
