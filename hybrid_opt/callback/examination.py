@@ -17,8 +17,8 @@ from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.kernels import usual_kernels
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.signal import blind_loss
-from hybrid_opt.curvature.vectors import assign, flatten, leaf_of, random_like, unflatten, visiting
-from hybrid_opt.curvature.vitals import Vitals, layers_of, survey
+from hybrid_opt.curvature.vectors import flatten, leaf_of, random_like, unflatten, visiting
+from hybrid_opt.curvature.vitals import Vitals, survey
 from hybrid_opt.policy.constants import LEAST_GAIN, LONG_LINE, MUCH_LEARNT, NOTHING_LEARNT, SAFE_RISE, SMALL_BATCH
 from hybrid_opt.policy.evidence import Evidence, Line, Look, Rounding
 from hybrid_opt.policy.progress import gain
@@ -27,6 +27,8 @@ from hybrid_opt.policy.progress import gain
 _SHORTER, _LONGER = [4.0**-power for power in range(1, 11)], [LONG_LINE * 4.0**power for power in range(-1, 9)]
 # A loss that changes by less may not have changed at all.
 _LEVEL = 1e-5
+# More layers without a gradient are not told apart one by one.
+_MOST_TESTED = 8
 # For the count of work: operations to watch a layer, and passes over the weights to visit a point.
 _CALLS_A_LAYER, _TOUCHES = 200, 10
 
@@ -51,9 +53,10 @@ class Examination:
         thorough = trouble not in ("routine", "slow")
         with usual_kernels():
             loss, blind = blind_loss(self._judge)
-        learnt = math.inf if blind is None else gain(blind, loss, known.floor) if math.isfinite(blind) else -math.inf
+        level = known.opening if blind is None else blind
+        learnt = gain(level, loss, known.floor) if math.isfinite(level) else -math.inf
         found = replace(known, now=Look(loss), learnt=learnt, home=self._home(), samples=self._samples())
-        contented = blind is not None and learnt > MUCH_LEARNT and not thorough
+        contented = learnt > MUCH_LEARNT and not thorough
         if math.isfinite(loss):
             # A recurrent layer's second derivative is dear, and only the report wants it.
             bends = monitored or (thorough and not self.session.prices.surcharge)
@@ -62,9 +65,9 @@ class Examination:
             found = found if contented or trouble == "routine" else self._with_step(found)
         if first_weights is not None and not contented:
             with visiting(self._params, first_weights.to(self._params[0].device)):
-                level, layers = self._survey(order=0)
+                start, layers = self._survey(order=0)
                 step = self._step(self._source, fresh=True)[1] if thorough else None
-                found = replace(found, first=Look(level, layers, self._line(step, upwards=False)))
+                found = replace(found, first=Look(start, layers, self._line(step, upwards=False)))
         return found
 
     def _with_step(self, found: Evidence) -> Evidence:
@@ -148,16 +151,19 @@ class Examination:
 
     def _cut_off(self, layers: list[Vitals]) -> list[str]:
         """A layer whose output is thrown away gets no gradient either, and needs none."""
-        modules = {name or type(self.module).__name__: part for name, part in layers_of(self.module).items()}
-        names = [layer.name for layer in layers if layer.stepped and layer.ran and not layer.reached]
-        if not self._ranks.all(bool(names)):
+        suspects = [layer for layer in layers if layer.stepped and layer.unreached]
+        if not self._ranks.same(len(suspects)) or not suspects:
             return []
-        silent = {param for name in names for param in modules[name].parameters()}
         with visiting(self._params) as origin, usual_kernels():
-            here = self._judge.value_at(origin)
-            parts = zip(self._params, unflatten(origin, self._params), strict=True)
-            assign(self._params, flatten([part / 2 if leaf_of(param) in silent else part for param, part in parts]))
-            return names if self._judge.value_at(flatten(self._params)) != here else []
+            here, parts = self._loss_at(origin), list(zip(self._params, unflatten(origin, self._params), strict=True))
+
+            def matter(chosen: list[Vitals]) -> bool:
+                halved = {self.module.get_parameter(path) for layer in chosen for path in layer.unreached}
+                return self._loss_at(flatten([part / 2 if leaf_of(p) in halved else part for p, part in parts])) != here
+
+            if not matter(suspects):
+                return []
+            return [layer.name for layer in suspects if len(suspects) > _MOST_TESTED or matter([layer])]
 
     def _loss_at(self, point: Tensor) -> float:
         self._judge.spend(cost.seconds(calls=20, elements=_TOUCHES * len(point), dtype=point.dtype))

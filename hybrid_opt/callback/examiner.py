@@ -11,6 +11,7 @@ from hybrid_opt.callback.state import State
 from hybrid_opt.callback.work import Work
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.policy.causes import FAULTS, find_causes, has_diverged
+from hybrid_opt.policy.constants import NOTHING_LEARNT
 from hybrid_opt.policy.evidence import Evidence
 from hybrid_opt.policy.inquiry import Trouble
 from hybrid_opt.reporting.reporter import Reporter
@@ -45,7 +46,7 @@ class Examiner:
 
     def _examine(self, session: Session) -> None:
         controller, inquiry, monitor = self._controller, self._controller.inquiry, self._controller.monitor
-        examination = Examination(session, self._replay.module, self._guard.optimizers)
+        before, examination = session.seconds, Examination(session, self._replay.module, self._guard.optimizers)
         trouble = "slow" if inquiry.due == "routine" and monitor.sluggish else str(inquiry.due)
         history = Evidence(
             stalled=trouble == "stalled",
@@ -62,5 +63,8 @@ class Examiner:
         troubled = trouble in ("stalled", "outrun") or has_diverged(evidence)
         causes = [cause for cause in find_causes(evidence) if trouble != "routine" or cause.name in FAULTS]
         inquiry.on_causes(causes, controller.step, min(levels, default=math.inf), troubled)
+        inquiry.learnt = evidence.learnt > NOTHING_LEARNT
+        # On a floor, this draws on the same allowance as a stint that finds nothing.
+        controller.blind_work += self._work.in_adam_steps(session.seconds - before)
         self._reporter.layers(controller.step, evidence.now.layers)
         self._reporter.causes(controller)

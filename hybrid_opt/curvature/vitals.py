@@ -50,10 +50,11 @@ class Vitals:
     weight: float = math.nan
     gradient: float = math.nan
     curvature: float = math.nan
-    # Whether it is meant to learn, whether the optimizer holds it, and whether the loss's graph leads to it.
+    # Whether it is meant to learn, and whether the optimizer holds it.
     trainable: bool = False
     stepped: bool = False
-    reached: bool = True
+    # Its trainable matrices to which the loss's graph does not lead, by their names in the model.
+    unreached: tuple[str, ...] = ()
 
     @property
     def ran(self) -> bool:
@@ -86,6 +87,7 @@ def survey(objective: Objective, model: nn.Module, held: set[Tensor], order: int
         found[name]["weight"] = _size(_matrices(part))
     value, numbers = _read(loss, found, objective.ranks)
     leaves = {id(getattr(node, "variable", None)) for node in graph_nodes(loss)}
+    paths: dict[Tensor, str] = {param: path for path, param in model.named_parameters()}
     return value, [
         Vitals(
             name or type(model).__name__,
@@ -93,7 +95,7 @@ def survey(objective: Objective, model: nn.Module, held: set[Tensor], order: int
             **numbers[name],
             trainable=bool(trainable[name]),
             stepped=any(param in held for param in trainable[name]),
-            reached=any(id(param) in leaves for param in trainable[name]),
+            unreached=tuple(paths[param] for param in trainable[name] if id(param) not in leaves),
         )
         for name in found
     ]
@@ -153,7 +155,7 @@ class _Watch(TorchFunctionMode):
         with ExitStack() as stack:
             for name, layer in self._layers.items():
                 if not isinstance(layer, torch.jit.ScriptModule):
-                    stack.callback(layer.register_forward_hook(partial(self._on_layer, name)).remove)
+                    stack.callback(layer.register_forward_hook(partial(self._on_layer, name), with_kwargs=True).remove)
             yield stack.enter_context(self)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -168,8 +170,8 @@ class _Watch(TorchFunctionMode):
                 self._on_activation(name, kind, _plain(args[0]).movedim(1 if spatial else -1, -1))
         return func(*args, **(kwargs or {}))
 
-    def _on_layer(self, name: str, layer: nn.Module, inputs: Any, outputs: Any) -> None:
-        source, output, self._waiting = _first_tensor(inputs), _first_tensor(outputs), None
+    def _on_layer(self, name: str, layer: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
+        source, output, self._waiting = _first_tensor([*args, *kwargs.values()]), _first_tensor(outputs), None
         if source is None or output is None or output.numel() <= self._sizes.get(name, 0):
             return
         self._sizes[name], values = output.numel(), _plain(source)

@@ -35,6 +35,14 @@ class Cause:
         return f"{self.name}, in {self.where}. {self.evidence} {self.advice}"
 
 
+NO_RATE = Cause(
+    "learning rate too low",
+    "the optimizer",
+    "The learning rate has been 0 from the first step.",
+    "Try `lr=0.001`, or check that the schedule's factor is not rounded down, as by `//`.",
+)
+
+
 def find_causes(evidence: Evidence) -> list[Cause]:
     """The likeliest first: a fault of the model, then the step that did the damage, and then the damage."""
     unlearnt = evidence.learnt < MUCH_LEARNT
@@ -44,7 +52,7 @@ def find_causes(evidence: Evidence) -> list[Cause]:
     high = _rate_too_high(evidence, damaged=grown is not None)
     rates = [high] if high and has_diverged(evidence) else []
     # A faint signal makes the loss nearly flat, and so the line along a step long.
-    low = _rate_too_low(evidence, constants.LEAST_GAIN / (2 if stifled else 20))
+    low = None if high else _rate_too_low(evidence, constants.LEAST_GAIN / (2 if stifled else 20))
     found = [_no_gradient(evidence), born, *rates, _precision(evidence), low, stifled, high, grown]
     return list(dict.fromkeys(filter(None, [*found, None if any(found) else _batch_noise(evidence)])))
 
@@ -57,14 +65,14 @@ def _no_gradient(evidence: Evidence) -> Cause | None:
         return Cause("no gradient", _listed(evidence.cut_off), seen, advice)
     if evidence.learnt > MUCH_LEARNT:
         return None
-    if names := [layer.name for layer in layers if layer.reached and not layer.stepped]:
+    if names := [layer.name for layer in layers if not (layer.unreached or layer.stepped)]:
         seen = "These weights affect the loss and require a gradient, but no optimizer holds them."
         advice = "Give the optimizer `self.parameters()`, or freeze them with `requires_grad_(False)` if that is meant."
         return Cause("no gradient", _listed(names), seen, advice)
-    if names := [layer.name for layer in layers if layer.reached and layer.gradient == layer.weight == 0]:
+    if names := [layer.name for layer in layers if not layer.unreached and layer.gradient == layer.weight == 0]:
         advice = "Start from random weights: `nn.init.xavier_uniform_(layer.weight)` for each of these layers."
         return Cause("no gradient", _listed(names), "These weights are all zero, and so is their gradient.", advice)
-    flat = [layer.name for layer in layers if layer.ran and layer.reached and layer.gradient == 0]
+    flat = [layer.name for layer in layers if layer.ran and not layer.unreached and layer.gradient == 0]
     if flat and not any(map(_is_idle, evidence.now.layers)):
         seen = "The gradient of these weights is exactly zero."
         advice = "Look after them for `round`, `sign`, `clamp`, a comparison or a factor of zero, and make it smooth."
@@ -107,7 +115,7 @@ def _vanishing(evidence: Evidence) -> Cause | None:
     if 0 < first.inflow < _SMALL_INPUTS and last.inflow < _SMALL_INPUTS:
         seen = f"The inputs differ by only {first.inflow:.2g} from one sample to the next."
         return Cause("vanishing signal", first.name, seen, _STANDARDIZE)
-    if not last.inflow * constants.FAINT_SIGNAL < first.signal:
+    if not last.inflow * constants.FAINT_SIGNAL < min(first.signal, 1.0):
         return None
     seen = (
         f"{when}, the differences between samples shrink from {first.signal:.2g} after {first.name} to "
@@ -167,7 +175,7 @@ def _rate_too_low(evidence: Evidence, least_gain: float) -> Cause | None:
 
 
 def _try_rate(evidence: Evidence, factor: float) -> str:
-    return f"Try `lr={evidence.rate * factor:.1g}` in place of {evidence.rate:.2g}."
+    return f"Try `lr={evidence.rate * factor:.1g}`; the rate is now {evidence.rate:.2g}."
 
 
 def _is_noisy(evidence: Evidence) -> bool:

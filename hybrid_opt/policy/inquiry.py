@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from hybrid_opt.policy import constants
-from hybrid_opt.policy.causes import FAULTS, Cause
+from hybrid_opt.policy.causes import FAULTS, NO_RATE, Cause
 from hybrid_opt.policy.monitor import Monitor, Window
 from hybrid_opt.policy.progress import gain
 
@@ -34,6 +34,9 @@ class Inquiry:
     rests: dict[str, int] = field(default_factory=dict)
     # Whether a stall or a divergence was examined, and fitted no cause.
     unexplained: bool = False
+    # Whether the model had learnt anything at the latest examination.
+    learnt: bool = False
+    never_moved: bool = False
     # The loss at the first step, the highest finite mean since, and the latest learning rate.
     opening: float = math.nan
     peak: float = -math.inf
@@ -41,11 +44,12 @@ class Inquiry:
 
     @property
     def causes(self) -> list[Cause]:
-        return [suspicion.cause for suspicion in self.suspicions]
+        return [NO_RATE] * self.never_moved + [suspicion.cause for suspicion in self.suspicions]
 
     def on_window(self, window: Window, monitor: Monitor, step: int) -> None:
         """Of the optimizer's own steps."""
         self.rate = window.learning_rate
+        self.never_moved = step >= constants.FIRST_EXAMINATION and self.rate == monitor.peak_learning_rate == 0
         if math.isnan(self.opening):
             self.opening = window.opening
         if math.isfinite(window.loss):
@@ -69,14 +73,17 @@ class Inquiry:
 
     def on_causes(self, causes: list[Cause], step: int, loss: float, troubled: bool) -> None:
         """`loss` is the level that a recovery must start from. `troubled` says that the trouble was confirmed."""
-        known = {cause.name for cause in self.causes}
-        fresh = [cause for cause in causes if cause.name not in known]
-        self.suspicions += [Suspicion(cause, loss, 0 if cause.name in FAULTS else _much_later(step)) for cause in fresh]
+        for rank, cause in enumerate(causes):
+            known, lesser = [one.name for one in self.causes], {one.name for one in causes[rank:]}
+            if cause.name not in known:
+                place = next((i for i, name in enumerate(known) if name in lesser), len(known))
+                self.suspicions.insert(place, Suspicion(cause, loss, 0 if cause.name in FAULTS else _much_later(step)))
         self.unexplained |= troubled and not causes
 
     def adjourn(self, step: int) -> None:
-        """Slowness is examined once, since every run ends in it."""
-        self.rests[str(self.due)] = _NEVER if self.due == "slow" else _much_later(step)
+        """Every run ends slow and on a floor, so the first is examined once, and the second seldom."""
+        later = _much_later(_much_later(step)) if self.due == "stalled" and self.learnt else _much_later(step)
+        self.rests[str(self.due)] = _NEVER if self.due == "slow" else later
         if self.due in ("stalled", "outrun"):
             self.rests["slow"] = _NEVER
         self.due = None

@@ -8,7 +8,10 @@ import torch
 from torch import nn
 
 from hybrid_opt import HybridOptimization
+from hybrid_opt.policy.causes import Cause
+from hybrid_opt.policy.inquiry import Inquiry
 from hybrid_opt.reporting.verdict import NO_CAUSE
+from hybrid_opt.tasks.splits import Rows
 from tests.callback.patients import Case, train
 from tests.training import Parity, Regressor, deep_sigmoid, fading, fit, full_batch, loader, parity_loader, saddle
 
@@ -146,3 +149,35 @@ def test_a_loss_that_turns_nan_without_rising_is_not_blamed_on_the_rate():
 
     fit(Broken(lr=1e-2), loader(), callback := HybridOptimization("monitor"), max_steps=60)
     assert callback.causes == []
+
+
+def test_a_rate_of_zero():
+    fit(Regressor(lr=0.0), loader(), callback := HybridOptimization(), max_steps=60)
+    assert [cause.name for cause in callback.causes] == ["learning rate too low"]
+
+
+def test_large_inputs_that_are_normalized_are_no_vanishing_signal():
+    network = nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Linear(8, 2))
+    data = Rows(1000 * torch.randn(2048, 6), torch.randn(2048, 2)).loader(64)
+    fit(Regressor(network, lr=1e-2), data, callback := HybridOptimization("monitor"), max_steps=100)
+    assert "vanishing signal" not in [cause.name for cause in callback.causes]
+
+
+def test_a_bare_matrix_that_is_cut_off():
+    class Bare(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.inner, self.outer = nn.Parameter(torch.randn(6, 3)), nn.Parameter(torch.randn(3, 2))
+
+        def forward(self, x):
+            return (x @ self.inner).tanh().detach() @ self.outer
+
+    fit(Regressor(Bare(), lr=1e-2), loader(), callback := HybridOptimization("monitor"), max_steps=100)
+    assert (callback.causes[0].name, callback.causes[0].where) == ("no gradient", "network")
+
+
+def test_a_later_examination_puts_the_rate_before_the_damage_that_it_did():
+    inquiry, (rate, dead) = Inquiry(), (Cause(name, "", "", "") for name in ("learning rate too high", "dead units"))
+    inquiry.on_causes([dead], 50, 1.0, troubled=False)
+    inquiry.on_causes([rate, dead], 90, 1.0, troubled=True)
+    assert inquiry.causes == [rate, dead]

@@ -149,11 +149,13 @@ def test_the_residual_subspace_refuses_a_loss_without_squares_at_once():
     assert (module.global_step, kinds(callback)) == (0, [])
 
 
-def test_a_scout_starts_again_from_the_first_weights_where_adam_has_found_a_poor_minimum():
+def test_a_scout_starts_again_from_the_first_weights_where_adam_has_found_a_poor_minimum(monkeypatch):
     class Pinn(Regressor):
         def loss(self, batch):
             return equation.loss(self.network, batch)
 
+    # An earlier scout might get there first.
+    monkeypatch.setattr(constants, "FIRST_SCOUT", 500)
     equation, callback = Reaction(inner=100, initial=32, boundary=16, fresh=True), HybridOptimization()
     batches, test = equation.data()
     torch.manual_seed(2)

@@ -166,7 +166,7 @@ def test_complex_weights_are_stepped(subspace):
 
 
 def test_complex_weights_go_through_a_stall_in_auto_mode():
-    plain, hybrid, _ = pair(lambda: Regressor(Spectral(), fading), full_batch(), 80)
+    plain, hybrid, _ = pair(lambda: Regressor(Spectral(), fading), full_batch(), 120)
     assert final_loss(hybrid, 32) < 0.1 * final_loss(plain, 32)
 
 

@@ -41,7 +41,7 @@ def test_an_exact_saddle_is_left(data, depth):
 def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
     adam, hybrid, callback = pair(deep_sigmoid, loader(4096, 128), 150, seed, adam_steps=1000)
     summary = callback.summary()
-    assert summary["adam_steps"] + summary["sigmasvd_steps"] == 150
+    assert summary["adam_steps"] + summary["sigmasvd_steps"] + summary["rotated_steps"] == 150
     assert 150 + summary["extra_work"] < 1000
     assert final_loss(hybrid) < 0.5 * final_loss(adam)
     assert {"probe", "switch_to_sigmasvd", "rewind", "confirm", "switch_to_adam"} <= set(kinds(callback))

@@ -55,9 +55,9 @@ def test_attention_and_a_normalized_weight_are_one_layer_each():
 
 def test_batches_of_one_sample_do_not_pass_for_a_model_that_ignores_its_inputs():
     model, x = nn.Linear(3, 1), torch.randn(4, 3)
-    y = model(x).detach()
+    variance = float((y := model(x).detach()).var(correction=0))
 
     def loss():
         return sum(functional.mse_loss(model(row[None]), target[None]) for row, target in zip(x, y, strict=True)) / 4
 
-    assert blind_loss(Objective(list(model.parameters()), loss)) == pytest.approx((0, y.var(correction=0)), abs=1e-6)
+    assert blind_loss(Objective(list(model.parameters()), loss)) == pytest.approx((0, variance), abs=1e-6)

@@ -16,6 +16,8 @@ _DELIMITERS = ";\t|, "
 # A row may start with #DIV/0! or a label like #1, so a comment needs its space.
 _COMMENT = re.compile(r"\s*#+(\s|$)")
 _FIGURES = re.compile(r"\W{0,2}\d")
+# 1/s is a unit, but 1.5kg and #DIV/0! are broken values.
+_VALUE = re.compile(r"#|(?!1/\D)[^\w(\[]{0,2}\d")
 _TOTALS = ("total", "totals", "sum", "grand total")
 _LABEL_NAMES = ("label", "labels", "target", "class", "y")
 # More rows than this, with no word twice, have names and not classes.
@@ -121,7 +123,7 @@ def _counts_columns(cells: list[str]) -> bool:
 
 def _is_units(cells: list[str], data: list[Line]) -> bool:
     pairs = [(cell, column) for cell, *column in zip(cells, *(row for _, row in data), strict=False) if cell not in "-"]
-    if any(is_number(cell) or cell[0] == "#" or cell in column for cell, column in pairs):
+    if any(_VALUE.match(cell) or is_number(cell) or cell in column for cell, column in pairs):
         return False
     named = any(cell.casefold() in (*MISSING, *_LABEL_NAMES) for cell, _ in pairs)
     return not named and (not pairs or any(is_number(column[0]) for _, column in pairs))
@@ -159,6 +161,7 @@ def _label_column(path: Path, header: list[str] | None, width: int, label: str |
             f"{path}: any of {[header[i] for i in found]} could be the label. Name it with the label option."
         )
     is_coordinate = label is None and "x" in names and [names[i] for i in found] == ["y"]
-    if len(worded) == 1 and (not found or is_coordinate):
+    is_key = bool(names and worded) and names[worded[0]] in ("id", "name")
+    if len(worded) == 1 and not is_key and (not found or is_coordinate):
         return worded[0]
     return found[0] if found else width - 1

@@ -32,20 +32,23 @@ def decimal_mark(path: Path, rows: list[Line], delimiter: str) -> str:
     # By mark, then by column: the first line and cell that have it.
     sure: dict[str, dict[int, tuple[int, str]]] = {}
     unsure: dict[str, dict[int, tuple[int, str]]] = {}
-    grouped = False
+    # The columns with a number such as 1,234.5 or 1,234,567.
+    grouped = set()
     for number, cells in rows:
         for column, cell in enumerate(cells):
             found, mark = sure, None
             if match := _DECIMAL.fullmatch(cell):
                 found, mark = unsure if _MAYBE_THOUSANDS.fullmatch(cell) else sure, match[1]
             elif match := _GROUPED.fullmatch(cell):
-                grouped, mark = grouped or match["gap"] in _OTHER, match["mark"] or _OTHER.get(match["gap"])
+                mark = match["mark"] or _OTHER.get(match["gap"])
+                grouped |= {column} if match["gap"] in _OTHER else set()
             if mark:
                 found.setdefault(mark, {}).setdefault(column, (number, cell))
     if len(sure) == 1:
         ((mark, columns),) = sure.items()
-        # Beside 1,5 in one column, 1.200 may be a slip of the hand.
-        if grouped or not columns.keys() & unsure.get(_OTHER[mark], {}).keys():
+        # Beside 1,5 in one column, 1.200 may be a slip of the hand. So may a mark that does not go with the delimiter.
+        doubtful, usual = unsure.get(_OTHER[mark], {}).keys() - grouped, "," if delimiter == ";" else "."
+        if not doubtful or (mark == usual and doubtful.isdisjoint(columns)):
             return mark
     seen = {mark: next(iter(places.values())) for mark, places in (unsure | sure).items()}
     if len(seen) == 2:
