@@ -63,6 +63,8 @@ class Examination:
             loss, layers = self._survey(order=2 if bends else 1)
             found = replace(found, now=Look(loss, layers), cut_off=self._cut_off(layers))
             found = found if contented or trouble == "routine" else self._with_step(found)
+            if monitored and not (found.rounding or "16" in self.module.trainer.precision):
+                found = replace(found, rounding=self._rounding(None))
         if first_weights is not None and not contented:
             with visiting(self._params, first_weights.to(self._params[0].device)):
                 start, layers = self._survey(order=0)
@@ -75,7 +77,7 @@ class Examination:
         found = replace(found, now=replace(found.now, line=self._line(step)))
         if found.stalled or self._params[0].element_size() == 2:
             found = replace(found, rounding=self._rounding(step))
-        if (found.stalled or found.samples < SMALL_BATCH) and found.learnt > NOTHING_LEARNT:
+        if found.samples < SMALL_BATCH or (found.stalled and found.learnt > NOTHING_LEARNT):
             found = replace(found, noise=self._noise(gradient, step))
         return found
 

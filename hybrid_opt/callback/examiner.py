@@ -59,7 +59,8 @@ class Examiner:
         first = self._engine.start.of(self._guard.free_positions, self._guard.optimizers).weights
         evidence = examination.evidence(history, first, trouble, monitored=controller.mode == "monitor")
         self._ranks.agree()
-        levels = [level for level in (evidence.now.loss, inquiry.opening) if math.isfinite(level)]
+        recent = monitor.loss if monitor.buckets else evidence.now.loss
+        levels = [level for level in (recent, inquiry.opening) if math.isfinite(level)]
         troubled = trouble in ("stalled", "outrun") or has_diverged(evidence)
         causes = [cause for cause in find_causes(evidence) if trouble != "routine" or cause.name in FAULTS]
         inquiry.on_causes(causes, controller.step, min(levels, default=math.inf), troubled)

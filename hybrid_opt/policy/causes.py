@@ -19,7 +19,7 @@ _MOST_NAMED = 4
 # A first step is far too long if less than this share of it does best.
 _FAR_TOO_LONG = 0.1
 # These are faults of the model, however well the rest of it makes up for them.
-FAULTS = ("no gradient", "dead units", "saturated units")
+FAULTS = ("no gradient", "dead units", "saturated units", "precision limit")
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ def find_causes(evidence: Evidence) -> list[Cause]:
     """The likeliest first: a fault of the model, then the step that did the damage, and then the damage."""
     unlearnt = evidence.learnt < MUCH_LEARNT
     born = _faulty_units(evidence.first, "At the first weights") if evidence.first and unlearnt else None
+    born = born or (_faint_inputs(evidence.first or evidence.now) if unlearnt else None)
     grown = _faulty_units(evidence.now, "Now", acquired=True) if unlearnt and not born else None
     stifled = _vanishing(evidence) if unlearnt and not born else None
     high = _rate_too_high(evidence, damaged=grown is not None)
@@ -105,6 +106,14 @@ def _faulty_units(look: Look, when: str, acquired: bool = False) -> Cause | None
     return Cause("dead units" if dead else "saturated units", _listed(names), seen, advice)
 
 
+def _faint_inputs(look: Look) -> Cause | None:
+    ran = [layer for layer in look.layers if layer.ran]
+    if not (ran and 0 < ran[0].inflow < _SMALL_INPUTS and ran[-1].inflow < _SMALL_INPUTS):
+        return None
+    seen = f"The inputs differ by only {ran[0].inflow:.2g} from one sample to the next."
+    return Cause("vanishing signal", ran[0].name, seen, _STANDARDIZE)
+
+
 def _vanishing(evidence: Evidence) -> Cause | None:
     """Judged where the output layer takes it in, so that a path around the weak layers counts."""
     look, when = (evidence.first, "At the first weights") if evidence.first else (evidence.now, "Now")
@@ -112,9 +121,6 @@ def _vanishing(evidence: Evidence) -> Cause | None:
     if len(ran) < 2 or any(_is_idle(layer) or layer.weight == 0 for layer in ran[:-1]):
         return None
     first, last = ran[0], ran[-1]
-    if 0 < first.inflow < _SMALL_INPUTS and last.inflow < _SMALL_INPUTS:
-        seen = f"The inputs differ by only {first.inflow:.2g} from one sample to the next."
-        return Cause("vanishing signal", first.name, seen, _STANDARDIZE)
     if not last.inflow * constants.FAINT_SIGNAL < min(first.signal, 1.0):
         return None
     seen = (

@@ -58,8 +58,7 @@ class Evidence:
     # The largest learning rate, and whether a schedule has lowered it.
     rate: float = math.nan
     decayed: bool = False
-    # The loss that the noise of batches of `samples` keeps up. On a plateau it is not measured: noise is all that
-    # there is to see there, and is not the reason for it.
+    # The loss that the noise of batches of `samples` keeps up. With large batches on a plateau it is not measured.
     noise: float = math.nan
     samples: int = 0
     rounding: Rounding | None = None

@@ -1,8 +1,10 @@
 """Small models of four kinds, with a setting for each fault that can be planted in them."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cache
 
+import lightning.pytorch as lightning
 import torch
 from torch import nn
 from torch.nn import functional
@@ -75,8 +77,18 @@ def table():
     return x, y / y.std(), noise
 
 
+class Score(lightning.Callback):
+    def __init__(self, x, y):
+        self.batch, self.losses = (x.double(), y), []
+
+    def on_train_batch_end(self, trainer, module, *args):
+        if trainer.max_steps - trainer.global_step in range(0, 35, 5):
+            outputs = copy.deepcopy(module.network).double()(self.batch[0]).detach()
+            self.losses.append(functional.mse_loss(outputs, self.batch[1]))
+
+
 def train(case, *callbacks, seed=0):
-    """The final loss, without the noise of the labels."""
+    """The loss towards the end, without the noise of the labels."""
     torch.manual_seed(seed)
     x, y, noise = table()
     x, y = x * case.inputs, y.double() + case.offset
@@ -88,6 +100,5 @@ def train(case, *callbacks, seed=0):
     data = Rows(x, (y + case.noise * noise).to(torch.float64 if "64" in case.precision else torch.float32)).loader(
         case.batch_size, shuffle=True
     )
-    fit(module, data, *callbacks, max_steps=case.steps, precision=case.precision)
-    loss = float(module.double().loss([x[:1024].double(), y[:1024].double()]).detach())
-    return loss if loss == loss else float("inf")
+    fit(module, data, *callbacks, score := Score(x[:256], y[:256]), max_steps=case.steps, precision=case.precision)
+    return torch.stack(score.losses).mean().nan_to_num(torch.inf)

@@ -47,7 +47,10 @@ def typed_in(case, cause):
     return case.but(**eval(f"dict({snippets[0].removeprefix('Trainer(').removesuffix(')')})"))
 
 
-BODY, NOISY = "network.body.0", {"lr": 0.03, "batch_size": 4, "noise": 1.0, "steps": 300}
+BODY, NOISY = (
+    "network.body.0",
+    {"activation": "tanh", "depth": 1, "lr": 0.04, "batch_size": 4, "noise": 1.0, "steps": 150},
+)
 PLANTED = [
     ("vanishing signal", f"{BODY} to network.head", Case("mlp", "sigmoid", 10, steps=150)),
     ("vanishing signal", f"{BODY} to network.head", Case("cnn", "sigmoid", 10, steps=150)),
@@ -67,7 +70,7 @@ PLANTED = [
     ("batch noise", "network", Case("mlp", **NOISY)),
     ("batch noise", "network", Case("cnn", **NOISY)),
     ("precision limit", "network", Case("mlp", lr=2e-4, precision="bf16-true", steps=400)),
-    ("precision limit", "network", Case("cnn", offset=5e7, steps=200)),
+    ("precision limit", "network", Case("cnn", offset=2e7, steps=120)),
 ]
 
 

@@ -187,7 +187,7 @@ def test_a_run_at_the_noise_of_its_labels_pays_little_and_loses_nothing():
     x, y = zoo.regression(64 * 2500)
     data = Rows(x, y + 0.7 * torch.randn_like(y)).loader(64)
     adam, hybrid, callback = pair(lambda: Regressor(perceptron([6, 16, 2], "tanh"), lr=5e-3), data, 2500)
-    assert callback.summary()["rotated_steps"] > 0
+    assert callback.summary()["probes"] > 0
     assert callback.summary()["extra_work"] < 0.1 * 2500
     assert final_loss(hybrid, 2000) < final_loss(adam, 2000) + 0.01
 
@@ -214,7 +214,7 @@ def test_a_signal_that_dies_in_random_weights_is_rescaled():
 def test_pretrained_weights_and_those_beside_frozen_ones_are_never_rescaled():
     pretrained, beside = deep_sigmoid(), deep_sigmoid()
     with torch.no_grad():
-        pretrained.network[4].weight += 0.15 * torch.randn(16, 1) * torch.randn(16)
+        pretrained.network[4].weight += 0.2 * torch.randn(16, 1).sign() * torch.randn(16).sign()
     beside.network[0].requires_grad_(False)
     assert [["shrinkage" in rewind for rewind in rewinds(module)] for module in (pretrained, beside)] == [[False]] * 2
 

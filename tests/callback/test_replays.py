@@ -17,6 +17,7 @@ from hybrid_opt.callback.isolation import isolated
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.constant import constant_in, has_constant
 from hybrid_opt.solver.step import Stepper
+from hybrid_opt.tasks.networks import perceptron
 from tests import zoo
 from tests.training import (
     Regressor,
@@ -149,9 +150,9 @@ def test_our_own_failure_is_not_blamed_on_the_replay(monkeypatch):
 
 
 class Spectral(nn.Module):
-    def __init__(self):
+    def __init__(self, head=None):
         super().__init__()
-        self.modes, self.head = nn.Parameter(torch.randn(4, 4, dtype=torch.cfloat) / 2), zoo.mlp()
+        self.modes, self.head = nn.Parameter(torch.randn(4, 4, dtype=torch.cfloat) / 2), head or zoo.mlp()
 
     def forward(self, x):
         return self.head(torch.fft.irfft(torch.fft.rfft(x) @ self.modes))
@@ -166,7 +167,8 @@ def test_complex_weights_are_stepped(subspace):
 
 
 def test_complex_weights_go_through_a_stall_in_auto_mode():
-    plain, hybrid, _ = pair(lambda: Regressor(Spectral(), fading), full_batch(), 120)
+    # With more weights than targets, there is no poor minimum to end in.
+    plain, hybrid, _ = pair(lambda: Regressor(Spectral(perceptron([6, 24, 2], "tanh")), fading), full_batch(), 80)
     assert final_loss(hybrid, 32) < 0.1 * final_loss(plain, 32)
 
 
