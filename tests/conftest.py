@@ -2,8 +2,10 @@ import logging
 
 import pytest
 import torch
+import torch.utils.deterministic
 
 torch.set_num_threads(1)
+torch.utils.deterministic.fill_uninitialized_memory = False
 logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
 
 # The search for doctests would import them, and so register the pretend device for every test.
@@ -26,3 +28,8 @@ def sandbox(tmp_path, monkeypatch):
     yield
     torch.set_flush_denormal(False)
     torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def logging_modules(monkeypatch):
+    monkeypatch.setattr("tests.training.Regressor.logs", True)

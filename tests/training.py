@@ -25,6 +25,9 @@ QUIET = {
 
 
 class Regressor(lightning.LightningModule):
+    # Logging takes a third of a tiny step's time, so only the tests that look at it turn it on.
+    logs = False
+
     def __init__(self, network=None, optimizer=None, lr=1e-3):
         super().__init__()
         self.network, self.make_optimizer, self.lr = network or zoo.mlp(), optimizer, lr
@@ -37,8 +40,9 @@ class Regressor(lightning.LightningModule):
         loss = self.loss(batch)
         self.calls += 1
         self.seen.append(batch_idx)
-        self.metric.update(loss.detach()[None], torch.zeros(1))
-        self.log("loss", loss, on_step=True, on_epoch=True, batch_size=1)
+        if self.logs:
+            self.metric.update(loss.detach()[None], torch.zeros(1))
+            self.log("loss", loss, on_step=True, on_epoch=True, batch_size=1)
         return loss
 
     def configure_optimizers(self):

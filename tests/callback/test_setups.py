@@ -19,7 +19,7 @@ from hybrid_opt import HybridOptimization
 from tests import zoo
 from tests.training import Recorder, Regressor, assert_same_weights, final_loss, fit, kinds, loader, saddle
 
-pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
+pytestmark = [pytest.mark.filterwarnings("error:HybridOptimization"), pytest.mark.usefixtures("logging_modules")]
 
 
 class Manual(Regressor):

@@ -17,7 +17,7 @@ from hybrid_opt.callback.support import trainer_obstacle
 from tests import zoo
 from tests.training import QUIET, Recorder, Regressor, assert_same_weights, final_loss, fit, loader, saddle
 
-pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
+pytestmark = [pytest.mark.filterwarnings("error:HybridOptimization"), pytest.mark.usefixtures("logging_modules")]
 
 
 def test_importing_the_package_loads_nothing_and_the_optimizer_needs_no_lightning():

@@ -71,7 +71,7 @@ def test_eigenvalues_and_switches_are_read_back_from_an_offline_run():
 
 
 class Accumulating(Regressor):
-    automatic_optimization = False
+    automatic_optimization, logs = False, True
 
     def training_step(self, batch, batch_idx):
         self.manual_backward(super().training_step(batch, batch_idx))
