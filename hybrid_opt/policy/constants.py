@@ -81,7 +81,7 @@ OVERFITTING_WAIT = 3.0
 
 # Causes. A run is first examined at about this step, and the same trouble again after this multiple of its steps.
 FIRST_EXAMINATION, EXAMINATION_SPACING = 50, 4
-# A slow run that has halved its loss waits for this step, by which an examination is a small share of its work.
+# A slow run that has gained something waits for this step, by which an examination is a small share of its work.
 LATE_EXAMINATION = 800
 # A layer is at fault if this share of its units is dead or saturated. Healthy training can idle most of them, so the
 # second figure is for saturation at the first weights alone.

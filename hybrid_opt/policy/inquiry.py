@@ -101,6 +101,6 @@ def _much_later(step: int) -> int:
 
 def _worth_a_look(gained: float) -> float:
     """The step from which a slow run is examined, given its gain since the first."""
-    if gained < constants.CLEAR_GAIN:
-        return constants.FIRST_EXAMINATION
+    if gained < constants.NOTHING_LEARNT:
+        return 2 * constants.FIRST_EXAMINATION
     return constants.LATE_EXAMINATION if gained < constants.MUCH_LEARNT else math.inf
