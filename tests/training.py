@@ -187,3 +187,14 @@ class StopAt(lightning.Callback):
 
     def on_train_batch_end(self, trainer, *args):
         trainer.should_stop = trainer.global_step >= self.step
+
+
+class StopAfterRemedy(lightning.Callback):
+    """Ends a fit after this many SigmaSVD steps."""
+
+    def __init__(self, steps):
+        self.steps = steps
+
+    def on_train_batch_end(self, trainer, *args):
+        (callback,) = (one for one in trainer.callbacks if isinstance(one, HybridOptimization))
+        trainer.should_stop = callback.summary()["sigmasvd_steps"] >= self.steps

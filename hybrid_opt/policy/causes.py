@@ -74,7 +74,7 @@ def _no_gradient(evidence: Evidence) -> Cause | None:
         advice = "Start from random weights: `nn.init.xavier_uniform_(layer.weight)` for each of these layers."
         return Cause("no gradient", _listed(names), "These weights are all zero, and so is their gradient.", advice)
     flat = [layer.name for layer in layers if layer.ran and not layer.unreached and layer.gradient == 0]
-    if flat and not any(map(_is_idle, evidence.now.layers)):
+    if flat and evidence.now.loss != evidence.floor and not any(map(_is_idle, evidence.now.layers)):
         seen = "The gradient of these weights is exactly zero."
         advice = "Look after them for `round`, `sign`, `clamp`, a comparison or a factor of zero, and make it smooth."
         return Cause("no gradient", _listed(flat), seen, advice)

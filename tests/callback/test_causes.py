@@ -52,8 +52,8 @@ BODY, NOISY = (
     {"activation": "tanh", "depth": 1, "lr": 0.04, "batch_size": 4, "noise": 1.0, "steps": 150},
 )
 PLANTED = [
-    ("vanishing signal", f"{BODY} to network.head", Case("mlp", "sigmoid", 10, steps=150)),
-    ("vanishing signal", f"{BODY} to network.head", Case("cnn", "sigmoid", 10, steps=150)),
+    ("vanishing signal", f"{BODY} to network.head", Case("mlp", "sigmoid", 8, lr=2e-3, steps=200)),
+    ("vanishing signal", f"{BODY} to network.head", Case("cnn", "sigmoid", 8, lr=2e-3, steps=150)),
     ("vanishing signal", BODY, Case("lstm", inputs=1e-5)),
     ("dead units", "network.body.2", Case("mlp", "gelu", prepare=(silence,))),
     ("dead units", "network.body.2", Case("cnn", prepare=(silence,))),
@@ -70,7 +70,7 @@ PLANTED = [
     ("batch noise", "network", Case("mlp", **NOISY)),
     ("batch noise", "network", Case("cnn", **NOISY)),
     ("precision limit", "network", Case("mlp", lr=2e-4, precision="bf16-true", steps=400)),
-    ("precision limit", "network", Case("cnn", offset=2e7, steps=120)),
+    ("precision limit", "network", Case("cnn", offset=5e7, steps=120)),
 ]
 
 

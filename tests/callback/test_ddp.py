@@ -107,6 +107,11 @@ def test_ranks_exempt_only_what_a_hook_has_masked(ranks):
     assert (run["weights"][:, :6] == run["weights"][0, :6]).all()
 
 
+def test_ranks_name_the_same_cause(ranks):
+    assert agreed(ranks, "causes")["causes"] == ranks[1]["causes"]["causes"]
+    assert ranks[0]["causes"]["causes"][0].startswith("learning rate too low")
+
+
 def test_a_sharded_strategy_is_watched(ranks):
     run = agreed(ranks, "sharded")
     assert (run["summary"]["probes"], run["warnings"], run["logged"]) == (0, 0, 1)

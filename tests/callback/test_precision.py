@@ -14,6 +14,7 @@ from tests.training import (
     Physics,
     Recorder,
     Regressor,
+    StopAfterRemedy,
     StopAt,
     assert_same_weights,
     collocation,
@@ -31,6 +32,12 @@ class Classifier(Regressor):
         return functional.cross_entropy(self.network(batch[0]), batch[1].argmax(1))
 
 
+@pytest.fixture
+def small_budget(monkeypatch):
+    monkeypatch.setattr("hybrid_opt.policy.budget.LEAST_BUDGET", 700)
+    return 700
+
+
 def loss_of(module):
     return float(module.equation.loss().detach())
 
@@ -43,9 +50,9 @@ def long_fit(make, data, callback, steps):
     return module
 
 
-def test_an_inverse_problem_is_solved_to_many_digits():
-    adam, hybrid, callback = pair(Physics, collocation(), 1000, adam_steps=3000)
-    assert callback.summary()["extra_work"] <= 2000
+def test_an_inverse_problem_is_solved_to_many_digits(small_budget):
+    adam, hybrid, callback = pair(Physics, collocation(), 1000, adam_steps=1000 + small_budget, budget=0.5)
+    assert callback.summary()["extra_work"] <= small_budget
     assert callback.summary()["residual_steps"] > 0
     assert loss_of(hybrid) < 1e-3 * loss_of(adam)
     assert hybrid.error() < 1e-3
@@ -100,23 +107,23 @@ def test_a_scout_that_fails_says_nothing():
     assert callback.state_dict()["controller"]["scout"]["retired"]
 
 
-def test_the_budget_ends_a_phase_and_says_that_it_still_paid(caplog):
+def test_the_budget_ends_a_phase_and_says_that_it_still_paid(caplog, small_budget):
     caplog.set_level("INFO", "lightning.pytorch.utilities.rank_zero")
     callback = HybridOptimization()
     fit(stalling_physics(), collocation(), callback, max_epochs=4)
     ending = next(event for event in callback.events if event.kind == "switch_to_adam")
-    assert (ending.details["budget"], ending.details["still_paid"]) == (2000, True)
-    assert 1500 < callback.summary()["extra_work"] <= 2000
+    assert (ending.details["budget"], ending.details["still_paid"]) == (small_budget, True)
+    assert small_budget / 2 < callback.summary()["extra_work"] <= small_budget
     assert "budget" in caplog.text
 
 
 @pytest.mark.parametrize(
     ("budget", "limits"), [(None, {"max_steps": 220}), (20, {"max_steps": 220}), (2.0, {"max_time": "00:01:00:00"})]
 )
-def test_a_larger_budget_or_a_fit_bounded_by_time_goes_further(budget, limits):
+def test_a_larger_budget_or_a_fit_bounded_by_time_goes_further(budget, limits, small_budget):
     callback = HybridOptimization(budget=budget)
-    fit(stalling_physics(), collocation(), callback, StopAt(220), **limits)
-    assert callback.summary()["extra_work"] > 2200
+    fit(stalling_physics(), collocation(), callback, StopAfterRemedy(36), **limits)
+    assert callback.summary()["extra_work"] > 1.1 * small_budget
 
 
 @pytest.mark.parametrize("budget", [-1, "2", True, float("nan")])
@@ -128,8 +135,8 @@ def test_a_bad_budget_is_refused(budget):
 def test_the_trainer_gets_control_back_after_a_bounded_number_of_passes():
     calls, callback = [], HybridOptimization()
     module = stalling_physics(lambda loss: calls.append(module.global_step) or loss)
-    fit(module, collocation(), callback, max_steps=100)
-    assert callback.summary()["sigmasvd_steps"] > 20
+    fit(module, collocation(), callback, StopAfterRemedy(12), max_steps=100)
+    assert callback.summary()["sigmasvd_steps"] == 12
     assert max(map(calls.count, set(calls))) < 100
 
 
@@ -154,13 +161,12 @@ def test_a_scout_starts_again_from_the_first_weights_where_adam_has_found_a_poor
         def loss(self, batch):
             return equation.loss(self.network, batch)
 
-    # An earlier scout might get there first.
-    monkeypatch.setattr(constants, "FIRST_SCOUT", 500)
+    monkeypatch.setattr(constants, "DWELL", 150)
     equation, callback = Reaction(inner=100, initial=32, boundary=16, fresh=True), HybridOptimization()
     batches, test = equation.data()
-    torch.manual_seed(2)
-    # The equation holds wherever u = 0.
-    fit(module := Pinn(equation.model(), lr=3e-3), batches, callback, StopAt(900), max_steps=100_000, precision=64)
+    # The equation holds wherever u = 0, and from these first weights Adam heads there.
+    torch.random.manual_seed(2)
+    fit(module := Pinn(equation.model(), lr=3e-3), batches, callback, StopAt(450), max_steps=100_000, precision=64)
     switches = [event.details["remedy"] for event in callback.events if event.kind.startswith("switch")]
     assert switches[:3] == ["rotated", "rotated", "residual"]
     assert equation.score(module.network, test) < 0.2

@@ -168,7 +168,7 @@ def test_complex_weights_are_stepped(subspace):
 
 def test_complex_weights_go_through_a_stall_in_auto_mode():
     # With more weights than targets, there is no poor minimum to end in.
-    plain, hybrid, _ = pair(lambda: Regressor(Spectral(perceptron([6, 24, 2], "tanh")), fading), full_batch(), 80)
+    plain, hybrid, _ = pair(lambda: Regressor(Spectral(perceptron([6, 24, 2], "tanh")), fading), full_batch(), 140)
     assert final_loss(hybrid, 32) < 0.1 * final_loss(plain, 32)
 
 

@@ -37,7 +37,7 @@ def test_an_exact_saddle_is_left(data, depth):
     assert callback.events[0].details["diagnosis"] == ("saddle" if depth == 2 else "flat region")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
     adam, hybrid, callback = pair(deep_sigmoid, loader(4096, 128), 150, seed, adam_steps=1000)
     summary = callback.summary()

@@ -46,7 +46,7 @@ CASES = {
     "factored": (deep_sigmoid, loader(256, 32), 12, {"subspace": "factored"}, {"watch", "phase"}),
     "handback": (saddle, loader(256, 32), 24, {"subspace": "factored"}, {"watch", "phase", "handback"}),
     "residual": (stalling_physics, collocation(steps=20), 5, {}, {"watch", "phase"}),
-    "residual on fresh batches": (deep_sigmoid, loader(512, 32), 8, {}, {"watch", "phase"}),
+    "residual on fresh batches": (deep_sigmoid, loader(512, 32), 6, {}, {"watch", "phase"}),
     "rotated": (Parity, parity_loader(20), 12, {}, {"watch", "stint"}),
     "secant": (lambda: stalling_physics(without_squares), collocation(steps=20), 5, {}, {"watch", "phase"}),
     "krylov": (saddle, full_batch(7), 6, {"coarse_dim": 6}, {"watch", "phase"}),

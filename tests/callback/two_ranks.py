@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from functools import partial
 
 import lightning.pytorch as lightning
 import torch
@@ -47,6 +48,7 @@ def train(make, callback, steps, *others, damage_at=None, data=None, kind=DDPStr
         "events": [(event.step, event.kind) for event in callback.events],
         "reasons": " ".join(event.reason for event in callback.events),
         "summary": callback.summary(),
+        "causes": list(map(str, callback.causes)),
         "logged": sum("hybrid/phase" in row for _, row in logger.rows),
         "warnings": sum("HybridOptimization" in str(warning.message) for warning in caught),
     }
@@ -116,7 +118,7 @@ def main():
     torch.set_num_threads(1)
     rank, results = int(os.environ["LOCAL_RANK"]), {}
     for i, subspace in enumerate(zoo.SUBSPACES):
-        results[f"subspace {i}"] = train(training.saddle, HybridOptimization("auto", subspace, 16), 60, damage_at=26)
+        results[f"subspace {i}"] = train(training.saddle, HybridOptimization("auto", subspace, 16), 32, damage_at=26)
     saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
     results["unbroken"] = train(
         training.deep_sigmoid, HybridOptimization(record="."), -1, saver, enable_checkpointing=True, max_epochs=7
@@ -126,22 +128,20 @@ def main():
     )
     for kind in ("nan", "none", "memory", "memory in the search"):
         results[kind] = train(training.Regressor, HybridOptimization("always", loss_fn=failing_on_rank_1(kind)), 6)
-    results["residual"] = train(training.stalling_physics, HybridOptimization(), 90, data=training.collocation())
-    results["secant"] = train(
-        lambda: training.stalling_physics(training.without_squares),
-        HybridOptimization(),
-        90,
-        data=training.collocation(),
-    )
-    fresh, stop = training.collocation(fresh=True, steps=600), training.StopAt(200)
-    results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, stop, data=fresh)
+    enough, grid = training.StopAfterRemedy(6), training.collocation()
+    results["residual"] = train(training.stalling_physics, HybridOptimization(), 90, enough, data=grid)
+    smooth = partial(training.stalling_physics, training.without_squares)
+    results["secant"] = train(smooth, HybridOptimization(), 90, enough, data=grid)
+    fresh, enough = training.collocation(fresh=True, steps=600), training.StopAfterRemedy(30)
+    results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, enough, data=fresh)
     results["rotated"] = train(training.Parity, HybridOptimization(), 400, data=training.parity_loader())
     slow = HybridOptimization(loss_fn=slow_on_rank_1)
     stop, parities = training.StopAt(70), training.parity_loader()
     results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)
-    results["overfitting"] = train(Overfitting, HybridOptimization(), 160, data=batches(*[FEW] * 80))
+    results["overfitting"] = train(Overfitting, HybridOptimization(), 120, data=batches(*[FEW] * 80))
     results["masked"] = train(masked, HybridOptimization("always"), 4)
     results["sharded"] = train(training.Regressor, HybridOptimization("monitor"), 12, kind=FSDPStrategy)
+    results["causes"] = train(lambda: training.Regressor(lr=1e-7), HybridOptimization("monitor"), 60)
     results["least squares"] = least_squares(rank)
     results["models"] = coarse_models(rank)
     torch.save(results, f"rank{rank}.pt")

@@ -179,7 +179,10 @@ def test_an_experiment_takes_a_users_file(capsys):
 
 
 class Brief(HybridOptimization):
-    """Ends the fit once the digits that a test needs are there."""
+    """Starts at once, and ends the fit when the digits that a test needs are there."""
+
+    def __init__(self):
+        super().__init__("always", "residual")
 
     def on_train_batch_end(self, trainer, *args):
         super().on_train_batch_end(trainer, *args)
