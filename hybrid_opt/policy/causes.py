@@ -134,7 +134,11 @@ def _vanishing(evidence: Evidence) -> Cause | None:
 
 def _initialization(activation: str) -> str:
     weights = f"nn.init.xavier_uniform_(layer.weight, gain={_GAINS.get(activation, _RECTIFIER_GAIN):g})"
-    return f"Start these layers with `{weights}` and `nn.init.zeros_(layer.bias)`."
+    # A sigmoid's mean of one half would otherwise push the next layer's units towards saturation.
+    centring = " After the first, also centre the rows: `layer.weight.data -= layer.weight.data.mean(1, keepdim=True)`."
+    return (
+        f"Start these layers with `{weights}` and `nn.init.zeros_(layer.bias)`.{centring * ('sigmoid' in activation)}"
+    )
 
 
 def has_diverged(evidence: Evidence) -> bool:

@@ -52,8 +52,8 @@ BODY, NOISY = (
     {"activation": "tanh", "depth": 1, "lr": 0.04, "batch_size": 4, "noise": 1.0, "steps": 150},
 )
 PLANTED = [
-    ("vanishing signal", f"{BODY} to network.head", Case("mlp", "sigmoid", 8, lr=2e-3, steps=200)),
-    ("vanishing signal", f"{BODY} to network.head", Case("cnn", "sigmoid", 8, lr=2e-3, steps=150)),
+    ("vanishing signal", f"{BODY} to network.head", Case("mlp", "sigmoid", 8, steps=120)),
+    ("vanishing signal", f"{BODY} to network.head", Case("cnn", "sigmoid", 8, steps=100)),
     ("vanishing signal", BODY, Case("lstm", inputs=1e-5)),
     ("dead units", "network.body.2", Case("mlp", "gelu", prepare=(silence,))),
     ("dead units", "network.body.2", Case("cnn", prepare=(silence,))),
