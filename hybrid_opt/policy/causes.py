@@ -169,9 +169,10 @@ def _rate_too_high(evidence: Evidence, damaged: bool) -> Cause | None:
 
 
 def _rate_too_low(evidence: Evidence, least_gain: float) -> Cause | None:
-    """Once something is learnt, more must be left to gain: much more if a schedule has made the steps small."""
-    if evidence.learnt > constants.NOTHING_LEARNT:
-        least_gain = constants.ESCAPE_GAIN if evidence.decayed else constants.LEAST_GAIN
+    """A model that fits its data can always grow more confident, and a schedule ends with small steps on purpose."""
+    if evidence.learnt > (constants.NOTHING_LEARNT if evidence.decayed else MUCH_LEARNT):
+        return None
+    least_gain = constants.LEAST_GAIN if evidence.learnt > constants.NOTHING_LEARNT else least_gain
     line = evidence.now.line
     if line is None or line.best < LONG_LINE or gain(line.start, line.lowest, evidence.floor) < least_gain:
         return None

@@ -184,3 +184,12 @@ def test_a_later_examination_puts_the_rate_before_the_damage_that_it_did():
     inquiry.on_causes([dead], 50, 1.0, troubled=False)
     inquiry.on_causes([rate, dead], 90, 1.0, troubled=True)
     assert inquiry.causes == [rate, dead]
+
+
+def test_a_classifier_that_has_separated_its_data_is_not_told_to_raise_the_rate():
+    x = torch.randn(64, 30)
+    module, data = Parity(), Rows(x, (x[:, :1] > 0).float()).loader(64)
+    module.lr = 1e-2
+    fit(module, data, callback := HybridOptimization("monitor"), max_steps=400)
+    assert any(event.details["stalled"] for event in callback.events if event.kind == "probe")
+    assert callback.causes == []
