@@ -56,7 +56,6 @@ def compare(number: int) -> Result:
         "seconds": seconds,
         "overfitting": sum(event.details.get("diagnosis") == "overfitting" for event in callback.events),
         "warnings": [str(warning.message) for warning in caught if "HybridOptimization" in str(warning.message)],
-        "causes": [cause.name for cause in callback.causes],
         "summary": callback.summary(),
     }
 
