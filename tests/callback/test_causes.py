@@ -190,6 +190,6 @@ def test_a_classifier_that_has_separated_its_data_is_not_told_to_raise_the_rate(
     x = torch.randn(64, 30)
     module, data = Parity(), Rows(x, (x[:, :1] > 0).float()).loader(64)
     module.lr = 1e-2
-    fit(module, data, callback := HybridOptimization("monitor"), max_steps=400)
+    fit(module, data, callback := HybridOptimization("monitor", "factored"), max_steps=1000)
     assert any(event.details["stalled"] for event in callback.events if event.kind == "probe")
     assert callback.causes == []
