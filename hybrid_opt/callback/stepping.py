@@ -128,10 +128,11 @@ class Stepping:
         controller.on_glance(glance and glance.blind_loss, standing)
         if not (controller.probe_due or controller.stepping):
             return None
-        examining = -session.seconds
+        glanced = session.seconds
         if controller.stall or controller.inquiry.due or controller.step >= FIRST_EXAMINATION:
             self.examiner.examine(session, "stalled" if controller.stall else "routine")
-        examining += session.seconds
+        # The examination is not the probe's work, and must not lengthen its back-off.
+        examining = session.seconds - glanced
         brief = bool(glance and controller.stall and controller.stint_suits(glance.loss))
         engine.begin(session, exact, choosing=controller.mode == "auto" and not brief)
         probed = engine.probe(session, glance, brief)

@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from hybrid_opt.curvature.trace import Trace, graph_nodes
+from hybrid_opt.curvature.trace import Trace, leaf_ids
 from hybrid_opt.curvature.vectors import flatten, leaf_of, random_like, unflatten
 from hybrid_opt.errors import UnsupportedLossError, is_out_of_memory
 
@@ -68,7 +68,7 @@ class Autograd:
 
     def reaches(self, positions: Sequence[int]) -> list[bool]:
         """Whether the loss uses the parameters at these positions at all."""
-        leaves = {id(getattr(node, "variable", None)) for node in graph_nodes(self.loss)}
+        leaves = leaf_ids(self.loss)
         return [id(leaf_of(self.params[position])) in leaves for position in positions]
 
     def idle(self) -> Tensor:

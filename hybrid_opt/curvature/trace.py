@@ -117,3 +117,8 @@ def graph_nodes(loss: Tensor) -> Iterator[Node]:
         children = {child for child, _ in node.next_functions if child is not None} - seen
         seen |= children
         pending.extend(children)
+
+
+def leaf_ids(loss: Tensor) -> set[int]:
+    """Of the leaves to which the loss's graph leads."""
+    return {id(getattr(node, "variable", None)) for node in graph_nodes(loss)}

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, PRODUCT_PASSES, differentiate, pull_back
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.curvature.trace import graph_nodes
+from hybrid_opt.curvature.trace import leaf_ids
 from hybrid_opt.curvature.vectors import as_real, leaf_of, random_like
 from hybrid_opt.errors import UnsupportedLossError
 
@@ -86,7 +86,7 @@ def survey(objective: Objective, model: nn.Module, held: set[Tensor], order: int
     for name, part in layers.items():
         found[name]["weight"] = _size(_matrices(part))
     value, numbers = _read(loss, found, objective.ranks)
-    leaves = {id(getattr(node, "variable", None)) for node in graph_nodes(loss)}
+    leaves = leaf_ids(loss)
     paths: dict[Tensor, str] = {param: path for path, param in model.named_parameters()}
     return value, [
         Vitals(
