@@ -46,7 +46,10 @@ class Equation(ABC):
         return at_start + functional.mse_loss(network(left), network(right))
 
     def model(self) -> nn.Module:
-        network = perceptron([2, *[self.width] * 3, 1], "tanh").double()
+        return self._network(3)
+
+    def _network(self, depth: int) -> nn.Module:
+        network = perceptron([2, *[self.width] * depth, 1], "tanh").double()
         for param in network.parameters():
             nn.init.xavier_normal_(param) if param.ndim == 2 else nn.init.zeros_(param)
         return network
@@ -65,9 +68,12 @@ class Equation(ABC):
         def redrawn() -> Iterator[Batch]:
             return ([torch.rand(self.inner, 2, dtype=torch.float64) * box, *edges] for _ in count())
 
-        fixed = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(self.inner, dtype=torch.float64) * box
-        batches = redrawn() if self.fresh else DataLoader([[fixed, *edges]] * 1000, batch_size=None)
+        batches = redrawn() if self.fresh else DataLoader([[self._fixed_points(), *edges]] * 1000, batch_size=None)
         return batches, (grid, self.solution(*grid.T))
+
+    def _fixed_points(self) -> Tensor:
+        unit = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(self.inner, dtype=torch.float64)
+        return unit * unit.new_tensor([self.length, 1.0])
 
     def _grid(self, places: int, times: int) -> Tensor:
         axes = (torch.linspace(0, end, size, dtype=torch.float64) for end, size in ((self.length, places), (1, times)))
@@ -134,3 +140,97 @@ class KleinGordon(Equation):
         edges, start = torch.cat([start, left, right]), start.detach().requires_grad_()
         speed = derivative(network(start), start)[:, 1]
         return functional.mse_loss(network(edges)[:, 0], self.solution(*edges.T)) + speed.square().mean()
+
+
+class Burgers(Equation):
+    """u_t + u·u_x = u_xx / (100π) from a sine, which steepens into a shock at x = 1 (Raissi et al., 2019)."""
+
+    length, viscosity = 2.0, 0.01 / math.pi
+
+    def solution(self, x: Tensor, t: Tensor) -> Tensor:
+        """Cole and Hopf's integral, by the trapezoidal rule."""
+        nodes = torch.linspace(-14, 14, 1401, dtype=x.dtype)
+        sources = math.pi * (x[:, None] + 2 * (self.viscosity * t[:, None]).sqrt() * nodes)
+        exponents = sources.cos() / (2 * math.pi * self.viscosity) - nodes.square()
+        return (exponents.softmax(1) * sources.sin()).sum(1)
+
+    def residual(self, u: Tensor, points: Tensor) -> Tensor:
+        along_x, along_t = derivative(u, points).unbind(1)
+        return along_t + u * along_x - self.viscosity * derivative(along_x, points)[:, 0]
+
+    def conditions(self, network: nn.Module, start: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        edges = torch.cat([start, left, right])
+        return functional.mse_loss(network(edges)[:, 0], (math.pi * edges[:, 0]).sin())
+
+    def model(self) -> nn.Module:
+        return nn.Sequential(_Centred(), self._network(4))
+
+    def _fixed_points(self) -> Tensor:
+        """Half of them are drawn towards the shock."""
+        points = super()._fixed_points()
+        points[self.inner // 2 :, 0] = 1 + (points[self.inner // 2 :, 0] - 1) ** 5
+        return points
+
+
+class _Centred(nn.Module):
+    def forward(self, points: Tensor) -> Tensor:
+        return points - points.new_tensor([1.0, 0.0])
+
+
+class _Dirichlet(Equation):
+    """The solution is given at t = 0 and on both sides."""
+
+    def conditions(self, network: nn.Module, start: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        edges = torch.cat([start, left, right])
+        return functional.mse_loss(network(edges)[:, 0], self.solution(*edges.T))
+
+
+class Helmholtz(_Dirichlet):
+    """u_xx + u_tt + u = f on the unit square, with the solution given on all four sides."""
+
+    length = 1.0
+
+    def solution(self, x: Tensor, t: Tensor) -> Tensor:
+        return (math.pi * x).sin() * (3 * math.pi * t).sin()
+
+    def residual(self, u: Tensor, points: Tensor) -> Tensor:
+        along_x, along_t = derivative(u, points).unbind(1)
+        own = derivative(along_x, points)[:, 0] + derivative(along_t, points)[:, 1] + u
+        return own - (1 - 10 * math.pi**2) * self.solution(*points.detach().T)
+
+    def conditions(self, network: nn.Module, start: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        return super().conditions(network, torch.cat([start, start + start.new_tensor([0.0, 1.0])]), left, right)
+
+
+class Soliton(_Dirichlet):
+    """Korteweg and de Vries's u_t + 6·u·u_x + u_xxx = 0, for one wave that travels at a speed of 4."""
+
+    length = 8.0
+
+    def solution(self, x: Tensor, t: Tensor) -> Tensor:
+        return 2 / (x - 4 * t - 2).cosh() ** 2
+
+    def residual(self, u: Tensor, points: Tensor) -> Tensor:
+        along_x, along_t = derivative(u, points).unbind(1)
+        return along_t + 6 * u * along_x + derivative(derivative(along_x, points)[:, 0], points)[:, 0]
+
+    def conditions(self, network: nn.Module, start: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """A third derivative needs a third condition: the slope on the right."""
+        side = right.detach().requires_grad_()
+        slopes = (derivative(values, side)[:, 0] for values in (network(side), self.solution(*side.T)))
+        return super().conditions(network, start, left, right) + functional.mse_loss(
+            next(slopes), next(slopes).detach()
+        )
+
+
+class Fisher(_Dirichlet):
+    """u_t = u_xx + 60·u·(1 − u), for the front of Ablowitz and Zeppetella (1979)."""
+
+    length = 20.0
+
+    def solution(self, x: Tensor, t: Tensor) -> Tensor:
+        return (50 * t - math.sqrt(10) * (x - 2)).sigmoid() ** 2
+
+    def residual(self, u: Tensor, points: Tensor) -> Tensor:
+        along_x, along_t = derivative(u, points).unbind(1)
+        return (along_t - derivative(along_x, points)[:, 0]) / 60 - u * (1 - u)

@@ -111,3 +111,48 @@ class TemporalOrder(Puzzle):
 
     def loss(self, network: nn.Module, batch: Batch) -> Tensor:
         return functional.cross_entropy(network(batch[0]), batch[1])
+
+
+class Recall(Puzzle):
+    """Eight pairs of a key and a value, then three of the keys with their values, which are predicted."""
+
+    def model(self) -> nn.Module:
+        return Decoder(vocabulary=32, length=21, width=48, layers=2, heads=2)
+
+    def draw(self, size: int, generator: torch.Generator | None) -> Batch:
+        keys = torch.rand(size, 16, generator=generator).argsort(1)[:, :8]
+        pairs = torch.stack([keys, torch.randint(16, 32, (size, 8), generator=generator)], 2)
+        asked = pairs.take_along_dim(torch.rand(size, 8, 1, generator=generator).argsort(1)[:, :3], 1)
+        text, targets = torch.cat([pairs, asked], 1).flatten(1), torch.full((size, 21), IGNORED)
+        targets[:, 16::2] = asked[:, :, 1]
+        return text[:, :-1], targets
+
+
+class Pointer(Puzzle):
+    """Eight digits and then a place. The answer is the digit there plus the next one, modulo 8."""
+
+    def model(self) -> nn.Module:
+        return Decoder(vocabulary=16, length=9, width=48, layers=2, heads=2)
+
+    def draw(self, size: int, generator: torch.Generator | None) -> Batch:
+        digits, place = (torch.randint(8, (size, count), generator=generator) for count in (8, 1))
+        answer = (digits + digits.roll(-1, 1)).gather(1, place) % 8
+        return torch.cat([digits, 8 + place], 1), functional.pad(answer, (8, 0), value=IGNORED)
+
+
+class DelayedXor(Puzzle):
+    """Whether the two marked signs among 30 agree."""
+
+    solved = 0.05
+
+    def model(self) -> nn.Module:
+        return Recurrent(inputs=2, width=32, outputs=1)
+
+    def draw(self, size: int, generator: torch.Generator | None) -> Batch:
+        signs = 2.0 * torch.randint(2, (size, 30), generator=generator) - 1
+        places = torch.randint(15, (size, 2), generator=generator) + torch.tensor([0, 15])
+        marks = torch.zeros_like(signs).scatter_(1, places, 1.0)
+        return torch.stack([signs, marks], 2), (signs.gather(1, places).prod(1, keepdim=True) > 0).float()
+
+    def loss(self, network: nn.Module, batch: Batch) -> Tensor:
+        return functional.binary_cross_entropy_with_logits(network(batch[0]), batch[1])

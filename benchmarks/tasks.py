@@ -12,7 +12,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 from benchmarks import models, sequences, text
-from benchmarks.equations import Convection, KleinGordon, Reaction, Wave
+from benchmarks.equations import Burgers, Convection, Fisher, Helmholtz, KleinGordon, Reaction, Soliton, Wave
 from benchmarks.pina_poisson import PinaPoisson
 from benchmarks.regression import Photograph, Surrogate
 from hybrid_opt.paper.gisette import gisette_like
@@ -129,7 +129,8 @@ def _full(title: str, model: Callable[[], nn.Module], loss: Any, make: Callable[
 _PAPER_RATES = {"adam_rates": (3e-4, 1e-3, 3e-3), "soap_rates": (1e-3, 3e-3, 1e-2)}
 _RESCUE = ("restart", "factored", "rotated")
 
-_QUASI_NEWTON, _EXACT = ("lbfgs_early", "broyden"), ("residual", "secant")
+_ALONE = ("secant_alone", "residual_alone")
+_QUASI_NEWTON, _EXACT = ("lbfgs_early", "broyden", *_ALONE), ("residual", "secant")
 _RATHORE = {"width": 50, "inner": 10_000, "initial": 257, "boundary": 101}
 _HIGH_RATES = dict.fromkeys(("adam_rates", "soap_rates"), (3e-3, 1e-2, 3e-2))
 
@@ -137,7 +138,11 @@ TASKS = {
     "reaction": _precision("Reaction", 60, Reaction(inner=2000), *_QUASI_NEWTON, ablations=_EXACT),
     "convection": _precision("Convection", 60, Convection(inner=2000), *_QUASI_NEWTON, ablations=_EXACT),
     "wave": _precision("Wave", 120, Wave(inner=1000), *_QUASI_NEWTON),
-    "klein_gordon": _precision("Klein-Gordon", 60, KleinGordon(inner=2000), *_QUASI_NEWTON, set_aside=True),
+    "klein_gordon": _precision("Klein-Gordon", 60, KleinGordon(inner=2000), *_QUASI_NEWTON),
+    "burgers": _precision("Burgers", 200, Burgers(width=20, inner=4000, initial=201, boundary=201), *_ALONE),
+    "helmholtz": _precision("Helmholtz", 25, Helmholtz(), *_ALONE),
+    "soliton": _precision("Korteweg-de Vries", 60, Soliton(), *_ALONE, set_aside=True),
+    "fisher": _precision("Fisher's front", 60, Fisher(inner=2000), *_ALONE, set_aside=True),
     "resampled_reaction": _precision("Reaction, fresh points", 60, Reaction(inner=300, fresh=True), "adam", "soap"),
     "surrogate": _precision(
         "Smooth surrogate", 18, Surrogate(), "adam", "soap", seeds=5, ablations=("residual", "rotated"), **_HIGH_RATES
@@ -157,7 +162,10 @@ TASKS = {
     "window_sum": _plateau("Window sum, transformer", sequences.WindowSum(), ablations=("rotated",)),
     "induction": _plateau("Induction, transformer", sequences.Induction()),
     "adding": _plateau("Adding, LSTM", sequences.Adding(), ablations=("rotated",)),
-    "temporal_order": _plateau("Temporal order, GRU", sequences.TemporalOrder(), set_aside=True),
+    "temporal_order": _plateau("Temporal order, GRU", sequences.TemporalOrder()),
+    "recall": _plateau("Recall, transformer", sequences.Recall()),
+    "pointer": _plateau("Pointer, transformer", sequences.Pointer(), set_aside=True),
+    "delayed_xor": _plateau("Delayed XOR, LSTM", sequences.DelayedXor(), set_aside=True),
     "parity": _plateau("Sparse parity, MLP", sequences.Parity()),
     "autoencoder": Task(
         "The paper's autoencoder",
