@@ -23,9 +23,9 @@ from benchmarks.trial import fit, prepare_process
 from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import assign
+from hybrid_opt.methods.choice import Choice
 from hybrid_opt.paper import stand_ins
 from hybrid_opt.paper.problems import Logistic
-from hybrid_opt.remedies.choice import Choice
 from hybrid_opt.tasks import mnist
 from hybrid_opt.tasks.autoencoder import Autoencoder
 from hybrid_opt.tasks.transformer import Decoder

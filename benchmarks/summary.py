@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from benchmarks.peers import LABELS
 from benchmarks.schedule import final_loss, seconds_to_solve, settings
 from benchmarks.tasks import TASKS, Kind
-from hybrid_opt.remedies.choice import NAMES
+from hybrid_opt.methods.registry import NAMES
 
 Result, Row = dict[str, Any], dict[str, str]
 # One result for each seed, by method, and that by task.

@@ -7,7 +7,9 @@ import torch
 
 _LIBRARIES = ("torch", "torchmetrics", "lightning", "pytorch_lightning", "numpy", "scipy")
 # The recipes' modules count as a user's.
-_ENGINE = tuple(f"hybrid_opt.{floor}" for floor in ("callback", "curvature", "policy", "remedies", "solver"))
+_ENGINE = tuple(
+    f"hybrid_opt.{floor}" for floor in ("callback", "causes", "curvature", "methods", "policy", "runtime", "solver")
+)
 
 
 class NonFiniteError(FloatingPointError):

@@ -1,33 +1,36 @@
-"""Wires the policy, the guard and the engine together during one fit, and contains whatever goes wrong."""
+"""One batch's way through the callback. `before_batch` prepares the real step, and `after_batch` keeps the books."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
-from hybrid_opt.callback import audit, faults, previews
-from hybrid_opt.callback.batches import Kept
-from hybrid_opt.callback.examiner import Examiner
-from hybrid_opt.callback.exemptions import note_objections
-from hybrid_opt.callback.guard import Guard
-from hybrid_opt.callback.optimizers import Optimizers, keeps_weights
+from hybrid_opt.callback import previews
+from hybrid_opt.callback.faults import Faults
+from hybrid_opt.callback.override import UpdateOverride
 from hybrid_opt.callback.readings import floor_is_due, reading_interval
+from hybrid_opt.callback.real_step import RealStep
 from hybrid_opt.callback.replay import Replay
-from hybrid_opt.callback.scouting import Scouting
-from hybrid_opt.callback.snapshot import Snapshot
-from hybrid_opt.callback.stand_in import StandIn
 from hybrid_opt.callback.state import State
-from hybrid_opt.callback.stepping import Stepping
-from hybrid_opt.callback.support import SEVERAL_LOSSES, hookless, refusal
-from hybrid_opt.callback.swap import Outcome, Swap
 from hybrid_opt.callback.validation import Validation
-from hybrid_opt.callback.vetting import ValidationError, Vetting
-from hybrid_opt.callback.work import Work
+from hybrid_opt.causes.diagnoses import Diagnoses
+from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.policy.constants import LATEST_REWIND, WINDOW
+from hybrid_opt.methods.method import NewtonType
+from hybrid_opt.methods.registry import Methods
+from hybrid_opt.policy.controller import Controller
+from hybrid_opt.policy.guard import Guard
+from hybrid_opt.policy.monitor import WINDOW
+from hybrid_opt.policy.probes import Prober
+from hybrid_opt.policy.switches import Switches
+from hybrid_opt.policy.validation_guard import ValidationGuard
 from hybrid_opt.reporting.reporter import Reporter
+from hybrid_opt.runtime.batches import Kept, sample_count
+from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.runtime import Runtime
+
+# A copy of the first weights is let go after this many steps.
+_LATEST_RESTART = 2000
 
 
 class Driver:
@@ -43,276 +46,263 @@ class Driver:
         ranks: Ranks,
         obstacle: str | None,
     ) -> None:
-        controller, engine = self.controller, self.engine = state.controller, state.engine
-        self.readings, self.replay, self.optimizers = state.readings, replay, optimizers
-        self.reporter, self.ranks = reporter, ranks
-        self._stand_in = StandIn(engine.rotated, optimizers, engine.generator, state.guard.objections)
-        guard = self.guard = Guard(state.guard, replay.module, optimizers, ranks)
-        swap = self.swap = Swap(optimizers, self._stand_in, ranks, state.guard.observed)
-        work = self._work = Work(state, guard, replay, optimizers, ranks)
-        self._scouting = Scouting(state, work, guard, ranks)
-        self.vetting = Vetting(validation, controller, guard, work, ranks, self._after_overfitting)
-        examiner = Examiner(state, work, guard, replay, reporter, ranks)
-        parts = (guard, swap, self._stand_in, self._scouting, examiner, work, replay, reporter, ranks, self.settle)
-        self._stepping = Stepping(controller, engine, *parts, controller.phase.remedy if controller.phase else "")
-        self._apply = self._stepping.apply
-        self._backward_calls, self._warned = 0, set[str]()
-        self._must_find_squares = engine.choice.needs_squares and controller.mode != "off"
-        guard.resume()
-        self._take_charge(obstacle)
-
-    def _take_charge(self, obstacle: str | None) -> None:
-        controller, optimizers = self.controller, self.optimizers
-        # A resumed run may have been given the loss_fn that a fallback asked for.
-        controller.disabled = controller.barred = False
-        unhooked = None if obstacle else hookless(optimizers)
-        if not (obstacle or unhooked):
-            self.swap.attach()
-        if cause := obstacle or (self._steers and unhooked):
-            self._bar(cause)
-        elif controller.mode in ("auto", "monitor") and controller.step == 0 and not optimizers.has_lazy_params:
-            positions = [i for i, param in enumerate(optimizers.params) if param.requires_grad]
-            whole = len(positions) == len(list(self.replay.module.parameters()))
-            if positions:
-                self.engine.keep_start(optimizers.at(positions), positions, whole)
-
-    @property
-    def _steers(self) -> bool:
-        return self.controller.mode in ("auto", "always")
+        self.state, self.replay, self.reporter, self.validation = state, replay, reporter, validation
+        journal = self.journal = state.journal
+        state.attach(optimizers)
+        runtime = self.runtime = Runtime(state.runtime, replay, optimizers, ranks, state)
+        methods = Methods(runtime, state.choice)
+        controller = self.controller = Controller(
+            state.schedule, journal, state.stalls, state.budget, state.steering, runtime, methods
+        )
+        self.override, self.guard = UpdateOverride(runtime), Guard(state.guard, runtime, journal)
+        validation_guard = ValidationGuard(state.validation, validation, runtime, journal, state.budget)
+        self.switches = Switches(controller, self.guard, validation_guard, self.override.cancel)
+        self.faults, self._prober = Faults(self.switches, self.override, replay), Prober(controller, state.choice)
+        self._diagnoses = Diagnoses(state.findings, self._prober)
+        self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
+        self._must_find_squares = state.choice.needs_squares and journal.mode != "off"
+        self._prepared_step: int | None = None
+        self._batches_in_step = self._batches_in_epoch = 0
+        self._counts_batches = False
+        validation.begin(runtime, journal.mode == "auto")
+        if not validation.active:
+            validation_guard.drop()
+        self.guard.resume()
+        if self.faults.take_charge(obstacle) and journal.step == 0 and journal.mode in ("auto", "monitor"):
+            runtime.keep_first_weights()
 
     def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float) -> None:
-        self._work.accumulation = accumulation
-        self.guard.start_epoch(length)
-        steps_an_epoch = self.guard.state.epoch_length / accumulation
+        state, self._batches_in_epoch, self._counts_batches = self.runtime.state, 0, not math.isfinite(length)
+        self.runtime.drop_batches()
+        state.epoch_length = state.epoch_length if self._counts_batches else length
+        state.accumulation = accumulation if self.replay.module.automatic_optimization else state.accumulation
+        steps_an_epoch = state.epoch_length / accumulation
         steps_left = epochs_left * (math.ceil(steps_an_epoch) if steps_an_epoch < math.inf else math.inf)
-        self.controller.budget.planned = min(max_steps, self.controller.step + steps_left)
+        self.state.budget.planned = min(max_steps, self.journal.step + steps_left)
+
+    def end_epoch(self, complete: bool) -> None:
+        if complete and self._batches_in_epoch and self._counts_batches:
+            self.runtime.state.epoch_length = self._batches_in_epoch
+        self.guard.end_epoch(self.unsettled)
 
     def before_batch(self, batch: Any, index: int) -> None:
-        controller = self.controller
-        if brake := self._work.brake:
-            brake.start()
-        self._release_if_overwritten()
-        self.guard.count_batch()
-        self._backward_calls = 0
-        if not controller.barred:
-            self._look_ahead(batch, index)
-        if controller.stint and self.optimizers.trainable_positions != self.guard.state.positions:
-            self.settle("the trainable parameters changed")
-        self._scouting.stay_away_from_iterators(self.replay)
+        if self.runtime.correction:
+            self.runtime.correction.start()
+        self.switches.release_if_overwritten()
+        self._batches_in_epoch, self._batches_in_step = self._batches_in_epoch + 1, self._batches_in_step + 1
+        self.faults.backward_calls = 0
+        if not self.faults.barred:
+            self._preview(batch, index)
+        if not self.faults.barred and (self.state.schedule.due or self._wants_batches):
+            self._prepare(batch, index)
+        elif self.runtime.pool:
+            self.runtime.drop_batches()
+        self.real_step.arm()
+
+    @property
+    def _wants_batches(self) -> bool:
+        state = self.state
+        under_way = state.schedule.trial or state.steering.intervention or state.steering.handback
+        return bool(under_way or state.validation.control or self._look_due or self.journal.mode == "always")
+
+    @property
+    def _look_due(self) -> bool:
+        return bool(self.state.findings.due or self._prober.probe_due or self._prober.survey_due)
+
+    def _prepare(self, batch: Any, index: int) -> None:
+        """Each stage does nothing unless it is due, and a fault in one leaves the others to go on."""
+        runtime, contained = self.runtime, self.faults.contained
         # Only a first batch shows whether several optimizers share one loss.
-        if controller.replaying and (controller.step or self._steers or len(self.optimizers.members) == 1):
-            self._contained(partial(self._stepping.act, batch, index))
-        elif self.guard.pool or self.engine.remedies:
-            self.guard.drop_batches()
-            self.engine.rest()
-        if controller.stalled_unprobed and not controller.barred:
-            self._stepping.stand_in_unprobed(batch)
-        if self.swap.pending or (controller.stint and controller.stint.latest is None):
-            self._mind_own_copies()
-        self._review()
-        stint = controller.stint
-        self.swap.arm(
-            controller.adam_scale, stint.rate if stint else None, bool(stint and stint.start == controller.step)
-        )
+        if not self._follow_trainable() or not (
+            self.journal.step or self.real_step.steers or len(runtime.optimizers.members) == 1
+        ):
+            return
+        if self.state.schedule.due and not self._look_due:
+            self._start_trial(batch)
+        if runtime.can_replay and self._wants_batches:
+            contained(partial(runtime.keep_batch, batch, index))
+        # With accumulation, a step is prepared at its first batch.
+        if self._prepared_step == self.journal.step:
+            return
+        self._prepared_step = self.journal.step
+        if self.switches.guarding:
+            contained(self.switches.check)
+            contained(self.switches.rehearse)
+        if self._look_due:
+            self._look()
+        if self.state.schedule.trial:
+            self._advance_trial()
+        if self.switches.validation.running_control:
+            contained(self._step_control)
+        self.real_step.prepare()
 
-    def _look_ahead(self, batch: Any, index: int) -> None:
-        controller, readings, step = self.controller, self.readings, self.controller.step
+    def _look(self) -> None:
+        """Survey the loss, diagnose the trouble and probe the curvature, once enough batches have gathered."""
+        runtime, prober, findings, contained = self.runtime, self._prober, self.state.findings, self.faults.contained
+        if not runtime.can_replay:
+            findings.due = None
+            prober.put_off()
+            return
+        # The first probe of a monitored run does not wait.
+        if not runtime.pool or not (runtime.pool.full or (prober.routine_due and not self.journal.counts.probes)):
+            return
+        if prober.probe_due or prober.survey_due:
+            contained(self.real_step.follow_exemptions, second_order=True)
+            contained(prober.survey)
+        if prober.probe_due and (self.state.stalls.unprobed or self.journal.step >= FIRST_DIAGNOSIS):
+            findings.ask("stalled" if self.state.stalls.unprobed else "routine", self.journal.step)
+        self._diagnose()
+        if prober.probe_due and runtime.can_replay and runtime.second_order:
+            contained(lambda: self.reporter.curvature(prober.probe()), second_order=True)
+        if prober.probe_due:
+            prober.put_off()
+
+    def _diagnose(self) -> None:
+        if self.state.findings.due and self.runtime.can_replay and self.runtime.pool:
+            self.reporter.layers(self.journal.step, self._diagnoses.make())
+            self.reporter.causes(self.state)
+
+    def _start_trial(self, batch: Any) -> None:
+        runtime, schedule = self.runtime, self.state.schedule
+        schedule.due = False
+        if schedule.trial or self.journal.mode != "auto" or not (runtime.state.problem or self.state.stalls.measured):
+            return
+        if runtime.state.prices.forward is None:
+            if runtime.can_replay:
+                return
+            runtime.state.prices.estimate(runtime.weights.params, round(runtime.ranks.mean_of(sample_count(batch))[0]))
+        schedule.trial = self.controller.next_trial(ties_only=not runtime.can_replay)
+
+    def _advance_trial(self) -> None:
+        """Without a replay, nothing can be measured, so the trial is a tie."""
+        trial, contained = self.state.schedule.trial, self.faults.contained
+        assert trial is not None
+        if self.runtime.can_replay and self.runtime.pool:
+            second_order = trial.wants_step and isinstance(self.controller.methods[trial.challenger.method], NewtonType)
+            if not trial.shadow.total and not contained(self.real_step.admit_trial, second_order):
+                return
+            won = contained(partial(self.controller.advance, trial), second_order)
+        else:
+            won = trial.margin < 0
+            self.state.schedule.trial = trial if won else None
+        if won and not self.real_step.finds_own_copy():
+            if not (self.state.steering.intervention or self.state.stalls.reason):
+                self.state.findings.ask("outrun", self.journal.step)
+                self._diagnose()
+            self.state.findings.on_switch()
+            self.real_step.jump(contained(partial(self.switches.adopt, trial)))
+
+    def _step_control(self) -> None:
+        runtime, control = self.runtime, self.switches.validation.running_control
+        assert control is not None
+        if not (runtime.can_replay and runtime.pool) or runtime.state.objections:
+            self.switches.validation.stop_control()
+            return
+        with runtime.weights.swapped(control.arm.weights), runtime.evaluator() as evaluator:
+            self.controller.methods.optimizer.step(control.arm, evaluator)
+            control.arm.weights = runtime.weights.snapshot()
+
+    def _follow_trainable(self) -> bool:
+        runtime = self.runtime
+        if runtime.optimizers.has_lazy_params:
+            return False
+        if (positions := runtime.optimizers.trainable_positions) != runtime.state.positions:
+            self.settle("the trainable parameters changed")
+            runtime.follow(positions)
+        return bool(positions)
+
+    def _preview(self, batch: Any, index: int) -> None:
+        readings, step, ranks = self.state.readings, self.journal.step, self.runtime.ranks
         unseen = not (readings.losses or self.replay.module.automatic_optimization)
-        if unseen and (step + 1) % reading_interval(step, controller.guarding) == 0:
-            self._contained(partial(previews.read_loss, self.replay, Kept(batch, index, 0), readings, step < WINDOW))
-        if self._must_find_squares and not self.optimizers.has_lazy_params:
+        if unseen and (step + 1) % reading_interval(step, self.switches.guarding) == 0:
+            self.faults.contained(
+                partial(previews.read_loss, self.replay, Kept(batch, index, 0), readings, step < WINDOW)
+            )
+        if self._must_find_squares and not self.runtime.optimizers.has_lazy_params:
             self._must_find_squares = False
-            self._contained(partial(previews.require_squares, self.replay, Kept(batch, index, 0), self.ranks))
-        if (floor_is_due(step) or step == WINDOW) and not self.ranks.all(not readings.saw_constant):
+            self.faults.contained(partial(previews.require_squares, self.replay, Kept(batch, index, 0), ranks))
+        if (floor_is_due(step) or step == WINDOW) and not ranks.all(not readings.saw_constant):
             readings.saw_constant = False
-            if (floor := previews.measure_floor(self.replay, Kept(batch, index, 0), self.ranks)) is not None:
-                controller.monitor.floor = floor
-
-    def _mind_own_copies(self) -> None:
-        """Before the first steps of a remedy. A copy of the weights may not exist before the optimizer's first."""
-        phase, counts = self.controller.phase, self.controller.counts
-        if not self.controller.stint and (phase.steps if phase else counts.sigmasvd_steps) > 1:
-            return
-        if keeper := next(filter(keeps_weights, self.optimizers.members), None):
-            self._bar(faults.OWN_COPY.format(type(keeper).__name__))
-
-    def after_backward(self) -> None:
-        self._backward_calls += 1
-        controller = self.controller
-        if self._backward_calls < 2 or self.replay.loss_fn or controller.barred or controller.mode == "off":
-            return
-        if len(self.optimizers.members) > 1:
-            if self._steers and controller.step == 0:
-                raise refusal(f"{SEVERAL_LOSSES}. Call backward once, on their sum, or pass that as loss_fn")
-            self._bar(SEVERAL_LOSSES)
-        elif not controller.disabled:
-            self.swap.cancel()
-            self._fall_back(faults.SEVERAL_BACKWARD_CALLS, permanent=True)
+            if (floor := previews.measure_floor(self.replay, Kept(batch, index, 0), ranks)) is not None:
+                self.state.stalls.monitor.floor = floor
 
     def after_batch(self, advanced: int, log_interval: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
-        controller, outcome = self.controller, self.swap.collect()
-        steps = max(math.ceil(advanced / max(len(self.optimizers.members), 1)), outcome.rounds)
-        step, stint = controller.step, controller.stint
-        remedy = (stint.terms.remedy if stint else self._stepping.author) if outcome.replaced else None
-        if (brake := self._work.brake) and not controller.phase:
-            brake.stepped(steps, stint.terms if stint else None)
-        if not steps:
+        state, step, validation = self.state, self.journal.step, self.switches.validation
+        if not (method := self.real_step.count(advanced)):
             return
-        controller.on_steps(steps, remedy)
-        if self.swap.pending or outcome.replaced or outcome.objections or outcome.uneven:
-            self.swap.cancel()
-            self._heed(outcome)
-        self.reporter.step(step, controller, self.readings.latest, remedy, log_interval)
-        interval = reading_interval(step, controller.guarding)
-        if step // interval != controller.step // interval:
+        if not self.replay.module.automatic_optimization:
+            self.runtime.state.accumulation = self._batches_in_step
+        self._batches_in_step = 0
+        self.reporter.step(step, state, state.readings.latest, method, log_interval)
+        interval = reading_interval(step, self.switches.guarding)
+        if step // interval != self.journal.step // interval:
             self._close_window()
-        self._review()
-
-    def _heed(self, outcome: Outcome) -> None:
-        self.guard.state.observed = self.swap.observed
-        if outcome.objections:
-            note_objections(self.guard, outcome.objections)
-            if self.controller.phase and self.controller.phase.steps and not outcome.replaced:
-                # Where gradients were zero, earlier steps may have moved what the user holds still.
-                self._apply("restore")
-            if self.controller.stint and audit.MASKED_STEP in outcome.objections.values():
-                self._bar(audit.MASKED_STEP.replace("their entries", "the weights"))
-        if outcome.uneven and not self.controller.barred and not self.replay.scales_loss:
-            self._bar("the optimizers do not all step on the same batches")
+        self.real_step.review()
+        if state.validation.track and validation.due:
+            self.faults.contained(self.switches.validate)
+        if control := validation.running_control:
+            self.controller.reserved = (control.until or 0) - self.journal.step
+            if self.controller.reserved <= 0:
+                self.faults.contained(self.switches.compare_with_control)
+        self.controller.reserved *= validation.running_control is not None
 
     def _close_window(self) -> None:
-        controller, stint = self.controller, self.controller.stint
-        if controller.handback or (stint and stint.escaped) or controller.step > LATEST_REWIND:
-            self.engine.start.state.weights = None
-        window = self.readings.close_window(controller.step, self.optimizers, self.ranks)
-        if stint and not self.ranks.all(self.swap.failure is None):
-            # The ranks' weights may differ by now.
-            failure, self.swap.failure = self.swap.failure, None
-            self._apply("restore")
-            cause = f"The {stint.terms.remedy} steps failed with {failure or 'an error on another rank'!r}."
-            controller.on_stint_fault(reason := f"{cause} Training goes on without them.")
-            self._warn(reason, topic="stint")
-        verdict = controller.on_window(window)
-        self.reporter.causes(controller)
-        if stint or controller.stint:
-            self._apply(verdict)
-            if verdict == "restore" or not controller.stint:
-                self._stand_in.forget()
-        for kind, ratio, work in self._work.correct():
-            controller.on_brake(kind, ratio, work)
+        state, runtime, step = self.state, self.runtime, self.journal.step
+        present, handback = state.steering.intervention, state.steering.handback
+        if handback or (present and present.paid and not self.controller.situation.unlearnt) or step > _LATEST_RESTART:
+            runtime.state.first = None
+        window = state.readings.close_window(step, runtime.optimizers, runtime.ranks)
+        if self.journal.mode in ("auto", "monitor"):
+            state.stalls.on_window(window, step, present is not None)
+            state.schedule.due = self.journal.mode == "auto"
+            self._prober.on_window()
+            if present:
+                self.real_step.vote_on_failure()
+            elif not (handback and handback.ramping):
+                state.findings.on_window(window, state.stalls.monitor, step)
+            if state.steering.intervention:
+                self.faults.contained(partial(self.switches.on_window, window))
+            self.reporter.causes(state)
+        for kind, ratio, work in runtime.correct_prices():
+            self.controller.on_correction(kind, ratio, work)
 
     @property
     def unsettled(self) -> bool:
-        return self.controller.guarding or self.guard.state.reserve is not None
+        validation = self.state.validation
+        return self.switches.guarding or validation.reserve is not None or validation.control is not None
 
     def settle(self, why: str) -> None:
-        """End the guard, on weights that are known to be good."""
-        controller = self.controller
-        self.guard.resume()
-        self._release_if_overwritten()
-        if self.vetting.has_passed:
-            controller.release(why)
-            self._apply("wait")
-            self.vetting.end_watch()
-        else:
-            if controller.guarding and self.guard.pool and not controller.stint:
-                self._contained(partial(self._stepping.check, why))
-            if controller.guarding:
-                self._apply(controller.abandon(why))
-            self._vetted(partial(self.vetting.check, last=True))
-            self._apply(controller.abandon(why))
-        self._vetted(self.vetting.finish)
-        self.swap.cancel()
-        self.vetting.drop()
+        # A fault in the last check makes the guard fall back, and then the rest can be settled.
+        for _ in range(2):
+            if self.unsettled or self.state.schedule.trial:
+                self.faults.contained(partial(self.switches.settle, why))
+        self.switches.release(why)
 
-    @contextmanager
-    def validating(self) -> Iterator[None]:
-        good = self._vetted(self.vetting.for_validation)
-        with self._showing(good):
-            yield
+    def validating(self) -> AbstractContextManager[None]:
+        """Shows good weights in place of the live ones, if those are worse."""
+        state, shown = self.state.validation, None
+        if state.track:
+            self.faults.contained(self.switches.validate)
+        if state.track and not self.switches.validation.has_passed:
+            shown = state.validated
+        self.validation.validated_step = None if shown else self.journal.step
+        return self.guard.showing(shown)
 
-    @contextmanager
-    def saving(self) -> Iterator[None]:
-        with self._showing(self.vetting.for_checkpoint()):
-            yield
+    def on_validation(self) -> None:
+        """At the end of one of the Trainer's own. EarlyStopping must not end a fit in which the control is ahead."""
+        if self.validation.active and not math.isnan(value := self.validation.real_value()):
+            if not self.state.steering.intervention:
+                self.state.validation.history.add(value)
+            if (control := self.switches.validation.running_control) and self.validation.impatient:
+                control.until = self.journal.step
 
-    @contextmanager
-    def _showing(self, good: Snapshot | None) -> Iterator[None]:
-        if good is None or self.guard.state.live:
-            yield
-            return
-        self.guard.show(good)
-        try:
-            yield
-        finally:
-            self.guard.resume()
-
-    def _review(self) -> None:
-        controller = self.controller
-        if controller.holdout.watch or (controller.acting and self.vetting.active):
-            self._vetted(self.vetting.review)
-
-    def _vetted(self, action: Callable[[], Snapshot | None]) -> Snapshot | None:
-        found = None
-        try:
-            found = action()
-        except ValidationError as error:
-            good = self.guard.state.validated
-            self.vetting.drop()
-            self.vetting.active = False
-            self._bar(f"its steps could not be validated ({error}); pass guard=None to take them unchecked")
-            if good:
-                self.guard.restore(good)
-        if self._work.seconds:
-            self.controller.on_work(self._work.take())
-        return found
-
-    def _after_overfitting(self) -> None:
-        self.swap.cancel()
-        self._stand_in.forget()
-        self._scouting.dismiss(for_good=False)
-        self._apply("keep")
-
-    def _release_if_overwritten(self) -> None:
-        if self.guard.was_overwritten():
-            self.controller.release("another callback has replaced the weights")
-            self._apply("wait")
-            self.vetting.drop()
-
-    def _contained(self, action: Callable[[], None]) -> None:
-        """The user's own errors and Ctrl-C propagate. After anything else, every rank goes on with Adam."""
-        try:
-            with self.ranks.together():
-                action()
-        except Exception as error:
-            self.swap.cancel()
-            self._recover(faults.assess(error, self.ranks))
-        self.controller.on_work(self._work.take())
-
-    def _recover(self, fault: faults.Fault) -> None:
-        if not fault.skipped:
-            self.guard.drop_batches(fault.crowded)
-            self._fall_back(fault.cause, fault.permanent)
-        elif self.controller.check_due:
-            # The reference batches may be the skipped ones.
-            self.guard.drop_batches()
-
-    def _fall_back(self, cause: str, permanent: bool) -> None:
-        outlook = "for the rest of this fit" if permanent else "for now, and SigmaSVD will be tried again later"
-        reason = f"SigmaSVD could not step: {cause}. Training goes on without it {outlook}."
-        self._apply(self.controller.on_fault(reason, permanent))
-        self._warn(reason)
-
-    def _bar(self, cause: str) -> None:
-        self.swap.cancel()
-        self.swap.arm(1.0, None)
-        reason = f"Only the loss and the gradient norms are watched, because {cause}."
-        self._apply(self.controller.bar(reason))
-        if self._steers:
-            self._warn(reason)
-
-    def _warn(self, reason: str, topic: str = "replay") -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)
+    def saving(self) -> AbstractContextManager[None]:
+        """Shows good weights in place of the live ones, if those have not been checked."""
+        state, shown = self.state, None
+        if state.steering.intervention and self.validation.validated_step != self.journal.step:
+            if state.validation.track:
+                shown = None if self.switches.validation.has_passed else state.validation.validated
+            elif self.guard.unchecked:
+                shown = state.guard.good
+        return self.guard.showing(shown)

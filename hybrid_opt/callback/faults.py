@@ -1,42 +1,151 @@
-"""What a failure in a probe, a step or a check means for the rest of the fit."""
+"""What a failure means for the rest of the fit. Training goes on with the user's optimizer, from good weights."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from hybrid_opt.callback.metric import GuardNameError
-from hybrid_opt.callback.replay import raised_by_user, raised_in_replay
-from hybrid_opt.callback.session import NoLossError
-from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.callback.override import UpdateOverride
+from hybrid_opt.callback.replay import Replay, raised_by_user, raised_in_replay
+from hybrid_opt.callback.support import SEVERAL_LOSSES, hookless, refusal
+from hybrid_opt.callback.validation import ValidationError
 from hybrid_opt.errors import NonFiniteError, NoSquaresError, PeerError, UnsupportedLossError, is_out_of_memory
+from hybrid_opt.policy.switches import Switches
+from hybrid_opt.runtime.evaluator import NoLossError
 
-SEVERAL_BACKWARD_CALLS = "training_step calls backward more than once; pass the whole loss as loss_fn"
+T = TypeVar("T")
+
 OWN_COPY = "{} keeps its own copy of the weights, which would undo any other step; use a plain optimizer such as Adam"
+_SEVERAL_BACKWARD_CALLS = "training_step calls backward more than once; pass the whole loss as loss_fn"
 
 
-@dataclass(frozen=True)
-class Fault:
-    """The flags are the same on every rank.
+@dataclass
+class Faults:
+    """Once `barred`, no method may touch the weights. That is not stored: a resumed run may have been mended."""
 
-    `skipped`: `training_step` only asked to skip a batch. `crowded`: using several batches at once may be to blame.
-    """
+    switches: Switches
+    override: UpdateOverride
+    replay: Replay
+    barred: bool = False
+    backward_calls: int = 0
 
-    cause: str
-    skipped: bool
-    permanent: bool
-    crowded: bool
+    def __post_init__(self) -> None:
+        own = self._controller = self.switches.controller
+        self._journal, self._runtime, self._warned = own.journal, own.runtime, set[str]()
+        self._steers = own.journal.mode in ("auto", "always")
+
+    def take_charge(self, obstacle: str | None) -> bool:
+        """Returns whether more than watching is possible."""
+        optimizers = self._runtime.optimizers
+        unhooked = None if obstacle else hookless(optimizers)
+        if not (obstacle or unhooked):
+            self.override.attach()
+        if cause := obstacle or (self._steers and unhooked):
+            self.bar(cause)
+        return not (self.barred or optimizers.has_lazy_params)
+
+    def contained(self, action: Callable[[], T], second_order: bool = False) -> T | None:
+        """The user's own errors and Ctrl-C propagate. Anything else gives None, on every rank."""
+        try:
+            with self._runtime.ranks.together():
+                return action()
+        except ValidationError as error:
+            self._give_up_validating(error)
+        except Exception as error:
+            self._recover(error, second_order)
+        finally:
+            self._runtime.take_work()
+        return None
+
+    def after_backward(self) -> None:
+        self.backward_calls += 1
+        if self.backward_calls < 2 or self.replay.loss_fn or self.barred or self._journal.mode == "off":
+            return
+        if len(self._runtime.optimizers.members) > 1:
+            if self._steers and self._journal.step == 0:
+                raise refusal(f"{SEVERAL_LOSSES}. Call backward once, on their sum, or pass that as loss_fn")
+            self.bar(SEVERAL_LOSSES)
+        elif self._runtime.replayable:
+            self._runtime.replayable = False
+            self._fall_back(_SEVERAL_BACKWARD_CALLS, "for the rest of this fit")
+
+    def _recover(self, error: Exception, second_order: bool) -> None:
+        runtime, controller = self._runtime, self._controller
+        crowded = is_out_of_memory(error) or "inplace operation" in str(error)
+        flags = isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded
+        skipped, permanent, crowded = (share > 0 for share in runtime.ranks.mean_of(*flags))
+        unasked = self._journal.mode == "auto" and not (controller.stalls.reason or self.switches.guarding)
+        if isinstance(error, NoSquaresError | GuardNameError):
+            raise error
+        if raised_by_user(error) and not (is_out_of_memory(error) or unasked):
+            raise error
+        self.override.cancel()
+        if skipped:
+            # `training_step` only asked to skip these batches, so the next ones may do.
+            return
+        runtime.drop_batches(crowded)
+        if unasked:
+            controller.stop_scouting()
+            self.switches.validation.stop_control()
+        elif permanent:
+            runtime.second_order, runtime.replayable = False, runtime.replayable and second_order
+            self._fall_back(_cause(error, crowded), "for the rest of this fit")
+        else:
+            controller.stalls.back_off(self._journal, None)
+            runtime.state.retry_at = controller.stalls.next_routine = controller.stalls.next_probe
+            self._fall_back(_cause(error, crowded), "for now, and they will be tried again later")
+
+    def _fall_back(self, cause: str, outlook: str) -> None:
+        lost = "Newton-type steps" if self._runtime.can_replay else "replays"
+        reason = f"A replay of the loss failed: {cause}. Training goes on without {lost} {outlook}."
+        self._journal.note("fallback", reason)
+        self.override.cancel()
+        self._controller.schedule.trial, self._controller.schedule.due = None, True
+        if (present := self._controller.steering.intervention) and present.newton_type:
+            self._runtime.drop_batches()
+            self.contained(lambda: self.switches.hand_back("a step failed"))
+        self._warn(reason, "replay")
+
+    def retire(self, method: str, failure: Exception | None) -> None:
+        name = self._journal.label(method)
+        reason = (
+            f"The {name} steps failed with {failure or 'an error on another rank'!r}. Training goes on without them."
+        )
+        self._journal.note("fallback", reason)
+        self._controller.methods.retired.add(method)
+        self.switches.start_over("a step failed", rolls_back=True)
+        self._warn(reason, method)
+
+    def _give_up_validating(self, error: ValidationError) -> None:
+        good = self.switches.validation.state.validated
+        self.switches.validation.validator.active = False
+        self.bar(f"its steps could not be validated ({error}); pass guard=None to take them unchecked")
+        if good:
+            self._runtime.weights.restore(good)
+
+    def bar(self, cause: str) -> None:
+        """From here on, only watch."""
+        reason, self.barred = f"Only the loss and the gradient norms are watched, because {cause}.", True
+        self._journal.note("fallback", reason)
+        if self._controller.steering.intervention and self.switches.guard.unchecked:
+            self.switches.guard.roll_back("The latest steps could not be checked.")
+        self.switches.release("no method can go on")
+        self.override.arm(1.0, None, self._controller.steering.incumbent)
+        if self._steers:
+            self._warn(reason, "replay")
+
+    def _warn(self, reason: str, topic: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)
 
 
-def assess(error: Exception, ranks: Ranks) -> Fault:
-    """Raises the user's own errors again, and those of a wrong argument, once the other ranks have been told."""
-    crowded = is_out_of_memory(error) or "inplace operation" in str(error)
-    shares = ranks.mean_of(isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded)
-    if isinstance(error, NoSquaresError | GuardNameError) or (raised_by_user(error) and not is_out_of_memory(error)):
-        raise error
+def _cause(error: Exception, crowded: bool) -> str:
     if isinstance(error, PeerError | UnsupportedLossError | NonFiniteError):
-        cause = str(error)
-    elif crowded:
-        cause = repr(error)
-    elif raised_in_replay(error):
-        cause = f"{error!r}; if training_step cannot be replayed, pass loss_fn"
-    else:
-        cause = f"{error!r}, in HybridOptimization's own code and not in training_step"
-    return Fault(cause, *(share > 0 for share in shares))
+        return str(error)
+    if crowded:
+        return repr(error)
+    if raised_in_replay(error):
+        return f"{error!r}; if training_step cannot be replayed, pass loss_fn"
+    return f"{error!r}, in HybridOptimization's own code and not in training_step"

@@ -18,22 +18,22 @@ from torch.optim import Optimizer
 
 from hybrid_opt.callback.driver import Driver
 from hybrid_opt.callback.gates import Gates
-from hybrid_opt.callback.guard import GuardState
-from hybrid_opt.callback.optimizers import Optimizers
 from hybrid_opt.callback.readings import floor_is_due, norm_is_due
 from hybrid_opt.callback.replay import LossFunction, Replay
 from hybrid_opt.callback.state import Settings, State
 from hybrid_opt.callback.support import is_sharded, optimizer_obstacle, refusal, trainer_obstacle
 from hybrid_opt.callback.validation import Validation
+from hybrid_opt.causes.catalogue import Cause
 from hybrid_opt.curvature.constant import has_constant
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
-from hybrid_opt.policy.causes import Cause
-from hybrid_opt.policy.events import Event
-from hybrid_opt.remedies.choice import Choice
+from hybrid_opt.methods.choice import Choice
+from hybrid_opt.policy.events import Event, TrialRecord
+from hybrid_opt.policy.validation_guard import note_if_unchecked
 from hybrid_opt.reporting.record import record_path
 from hybrid_opt.reporting.reporter import Reporter
 from hybrid_opt.reporting.verdict import short_summary, summary
+from hybrid_opt.runtime.optimizers import Optimizers
 
 Mode = Literal["auto", "monitor", "always"]
 
@@ -44,7 +44,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     Args:
         mode: "auto" switches both ways by itself. "monitor" probes and logs but never changes training. "always"
             makes every step a SigmaSVD step, with no checks or rollbacks.
-        subspace: "auto" chooses among the remedies by what they gain for their cost. A name allows one kind of step:
+        subspace: "auto" chooses among all methods by trials. A name allows one kind of step:
             "factored", "krylov", "residual", "uniform", "gaussian", "hashing" or "full". So does an object with a
             method `prolongation(gradient, generator)`.
         coarse_dim: The size of the subspace, as a count or as a fraction of the parameters.
@@ -55,7 +55,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         record: A file or folder for a run record that `hybrid-opt report` reads, or True for the Trainer's log folder.
         budget: The most extra work, as a multiple of the fit's planned steps, and at least 2,000 Adam steps. None, or a
             fit of unknown length, has no cap. "always" mode has none either.
-        guard: The validation metric that no remedy may make worse. "auto" takes the one that ModelCheckpoint or
+        guard: The validation metric that no intervention may make worse. "auto" takes the one that ModelCheckpoint or
             EarlyStopping watches, or else a logged validation loss. None protects none.
     """
 
@@ -101,20 +101,25 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     @property
     def events(self) -> list[Event]:
         """Every decision so far, in order."""
-        return list(self._state.controller.events)
+        return list(self._state.journal.events)
+
+    @property
+    def trials(self) -> list[TrialRecord]:
+        """Every trial so far: its `step`, its `arms` (`method`, `rate`, `work` and `score`), and the `winner` of those."""
+        return list(self._state.journal.trials)
 
     @property
     def causes(self) -> list[Cause]:
         """Why training stalled or was slow, likeliest first: records with `name`, `where`, `evidence` and `advice`."""
-        return self._state.controller.inquiry.causes
+        return self._state.findings.causes
 
     def summary(self) -> dict[str, Any]:
         """`adam_steps`, `sigmasvd_steps`, `probes`, `switches` (both ways), `rollbacks` and `extra_work`.
 
-        `factored_steps`, `krylov_steps`, `residual_steps` and `secant_steps` say which remedies took the SigmaSVD
-        steps. `rotated_steps` are neither Adam's nor SigmaSVD's.
+        `sigmasvd_steps` counts all Newton-type steps, and `factored_steps`, `krylov_steps`, `residual_steps` and
+        `secant_steps` say which method took them. `rotated_steps` are counted apart.
         """
-        return summary(self._state.controller)
+        return summary(self._state.journal)
 
     @property
     def state_key(self) -> str:
@@ -134,17 +139,17 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         optimizers = Optimizers(trainer.optimizers)
         self._refuse(optimizer_obstacle(optimizers))
         self._settings.choice.check_memory(optimizers.trainable_size, pl_module.device)
-        if not 0 < self._state.controller.step <= trainer.global_step:
+        if not 0 < self._state.journal.step <= trainer.global_step:
             self._state = State.fresh(self._mode, self._settings)
         state, self._global_step = self._state, trainer.global_step
-        state.controller.step = _rounds(trainer, trainer.global_step)
+        state.journal.step = _rounds(trainer, trainer.global_step)
         # log_dir is a collective call.
         path = record_path(
             self._record, (trainer.log_dir if self._record is True else None) or trainer.default_root_dir
         )
         reporter = Reporter(trainer.loggers, path) if trainer.is_global_zero else Reporter([], None)
         reporter.position = trainer.fit_loop.epoch_loop._batches_that_stepped
-        reporter.start(state.controller, self._run_name(trainer, pl_module))
+        reporter.start(state.journal, self._run_name(trainer, pl_module))
         # None: there is no phase to show, or nowhere to show it.
         self._shown_phase = "" if self._mode in ("auto", "always") and trainer.progress_bar_callback else None
         self._drive(trainer, pl_module, reporter)
@@ -156,10 +161,11 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
             steps, epochs = (math.inf if n in (-1, None) else n for n in (trainer.max_steps, trainer.max_epochs))
             steps = _rounds(trainer, steps) if steps < math.inf else steps
             length, accumulation = trainer.num_training_batches, trainer.accumulate_grad_batches
+            self._state.budget.timed = any(type(one).__name__ == "Timer" for one in trainer.callbacks)
             self._driver.start_epoch(length, accumulation, steps, epochs - trainer.current_epoch)
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        if self._driver and self._driver.optimizers.members != list(trainer.optimizers):
+        if self._driver and self._driver.runtime.optimizers.members != list(trainer.optimizers):
             self._follow_optimizers(self._driver, trainer, pl_module)
         if self._driver:
             self._driver.reporter.position = trainer.fit_loop.epoch_loop._batches_that_stepped
@@ -171,26 +177,29 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         readings = self._state.readings
         if not pl_module.automatic_optimization:
             readings.add_loss(loss.detach(), 1 / _loss_scale(trainer, pl_module))
-        if floor_is_due(self._state.controller.step + 1) and self._mode in ("auto", "monitor"):
+        if floor_is_due(self._state.journal.step + 1) and self._mode in ("auto", "monitor"):
             readings.saw_constant |= has_constant(loss)
 
     def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
-            self._driver.after_backward()
+            self._driver.faults.after_backward()
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Optimizer) -> None:
         if not (driver := self._driver):
             return
-        step, sharded = self._state.controller.step, driver.controller.barred and is_sharded(trainer)
+        step, sharded = self._state.journal.step, driver.faults.barred and is_sharded(trainer)
         # The policy's samples must not depend on who is logging, and only one rank logs.
-        for_policy = norm_is_due(step) or driver.swap.pending is not None
+        for_policy = norm_is_due(step) or driver.override.pending is not None
         due = for_policy or (not sharded and driver.reporter.is_due(step, trainer.log_every_n_steps))
-        if due and (self._norm_step != self._global_step or driver.controller.barred):
-            self._norm_step = self._global_step if len(driver.optimizers.members) > 1 else None
+        if due and (self._norm_step != self._global_step or driver.faults.barred):
+            self._norm_step = self._global_step if len(driver.runtime.optimizers.members) > 1 else None
             # A fused optimizer unscales inside its step.
             fused = getattr(optimizer, "_step_supports_amp_scaling", False)
-            scale, shards = _loss_scale(trainer, pl_module) if fused else 1.0, driver.ranks if sharded else Ranks()
-            self._state.readings.note_gradients(driver.optimizers.params, scale, for_policy, shards)
+            scale, shards = (
+                _loss_scale(trainer, pl_module) if fused else 1.0,
+                driver.runtime.ranks if sharded else Ranks(),
+            )
+            self._state.readings.note_gradients(driver.runtime.optimizers.params, scale, for_policy, shards)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if not (driver := self._driver):
@@ -203,26 +212,26 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         # Settling here lets the last validation and the last checkpoint see the final weights.
         if driver.unsettled and _is_last_step(trainer):
             driver.settle("the fit is ending")
-        driver.reporter.events(self._state.controller)
+        driver.reporter.events(self._state.journal)
         if self._shown_phase is not None:
-            self._show_phase(trainer)
+            self._show_phase(trainer, driver)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver and not trainer.sanity_checking:
-            self._driver.vetting.remember()
-            self._driver.reporter.validation(self._state.controller.step, trainer.callback_metrics)
+            self._driver.on_validation()
+            self._driver.reporter.validation(self._state.journal.step, trainer.callback_metrics)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
-            self._driver.guard.end_epoch(complete=trainer.is_last_batch)
+            self._driver.end_epoch(complete=trainer.is_last_batch)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._driver:
             self._driver.settle("the fit has stopped")
-            self._driver.vetting.note_if_unchecked()
-            controller = self._state.controller
+            if self._guard and not self._driver.validation.metric:
+                note_if_unchecked(self._state.journal)
             self._close()
-            rank_zero_info(f"HybridOptimization: {short_summary(controller)}")
+            rank_zero_info(f"HybridOptimization: {short_summary(self._state)}")
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._close()
@@ -245,17 +254,15 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         optimizers, ranks = Optimizers(trainer.optimizers), Ranks(pl_module.device if trainer.world_size > 1 else None)
         obstacle = trainer_obstacle(trainer, pl_module) or optimizer_obstacle(optimizers)
         replay, validation = Replay(pl_module, self._loss_fn), Validation(trainer, self, self._guard)
+        self._state.journal.optimizer = optimizers.name
         self._driver = Driver(self._state, replay, optimizers, validation, reporter, ranks, obstacle)
 
     def _follow_optimizers(self, old: Driver, trainer: Any, pl_module: Any) -> None:
         """What was learnt of the old ones is void. The first weights still count if the parameters are the same."""
         old.settle("the optimizer was replaced")
-        old.swap.remove()
-        state = self._state
-        state.guard = GuardState(epoch_length=state.guard.epoch_length)
-        state.controller.on_new_optimizer()
-        if list(map(id, Optimizers(trainer.optimizers).params)) != list(map(id, old.optimizers.params)):
-            state.engine.start.state.weights = None
+        old.override.remove()
+        same = list(map(id, Optimizers(trainer.optimizers).params)) == list(map(id, old.runtime.optimizers.params))
+        self._state.forget_optimizer(keeps_first_weights=same)
         self._drive(trainer, pl_module, old.reporter)
         self.on_train_epoch_start(trainer, pl_module)
 
@@ -263,7 +270,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     def _gate(self, trainer: Any, moment: str) -> Iterator[None]:
         """EarlyStopping and `max_time` ask for the end before the last validation or checkpoint."""
         driver = self._driver if trainer.state.fn == "fit" and not trainer.sanity_checking else None
-        if driver and driver.vetting.is_running:
+        if driver and driver.validation.is_running:
             driver = None
         if driver and trainer.should_stop and driver.unsettled:
             driver.settle("the fit is stopping")
@@ -278,14 +285,13 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         if gates:
             gates.remove()
         if driver:
-            driver.swap.remove()
-            driver.reporter.finish(self._state.controller)
+            driver.override.remove()
+            driver.reporter.finish(self._state)
 
-    def _show_phase(self, trainer: Any) -> None:
-        controller = self._state.controller
-        scale = controller.adam_scale
-        phase = "SigmaSVD" if controller.stepping else "Adam" if scale in (0, 1) else f"Adam/{1 / scale:.0f}"
-        phase = controller.stint.terms.remedy.capitalize() if controller.stint else phase
+    def _show_phase(self, trainer: Any, driver: Driver) -> None:
+        journal, steering = self._state.journal, self._state.steering
+        phase = journal.label(driver.real_step.latest)
+        phase = phase[0].upper() + phase[1:] + (f"/{1 / steering.scale:.0f}" if 0 < steering.scale < 1 else "")
         if phase != self._shown_phase:
             self._shown_phase = trainer.progress_bar_metrics["phase"] = phase
 

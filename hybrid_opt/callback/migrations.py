@@ -1,19 +1,146 @@
 """The callback's stored state, brought from any released format to the present one."""
 
+import math
 from typing import Any
 
+from torch import Tensor
+
+from hybrid_opt.callback.schema import FORMAT
+from hybrid_opt.curvature.vectors import as_real
 from hybrid_opt.formats import check_format, to_plain
+from hybrid_opt.runtime.weights import Snapshot
 
-FORMAT = 3
+Stored = dict[str, Any]
 
 
-def migrated(stored: dict[str, Any]) -> dict[str, Any]:
+def migrated(stored: Stored) -> Stored:
     check_format(stored.get("format"), FORMAT, "The HybridOptimization state in this checkpoint")
-    # Format 3 only adds fields to format 2, and their defaults hold for it.
-    return _from_format_1(to_plain(stored)) if stored["format"] == 1 else stored
+    if stored["format"] == FORMAT:
+        return stored
+    # Format 3 only adds keys to format 2, and their defaults hold for it.
+    return _from_format_3(_from_format_1(to_plain(stored)) if stored["format"] == 1 else to_plain(stored))
 
 
-def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
+def split_weights(snapshot: Snapshot, params: list[Tensor]) -> None:
+    """Formats up to 3 held all weights in one vector, and not their shapes."""
+    shapes = [as_real(param.detach()).shape for param in params]
+    if len(snapshot.params) == 1 and [snapshot.params[0].shape] != shapes:
+        parts = snapshot.params[0].split([shape.numel() for shape in shapes])
+        snapshot.params = [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _from_format_3(old: Stored) -> Stored:
+    """A scout's copy and an idle method's memory are let go: neither bears on the weights, and trials replace them."""
+    controller, engine, guard = old["controller"], old["engine"], old["guard"]
+    accounts, step, monitor = controller["ledger"]["accounts"], controller["step"], controller["monitor"]
+    latest = monitor["buckets"][-1][1] / monitor["buckets"][-1][0] if monitor["buckets"] else math.inf
+    steering = _steering(controller, engine, latest)
+    present = steering["intervention"]
+    journal = _picked(controller, "mode step counts events") | {
+        "steps": {name: one["steps"] for name, one in accounts.items() if one["steps"] and name != "adam"},
+        "gained": sum(one.get("gain", 0.0) for one in accounts.values()),
+    }
+    stalls = _picked(controller, "monitor next_probe wait reason:stall next_routine:next_survey")
+    stalls |= _picked(controller, "baseline_loss:blind_loss measured:glanced")
+    stalls |= {"unprobed": bool(controller["stall"]), "loss": present["loss_after"] if present else latest}
+    return {
+        "format": 4,
+        "signature": engine["signature"],
+        "journal": journal,
+        "stalls": stalls,
+        "budget": controller.get("budget", {}),
+        "runtime": _runtime(engine, guard),
+        "schedule": {"scouting": not controller.get("scout", {}).get("retired")},
+        "steering": steering,
+        "guard": {"good": _snapshot(guard["snapshot"]), "live": _snapshot(guard.get("live")), "kept_at": step - 1}
+        | {"level": stalls["loss"], "latest": stalls["loss"]},
+        "validation": _validation(controller.get("holdout", {}), guard),
+        "findings": controller.get("inquiry", {}),
+        "readings": old["readings"],
+    }
+
+
+def _steering(controller: Stored, engine: Stored, latest: float) -> Stored:
+    phase, stint, step, states = controller["phase"], controller.get("stint"), controller["step"], engine["remedies"]
+    found = {name: _handback(controller.get(name)) for name in ("handback", "suspended")} | {"intervention": None}
+    if controller["mode"] == "always" and states:
+        name = next(iter(states))
+        return found | {"incumbent": {"method": name, "terms": {"trial": 0.0}, "state": states[name]}}
+    if phase:
+        name = phase["remedy"]
+        tolerance = phase.get("rota", {}).get("offers", {}).get(name, {}).get("tolerance", 0.05)
+        arm = {"method": name, "terms": {"trial": 0.0, "tolerance": tolerance}, "state": states.get(name, {})}
+        before, after = (latest if phase[key] is None else phase[key] for key in ("loss_before", "loss_after"))
+        start, work, paid = step - phase["steps"], phase["earlier_work"], phase["confirmed_gain"] > 0
+    elif stint:
+        added, natural, before, after = (
+            stint["terms"]["step"],
+            stint["terms"]["rate"],
+            stint["loss_before"],
+            stint["best"],
+        )
+        terms = {"trial": 45 * (1 + added), "added": added, "tolerance": math.log(2), "jitters": True, "searches": True}
+        # In its first 30 steps the factor was a warm-up, which the method now makes itself.
+        rate = natural * (stint["factor"] if step - stint["start"] > 30 else 1.0)
+        arm = {"method": "rotated", "terms": terms, "rate": rate}
+        arm["state"] = {"rotation": engine["rotated"], "natural": natural}
+        start, paid = stint["start"], stint["escaped"]
+        work = step + controller["counts"]["extra_work"] - (step - start) * (1 + added)
+    else:
+        return found
+    present = {"step": start, "work": work, "newton_type": bool(phase), "paid": paid}
+    return found | {
+        "incumbent": arm,
+        "intervention": present | {"loss_before": before, "loss_after": after, "level": after},
+    }
+
+
+def _runtime(engine: Stored, guard: Stored) -> Stored:
+    start, prices = engine["start"], engine["prices"]
+    found = _picked(guard, "positions exempt objections observed epoch_length grouped")
+    found |= {
+        "generator": engine["generator"],
+        "prices": _picked(prices, "forward update samples surcharge corrections"),
+    }
+    if prices.get("share", 1.0) < 1:
+        found["prices"]["graph_batches"] = prices["share"]
+    if engine["remedies"]:
+        found["problem"] = _picked(engine["problem"], "exact residual_passes")
+    if (weights := start["state"]["weights"]) is not None:
+        whole = start["state"].get("whole", False)
+        found["first"] = {"weights": {"params": [weights]}, "positions": start["positions"], "whole": whole}
+    return found
+
+
+def _validation(holdout: Stored, guard: Stored) -> Stored:
+    found = _picked(holdout, "cost overfits") | {"history": _picked(holdout, "worst:first values:history")}
+    if guard.get("reserve"):
+        found |= {"reserve": _snapshot(guard["reserve"]), "reserve_value": holdout["reserve"]}
+    if watch := holdout.get("watch"):
+        first = guard["first"]
+        arm = {"method": "optimizer", "terms": {"trial": 0.0}, "weights": _snapshot(first | {"optimizer": []})}
+        arm["state"] = {"moments": first["optimizer"], "rehearsed": True}
+        control = _picked(watch, "start value:first stoppers") | {"handback": _handback(watch["earlier"])}
+        found["track"] = _picked(watch, "first best latest loss checked passed first_work work")
+        found |= {"validated": _snapshot(guard["validated"]), "control": control | {"arm": arm, "until": None}}
+    return found
+
+
+def _handback(old: Stored | None) -> Stored | None:
+    return old and _picked(old, "last_check scale interval clean_checks") | {"rehearsed": old.get("vetted", True)}
+
+
+def _snapshot(old: Stored | None) -> Stored | None:
+    return old and _picked(old, "statistics optimizer") | {"params": [old["weights"]]}
+
+
+def _picked(old: Stored, keys: str) -> Stored:
+    """Those of `keys` that `old` has, with `new:old` where the name changes."""
+    pairs = (word.partition(":") for word in keys.split())
+    return {new: old[name or new] for new, _, name in pairs if (name or new) in old}
+
+
+def _from_format_1(old: Stored) -> Stored:
     """Format 1 knew one kind of step at a time, and did not name it: the subspace and the batches implied it."""
     controller, engine = old["controller"], old["engine"]
     name = engine["signature"].rpartition(",")[0]

@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 
-from hybrid_opt.callback.batches import Kept
 from hybrid_opt.callback.readings import Readings
 from hybrid_opt.callback.replay import Replay
 from hybrid_opt.curvature.constant import constant_in, has_constant
@@ -11,6 +10,7 @@ from hybrid_opt.curvature.kernels import usual_kernels
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.residual.squares import Squares
 from hybrid_opt.errors import NoSquaresError
+from hybrid_opt.runtime.batches import Kept
 
 
 def read_loss(replay: Replay, kept: Kept, readings: Readings, first: bool) -> None:

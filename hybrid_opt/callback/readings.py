@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from hybrid_opt.callback.optimizers import Optimizers
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.policy.constants import WINDOW
-from hybrid_opt.policy.monitor import Window
+from hybrid_opt.policy.monitor import WINDOW, Window
+from hybrid_opt.runtime.optimizers import Optimizers
 
 _YOUNG_STEPS, _SETTLED_STEPS, _LATER_INTERVAL = 100, 500, 50
 
@@ -45,7 +44,7 @@ class Readings:
 
     def latest(self, averaged: bool) -> tuple[float, float]:
         """This rank's last loss, or the mean of up to ten, and its gradient norm."""
-        losses = self._read()[-WINDOW if averaged else -1 :]
+        losses = self.read()[-WINDOW if averaged else -1 :]
         return sum(losses) / len(losses) if losses else math.nan, self.logged_norm
 
     def add_loss(self, loss: Tensor, factor: Tensor | float = 1.0) -> None:
@@ -70,7 +69,7 @@ class Readings:
 
     def close_window(self, step: int, optimizers: Optimizers, ranks: Ranks) -> Window:
         """The same on every rank. Its loss is NaN if a rank has read none."""
-        losses, self.losses = [value for value in self._read() if math.isfinite(value)], []
+        losses, self.losses = [value for value in self.read() if math.isfinite(value)], []
         summary = Window.summarize(losses, self.last_loss) if losses else (math.nan, math.nan, False)
         count = 1 if self.closed is None else max(round((step - self.closed) / WINDOW), 1)
         self.last_loss, self.closed = losses[-1] if losses else None, step
@@ -79,11 +78,8 @@ class Readings:
         loss, variance, smooth, norm, rate, balance, opening = ranks.mean_of(*summary, *figures, [*losses, math.nan][0])
         return Window(loss, variance / ranks.count, smooth == 1, norm, rate, balance, count, opening)
 
-    def state_dict(self) -> dict[str, object]:
-        losses = self._read()
-        return {name: value for name, value in vars(self).items() if name != "unread"} | {"losses": losses}
-
-    def _read(self) -> list[float]:
+    def read(self) -> list[float]:
+        """Bring all that is waiting to the host, and return the losses."""
         waiting = [value for value in (*self.losses, *self.unread.values()) if isinstance(value, Tensor)]
         plain = [value.as_subclass(Tensor).reshape(()).to(waiting[0].device) for value in waiting]
         values = iter(torch.stack(plain).tolist() if plain else [])

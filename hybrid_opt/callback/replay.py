@@ -11,15 +11,15 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from hybrid_opt.callback.audit import emptied
-from hybrid_opt.callback.batches import Kept, copy_batch
-from hybrid_opt.callback.isolation import isolated, stateful_objects
 from hybrid_opt.curvature.kernels import twice_differentiable
 from hybrid_opt.curvature.trace import BACKWARD_CALLS
 from hybrid_opt.errors import is_deliberate, is_ours
+from hybrid_opt.runtime.audit import emptied
+from hybrid_opt.runtime.batches import Kept, copy_batch
+from hybrid_opt.runtime.evaluator import Evaluate
+from hybrid_opt.runtime.isolation import isolated, stateful_objects
 
 LossFunction = Callable[[Any, Any], Tensor]
-Evaluate = Callable[[Kept], Tensor | None]
 
 # Marks an exception that came out of the user's own code.
 _FROM_USER = "Raised while HybridOptimization evaluated the loss. If training_step cannot run twice, pass loss_fn."
@@ -50,6 +50,17 @@ class Replay:
     @property
     def scales_loss(self) -> bool:
         return getattr(self.module.trainer.precision_plugin, "scaler", None) is not None
+
+    def clip(self, gradients: list[Tensor]) -> None:
+        """In place, as the Trainer would."""
+        trainer, dense = self.module.trainer, [gradient for gradient in gradients if not gradient.is_sparse]
+        if not (dense and (limit := trainer.gradient_clip_val)):
+            return
+        if trainer.gradient_clip_algorithm == "value":
+            for gradient in dense:
+                gradient.clamp_(-limit, limit)
+        else:
+            torch._foreach_mul_(dense, (limit / (nn.utils.get_total_norm(dense) + 1e-6)).clamp_max(1.0))
 
     @contextmanager
     def session(self, moving: list[Tensor]) -> Iterator[Evaluate]:

@@ -1,18 +1,39 @@
-"""What the callback keeps in a checkpoint: tensors and plain Python data, so that `weights_only=True` loads it."""
+"""What the callback keeps in a checkpoint. It is stored as tensors and plain data, which `weights_only=True` loads."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
-from hybrid_opt.callback.engine import Engine
-from hybrid_opt.callback.guard import GuardState
-from hybrid_opt.callback.migrations import FORMAT, migrated
+import torch
+
+from hybrid_opt.callback.migrations import migrated, split_weights
 from hybrid_opt.callback.readings import Readings
-from hybrid_opt.formats import from_plain, to_plain
+from hybrid_opt.callback.schema import FORMAT, SCHEMA
+from hybrid_opt.causes.findings import Findings
+from hybrid_opt.methods.choice import Choice
 from hybrid_opt.policy.budget import Budget
-from hybrid_opt.policy.controller import Controller
-from hybrid_opt.policy.holdout import Holdout
+from hybrid_opt.policy.controller import Schedule
+from hybrid_opt.policy.guard import GuardState
+from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.monitor import Monitor
-from hybrid_opt.remedies.choice import Choice
+from hybrid_opt.policy.stalls import Stalls
+from hybrid_opt.policy.steering import Steering
+from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.runtime import RuntimeState
+
+# By their stored keys.
+_PARTS: dict[str, type] = {
+    "journal": Journal,
+    "stalls": Stalls,
+    "budget": Budget,
+    "runtime": RuntimeState,
+    "schedule": Schedule,
+    "steering": Steering,
+    "guard": GuardState,
+    "validation": ValidationState,
+    "findings": Findings,
+    "readings": Readings,
+}
 
 
 @dataclass(frozen=True)
@@ -27,34 +48,80 @@ class Settings:
 
 @dataclass
 class State:
-    controller: Controller
-    engine: Engine
-    readings: Readings = field(default_factory=Readings)
+    choice: Choice
+    journal: Journal
+    stalls: Stalls
+    budget: Budget
+    runtime: RuntimeState
+    schedule: Schedule = field(default_factory=Schedule)
+    steering: Steering = field(default_factory=Steering)
     guard: GuardState = field(default_factory=GuardState)
+    validation: ValidationState = field(default_factory=ValidationState)
+    findings: Findings = field(default_factory=Findings)
+    readings: Readings = field(default_factory=Readings)
 
     @classmethod
     def fresh(cls, mode: str, settings: Settings) -> "State":
-        controller = Controller(mode=mode, monitor=Monitor(settings.patience), budget=Budget(settings.budget))
-        return cls(controller, Engine(settings.choice, settings.seed))
+        runtime = RuntimeState(torch.Generator().manual_seed(settings.seed))
+        return cls(settings.choice, Journal(mode), Stalls(Monitor(settings.patience)), Budget(settings.budget), runtime)
 
     def to_dict(self) -> dict[str, Any]:
-        parts = {"engine": self.engine.state_dict(), "readings": self.readings.state_dict()}
-        return {"format": FORMAT, "controller": to_plain(self.controller), "guard": to_plain(self.guard), **parts}
+        self.readings.losses = list(self.readings.read())
+        parts = {key: SCHEMA.dump(getattr(self, key)) for key in _PARTS}
+        return {"format": FORMAT, "signature": self.choice.signature, **parts}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], mode: str, settings: Settings) -> "State":
         """The constructor's arguments win over those that the checkpoint was written with."""
         stored = migrated(stored)
-        controller, guard = from_plain(Controller, stored["controller"]), from_plain(GuardState, stored["guard"])
-        engine = Engine(settings.choice, settings.seed)
-        engine.load_state_dict(stored["engine"])
-        controller.monitor.patience, controller.budget.multiple = settings.patience, settings.budget
-        if engine.copy is None:
-            controller.scout.recall()
-        if controller.mode != mode:
-            controller.mode = mode
-            controller.phase = controller.stint = controller.handback = controller.stall = guard.snapshot = None
-            controller.holdout = Holdout()
-            guard.first = guard.validated = guard.reserve = guard.live = None
-            controller.next_probe, controller.wait, controller.scout_due, controller.suspended = 0, 0, False, None
-        return cls(controller, engine, from_plain(Readings, stored["readings"]), guard)
+        state = cls(settings.choice, **{key: SCHEMA.load(kind, stored[key]) for key, kind in _PARTS.items()})
+        state.stalls.monitor.patience, state.budget.multiple = settings.patience, settings.budget
+        if stored["signature"] != settings.choice.signature:
+            state._forget_methods()
+        if state.journal.mode != mode:
+            state._forget_methods()
+            state.journal.mode, state.steering, state.guard = mode, Steering(), GuardState()
+            state.validation, state.stalls.next_probe, state.stalls.wait = ValidationState(), 0, 0
+            state.stalls.reason, state.stalls.unprobed = None, False
+        return state
+
+    def attach(self, optimizers: Optimizers) -> None:
+        """A checkpoint is read before the parameters are known."""
+        guard, validation = self.guard, self.validation
+        snapshots = [guard.good, guard.live, validation.validated, validation.reserve]
+        snapshots += [validation.control.arm.weights] if validation.control else []
+        for snapshot in filter(None, snapshots):
+            split_weights(snapshot, optimizers.at(self.runtime.positions))
+        if first := self.runtime.first:
+            split_weights(first.weights, optimizers.at(first.positions))
+
+    def forget_optimizer(self, keeps_first_weights: bool) -> None:
+        """Its successor's pace is unknown, and earlier failures say nothing about it."""
+        old, stalls = self.runtime, self.stalls
+        self.runtime = RuntimeState(old.generator, epoch_length=old.epoch_length)
+        self.runtime.first, self.schedule = old.first if keeps_first_weights else None, Schedule()
+        self.steering = Steering()
+        stalls.restart(stalls.loss)
+        stalls.monitor.peak_learning_rate, stalls.wait, stalls.next_probe = 0.0, 0, self.journal.step
+
+    def _forget_methods(self) -> None:
+        if self.steering.intervention:
+            self.steering.hand_back(self.journal, "the callback's arguments have changed", self.floor)
+            self.validation.track = self.validation.validated = self.validation.control = None
+            self.stalls.restart(self.stalls.loss)
+        self.steering.incumbent, self.schedule, self.runtime.problem = Steering().incumbent, Schedule(), None
+
+    @property
+    def step(self) -> int:
+        return self.journal.step
+
+    @property
+    def length(self) -> float:
+        return self.budget.length(self.journal.step)
+
+    @property
+    def floor(self) -> float:
+        return self.stalls.monitor.floor
+
+    def add_work(self, work: float) -> None:
+        self.journal.counts.extra_work += work

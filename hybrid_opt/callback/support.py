@@ -1,11 +1,11 @@
-"""What the remedies need of a Trainer and its optimizers. Other set-ups can only be watched."""
+"""What the methods need of a Trainer and its optimizers. Other set-ups can only be watched."""
 
 import inspect
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
-from hybrid_opt.callback.optimizers import Optimizers, ascends
+from hybrid_opt.runtime.optimizers import Optimizers, ascends
 from hybrid_opt.solver.optimizer import SigmaSVD
 
 # By name, since each exists in two packages, and some inherit from DDPStrategy.

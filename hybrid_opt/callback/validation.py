@@ -2,35 +2,108 @@
 
 import copy
 import importlib
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from hybrid_opt.callback.batches import sample_count
-from hybrid_opt.callback.isolation import isolated
-from hybrid_opt.callback.metric import watchers
+from hybrid_opt.callback.metric import Metric, choose_metric, watchers
 from hybrid_opt.callback.replay import shadowed
+from hybrid_opt.runtime.batches import sample_count
+from hybrid_opt.runtime.isolation import isolated
+from hybrid_opt.runtime.runtime import Runtime
+
+
+class ValidationError(Exception):
+    """An extra validation could not be run."""
 
 
 class Validation:
-    """`guard` is the argument of `own`, the callback. `sizes` holds the samples in each batch of the latest pass."""
+    """`guard` is the argument of `own`, the callback."""
 
     def __init__(self, trainer: Any, own: Any, guard: str | None) -> None:
-        self.trainer, self._own, self.guard = trainer, own, guard
+        self.trainer, self._own, self._guard = trainer, own, guard
+        self.active = self.is_running = self._with_callbacks = False
+        self.metric: Metric | None = None
+        # The step at which the Trainer last validated the live weights.
+        self.validated_step: int | None = None
         self._loop: Any = None
         # `lightning.pytorch` or `pytorch_lightning`, whichever this Trainer is from.
         self._package = type(trainer.fit_loop).__module__.partition(".loops")[0]
-        self.sizes: list[int] = []
+        # The samples in each batch of the latest pass.
+        self._sizes: list[int] = []
 
-    def run(self, with_callbacks: bool) -> dict[str, float]:
+    def begin(self, runtime: Runtime, wanted: bool) -> None:
+        self._runtime, self.active = runtime, wanted and self._guard is not None and self.trainer.enable_validation
+        if wanted and self._guard not in (None, "auto") and not self.active:
+            raise ValueError(
+                f"HybridOptimization(guard={self._guard!r}) needs a fit that validates. Add a validation_step and "
+                'validation data, or pass guard="auto".'
+            )
+
+    def measure(self) -> float:
+        """Signed, so that lower is better. NaN if validation logs nothing that could be protected."""
+        assert self._guard is not None
+        logged = self._counted()
+        if self.metric is None:
+            watched = {getattr(one, "monitor", None) for one in self.trainer.callbacks} | {self._guard}
+            if not logged or (watched - {None, "auto"} and not watched & logged.keys()):
+                self._with_callbacks, alone = True, logged
+                self._with_callbacks = (logged := self._counted()).keys() != alone.keys()
+            self.metric = choose_metric(self._guard, self.trainer, logged)
+        if self.metric is None:
+            self.active = False
+            return math.nan
+        (value,) = self._runtime.ranks.mean_of(self.metric.sign * logged.get(self.metric.name, math.nan))
+        return math.inf if math.isnan(value) else value
+
+    def real_value(self) -> float:
+        """Of the Trainer's own validation, as it ends. Its `callback_metrics` holds those of training too."""
+        assert self._guard is not None
+        logged = self.trainer._results.metrics(on_step=False)["callback"]
+        metric = self.metric or choose_metric(self._guard, self.trainer, logged)
+        if not (metric and metric.name in logged):
+            return math.nan
+        return self._runtime.ranks.mean_of(metric.sign * float(logged[metric.name]))[0]
+
+    def describe(self, before: float, after: float) -> dict[str, Any]:
+        assert self.metric is not None
+        sign = self.metric.sign
+        return {"metric": self.metric.name, "metric_before": sign * before, "metric_after": sign * after}
+
+    @property
+    def impatient(self) -> bool:
+        return any(2 * one.wait_count >= one.patience for one in self.trainer.early_stopping_callbacks)
+
+    def stoppers(self) -> list[tuple[float, int]]:
+        return [(float(one.best_score), one.wait_count) for one in self.trainer.early_stopping_callbacks]
+
+    def restore_stoppers(self, saved: list[tuple[float, int]]) -> None:
+        for stopper, (score, count) in zip(self.trainer.early_stopping_callbacks, saved, strict=False):
+            stopper.best_score, stopper.wait_count = torch.tensor(score), count
+
+    def _counted(self) -> dict[str, float]:
+        self.is_running = True
+        try:
+            with self._runtime.ranks.together():
+                logged = self._run(self._with_callbacks)
+        except Exception as error:
+            raise ValidationError(repr(error)) from error
+        finally:
+            self.is_running = False
+        self._runtime.spend(self._runtime.state.prices.validation(self._sizes))
+        return logged
+
+    def _run(self, with_callbacks: bool) -> dict[str, float]:
         """What it logs. The user's own callbacks take part only if that is asked for."""
         trainer, module = self.trainer, self.trainer.lightning_module
         connector, loop = type(trainer._logger_connector)(trainer), self._fresh_loop()
         quiet = importlib.import_module(f"{self._package}.loggers.logger").DummyLogger()
-        self.sizes = []
+        self._sizes = []
         with ExitStack() as stack:
             # Lightning's advice on the loader is for the real validation to give.
             stack.enter_context(warnings.catch_warnings(action="ignore"))
@@ -51,10 +124,6 @@ class Validation:
                     raise TypeError("the validation data is an iterator, which one pass would use up")
                 loop.run()
             return scalars(connector.callback_metrics)
-
-    def real_metrics(self) -> dict[str, Tensor]:
-        """Of the Trainer's own validation, as it ends. Its `callback_metrics` holds those of training too."""
-        return self.trainer._results.metrics(on_step=False)["callback"]
 
     def _fresh_loop(self) -> Any:
         real = self.trainer.fit_loop.epoch_loop.val_loop
@@ -77,7 +146,7 @@ class Validation:
 
     def _counter(self) -> Any:
         counter = importlib.import_module(self._package).Callback()
-        counter.on_validation_batch_start = lambda *args, **kwargs: self.sizes.append(sample_count(args[2]))
+        counter.on_validation_batch_start = lambda *args, **kwargs: self._sizes.append(sample_count(args[2]))
         return counter
 
 

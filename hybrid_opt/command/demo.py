@@ -18,7 +18,8 @@ from hybrid_opt.command.train import prepare_process
 from hybrid_opt.reporting.page import write_report
 from hybrid_opt.reporting.record import Run, read_runs
 from hybrid_opt.reporting.scales import shade_of
-from hybrid_opt.reporting.series import curve, remedy_spans
+from hybrid_opt.reporting.series import curve, method_spans
+from hybrid_opt.reporting.switches import steps_of
 from hybrid_opt.reporting.verdict import explanation, verdict
 
 _NAMES: dict[Method, str] = {"adam": "Adam", "hybrid": "Hybrid"}
@@ -92,10 +93,10 @@ def _plot(runs: list[Run], task: _Task, path: Path) -> None:
     axes, labelled = figure.subplots(), set()
     for run, colour in zip(runs, ("#7f7f7f", "#0072b2"), strict=True):
         axes.plot(*curve(run, "loss", "seconds"), color=colour, label=run.name)
-    for remedy, *span in remedy_spans(runs[1], "seconds"):
-        label = None if remedy in labelled else f"{remedy} steps"
-        axes.axvspan(*span, color=shade_of(remedy), alpha=0.45, linewidth=0, label=label)
-        labelled.add(remedy)
+    for method, *span in method_spans(runs[1], "seconds"):
+        label = None if method in labelled else f"{steps_of(method)} steps"
+        axes.axvspan(*span, color=shade_of(method), alpha=0.45, linewidth=0, label=label)
+        labelled.add(method)
     axes.set(xlabel="seconds", ylabel="training loss", title=task.title)
     axes.set(**{"ylim": (0, task.top)} if task.top else {"yscale": "log"})
     axes.spines[["top", "right"]].set_visible(False)

@@ -33,6 +33,13 @@ class Ranks:
         dist.all_reduce(total)
         return total.div_(self.count).to(value.device)
 
+    def means(self, values: list[Tensor]) -> list[Tensor]:
+        """In one exchange."""
+        if self.count == 1 or not values:
+            return values
+        parts = self.mean(torch.cat([value.flatten() for value in values])).split([value.numel() for value in values])
+        return [part.view(value.shape).to(value.dtype) for part, value in zip(parts, values, strict=True)]
+
     def mean_of(self, *numbers: float) -> list[float]:
         if self.count == 1:
             return list(numbers)

@@ -40,7 +40,7 @@ def rows_of(output: Tensor) -> Tensor:
     return output.detach().reshape(-1, output.shape[-1]).to(torch.promote_types(output.dtype, torch.float32))
 
 
-def blind_loss(objective: Objective) -> tuple[float, float | None]:
+def baseline_loss(objective: Objective) -> tuple[float, float | None]:
     """The loss, and the loss when every layer gives its mean output whatever the input. None if there are no layers."""
     means: list[Tensor] = []
     by_weight: dict[Tensor, list[Tensor]] = {}

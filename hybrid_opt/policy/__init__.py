@@ -1,1 +1,1 @@
-"""When to probe, switch, confirm and back off: numbers in, decisions out."""
+"""When to look, which trial is next, whether a method is better, and whether its steps are safe."""

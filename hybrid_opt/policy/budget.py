@@ -1,20 +1,38 @@
-"""People plan in steps, so the extra work is capped at a multiple of the steps that they planned."""
+"""How much extra work may be done. All of it is capped, and work that has not paid is held to a small share."""
 
 import math
 from dataclasses import dataclass
 
-from hybrid_opt.policy.constants import CHECK_WORK, LEAST_BUDGET, LONGEST_INTERVAL
+from hybrid_opt.policy.handback import LONGEST_INTERVAL
 
-# A handback's checks before they reach their longest interval, with a few rollbacks.
-_EARLY_CHECKS = 30
+# However short the fit, it may use this much.
+LEAST_BUDGET = 2000.0
+# The work of one check, and how many a handback makes before they reach their longest interval.
+_CHECK_WORK, _EARLY_CHECKS = 2.0, 30
+# Of the fit's work. With the watching, and errors in the count, a run that gains nothing stays within 3%.
+_UNPAID_SHARE = 0.02
+# During an intervention, trials of its rivals take this share. Errors can fall as the fourth power of the time.
+_RIVAL_SHARE = 0.08
+# A switch is worth most early on, so those shares may draw ahead on the plan: this many steps, or counted seconds.
+_HORIZON, _HORIZON_SECONDS = 5000, 25.0
+# On a plateau the optimizer gains nothing with the time that is saved, so the share draws on far more.
+_PLATEAU_HORIZON = 250_000
+# Of the steps spent on a plateau: where nothing has been learnt they were wasted, and otherwise it may be the floor.
+_WASTED_SHARE, _DOUBTFUL_SHARE = 0.5, 0.05
+# In counted seconds, what nobody would miss: to end a plain stall, and to explain any trouble.
+_RESCUE_SECONDS, _LOOK_SECONDS = 1.5, 0.25
 
 
 @dataclass
 class Budget:
-    """`planned` is infinite where the fit's length is not known."""
+    """`planned` is infinite where the fit's length is not known. `timed` says that the clock may end it sooner."""
 
     multiple: float | None = None
     planned: float = math.inf
+    timed: bool = False
+    # What looking and searching have cost since they last paid, and what the present intervention's rivals have.
+    unpaid: float = 0.0
+    rivalry: float = 0.0
 
     @property
     def total(self) -> float:
@@ -26,9 +44,27 @@ class Budget:
         """The planned steps, or else those so far."""
         return step if self.planned == math.inf else self.planned
 
-    def affords(self, extra_work: float, step: int) -> bool:
-        """Whether the extra work may rise to `extra_work`, and leave enough to check on Adam until the fit ends."""
+    def left(self, extra_work: float, step: int) -> float:
+        """Under the cap, with enough kept back to check on the optimizer until the fit ends."""
         if self.total == math.inf:
-            return True
-        checks = _EARLY_CHECKS + max(self.planned - step, 0) / LONGEST_INTERVAL
-        return extra_work + CHECK_WORK * checks <= self.total
+            return math.inf
+        return self.total - extra_work - _CHECK_WORK * (_EARLY_CHECKS + max(self.planned - step, 0) / LONGEST_INTERVAL)
+
+    def for_rivals(self, work: float, step_seconds: float) -> float:
+        return _RIVAL_SHARE * max(work, self._horizon(step_seconds)) - self.rivalry
+
+    def for_scouting(self, work: float, step_seconds: float) -> float:
+        """While nothing is plainly wrong."""
+        return _UNPAID_SHARE * max(work, self._horizon(step_seconds)) - self.unpaid
+
+    def for_looking(self, work: float, step_seconds: float) -> float:
+        return max(self.for_scouting(work, step_seconds), _LOOK_SECONDS / step_seconds - self.unpaid)
+
+    def for_plateau(self, work: float, step_seconds: float, steps: int, plain: bool) -> float:
+        """After `steps` on it. It is `plain` if it cannot be the floor."""
+        share = _UNPAID_SHARE * max(work, min(self.planned, _PLATEAU_HORIZON))
+        waited = max(_WASTED_SHARE * steps, _RESCUE_SECONDS / step_seconds) if plain else _DOUBTFUL_SHARE * steps
+        return max(share, waited) - self.unpaid
+
+    def _horizon(self, step_seconds: float) -> float:
+        return min(self.planned, _HORIZON, _HORIZON_SECONDS / step_seconds)

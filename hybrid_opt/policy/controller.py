@@ -1,388 +1,203 @@
-"""watching or scouting → trying → running → standing in → handing back → watching."""
+"""Which trial is next, within the budget. It knows a method only by its terms."""
 
-import math
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
 
-from hybrid_opt.policy import constants
-from hybrid_opt.policy.constants import PATIENCE
-from hybrid_opt.policy.diagnosis import Finding, diagnose, spectrum_figures
-from hybrid_opt.policy.handback import Handback
-from hybrid_opt.policy.holdout import Holdout
-from hybrid_opt.policy.journal import Verdict
-from hybrid_opt.policy.ledger import ADAM
-from hybrid_opt.policy.monitor import Window
-from hybrid_opt.policy.phase import Phase
-from hybrid_opt.policy.progress import Comparison
-from hybrid_opt.policy.rota import Rota
-from hybrid_opt.policy.stages import Stages
-from hybrid_opt.remedies.protocol import Standing, Terms
+from hybrid_opt.methods.method import Arm, Situation
+from hybrid_opt.methods.registry import Methods
+from hybrid_opt.policy.budget import Budget
+from hybrid_opt.policy.journal import OPTIMIZER, Journal
+from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN
+from hybrid_opt.policy.stalls import Stalls
+from hybrid_opt.policy.steering import Steering
+from hybrid_opt.policy.trial import Trial
+from hybrid_opt.runtime.runtime import Runtime
 
-# A phase is "trying" until a check confirms its first gain.
-Stage = Literal["watching", "scouting", "trying", "running", "standing in", "handing back"]
+# The lead that ends a stall where batches differ. Less could be their noise coming to rest.
+_STALL_LEAD = 0.1
+# A trial in an intervention lasts at least this share of the fit's work, since gains slow down as a run goes on.
+_LENGTH_SHARE = 0.02
+# After a tie, the winner is left to search for this much work, or for this share of the fit's so far.
+_DWELL, _DWELL_SHARE = 400.0, 0.25
+# A loser waits until the fit's work has doubled, or grown by this factor if the winner has stalled since.
+_SOON = 1.25
 
 
-@dataclass(kw_only=True)
-class Controller(Stages):
-    """Holds no tensors and reads no clock. It knows remedies by name only."""
+@dataclass
+class Schedule:
+    trial: Trial | None = None
+    # By challenger, the fit's work when it last lost a trial or the run.
+    lost: dict[str, float] = field(default_factory=dict)
+    # The fit's work before which no trial begins.
+    rest: float = 0.0
+    # Whether something has changed that could call for one.
+    due: bool = False
+    # Whether a run that has not stalled gets trials. Nobody asked for those, so a failure only ends them.
+    scouting: bool = True
+    survey_due: bool = False
 
-    stall: str | None = None
-    next_survey: int = 0
-    # Set once a window, so that a healthy step has one flag to read.
-    scout_due: bool = False
-    # Whether the blind loss has been asked for, though there may be none.
-    glanced: bool = False
-    holdout: Holdout = field(default_factory=Holdout)
-    next_scout: int = 0
 
-    @property
-    def stage(self) -> Stage:
-        if self.phase:
-            return "running" if self.phase.confirmed_gain else "trying"
-        if self.stint or self.handback:
-            return "standing in" if self.stint else "handing back"
-        return "scouting" if self.scout_due else "watching"
-
-    @property
-    def replaying(self) -> bool:
-        """Whether batches must be kept."""
-        if self.scout_due or self.phase or self.handback or self.examination_due:
-            return True
-        return (self.stall is not None or self.mode != "auto") and (self.stepping or self.probe_due)
+@dataclass(frozen=True)
+class Challenger:
+    method: str
+    opening: str | None = None
+    # Only where the incumbent's own method challenges it.
+    rate: float | None = None
 
     @property
-    def examination_due(self) -> bool:
-        return self.inquiry.due is not None and not self.barred and self._affords(constants.PROBE_WORK)
+    def key(self) -> str:
+        return " ".join(filter(None, (self.opening, self.method, f"{self.rate:.2g}" if self.rate else None)))
+
+
+@dataclass
+class Controller:
+    schedule: Schedule
+    journal: Journal
+    stalls: Stalls
+    budget: Budget
+    steering: Steering
+    runtime: Runtime
+    methods: Methods
+    # Work that is promised elsewhere.
+    reserved: float = 0.0
 
     @property
-    def stepping(self) -> bool:
-        """Whether a remedy should take the next step."""
-        always = self.mode == "always" and not self.disabled and self.step >= self.next_probe
-        return always or self.stage in ("trying", "running")
+    def situation(self) -> Situation:
+        present = self.steering.intervention
+        return self.stalls.situation(self.journal.step, present is not None, bool(present and not present.paid))
 
     @property
-    def acting(self) -> bool:
-        return bool(self.phase or self.stint)
+    def left(self) -> float:
+        """The work that the cap still allows."""
+        return self.budget.left(self.journal.counts.extra_work, self.journal.step) - self.reserved
 
-    @property
-    def latest_loss(self) -> float:
-        """As far as the remedy that is acting knows."""
-        return self.stint.best if self.stint else (self.phase and self.phase.loss_after) or math.inf
+    def credit(self, situation: Situation, looking: bool = False) -> float:
+        """The work that may be spent with no gain to show for it."""
+        budget, clock = self.budget, (self.journal.work, self.runtime.step_seconds)
+        credits = [budget.for_looking(*clock) if looking else budget.for_scouting(*clock)]
+        if situation.plateau or self._is_plain(situation):
+            credits.append(budget.for_plateau(*clock, self.stalls.steps, self._is_plain(situation)))
+        return min(max(credits), self.left)
 
-    @property
-    def guarding(self) -> bool:
-        """Whether the last good weights must be kept."""
-        return bool(self.phase or self.stint or self.handback)
+    def _is_plain(self, situation: Situation) -> bool:
+        """Whether a stall cannot be the floor that noise sets."""
+        return (situation.stalled or situation.plateau) and (situation.unlearnt or self.runtime.problem.exact)
 
-    @property
-    def probe_due(self) -> bool:
-        surveying = self.mode == "monitor" and self.step >= self.next_survey
-        wanted = not (self.disabled or self.phase or self.stint) and (self.stall is not None or surveying)
-        return wanted and self._affords(constants.PROBE_WORK)
+    def next_trial(self, ties_only: bool = False) -> Trial | None:
+        """For the challenger that has waited longest among those that apply and can be afforded."""
+        situation, work, lost = self.situation, self.journal.work, self.schedule.lost
+        if work < self.schedule.rest or not (self.schedule.scouting or situation.stalled or situation.intervening):
+            return None
+        failing = situation.intervening and situation.stalled and not situation.plateau
+        resting = {key for key, when in lost.items() if work < (_SOON if failing else 2) * when}
+        waiting = [one for one in self._challengers(situation) if one.key not in resting]
+        for challenger in sorted(waiting, key=lambda one: lost.get(one.key, 0.0)):
+            arm = self._arm(challenger, situation)
+            length = max(arm.terms.trial, _LENGTH_SHARE * work * situation.intervening)
+            margin = self._margin(arm, situation, length)
+            if (margin < 0 or not ties_only) and self._affords(length, situation, margin):
+                patient = situation.stalled and (challenger.opening or not situation.intervening)
+                patience, start = arm.terms.patience if patient else 0.0, self.runtime.weights.snapshot()
+                arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
+                return Trial(
+                    challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening
+                )
+        return None
 
-    @property
-    def stalled_unprobed(self) -> bool:
-        """Whether there is a stall whose probe has failed."""
-        failed = self.disabled or self.step < self.next_probe
-        return self.stall is not None and failed and not self.phase
+    def _challengers(self, situation: Situation) -> Iterator[Challenger]:
+        incumbent = self.steering.incumbent
+        applying = self.methods.applying(situation)
+        openings = [method.name for method in applying if method.opens]
+        for method in applying:
+            if method.name != incumbent.method and not method.opens:
+                yield from (Challenger(method.name, opening) for opening in openings if method.can_be_opened)
+                yield Challenger(method.name)
+        for rate in self.methods[incumbent.method].other_rates(incumbent, situation):
+            yield Challenger(incumbent.method, rate=rate)
 
-    @property
-    def check_due(self) -> bool:
-        if self.phase:
-            return self.phase.check_due or (self.phase.steps > 0 and not self._affords(self.phase.dearest_step))
-        # A new phase must not start from weights that Adam has damaged.
-        return self.handback is not None and (self.handback.check_due(self.step) or self.probe_due)
+    def _arm(self, challenger: Challenger, situation: Situation) -> Arm:
+        if challenger.rate:
+            return replace(self.steering.incumbent, rate=challenger.rate)
+        return self.methods[challenger.method].begin(situation)
 
-    @property
-    def wants_layers(self) -> bool:
-        """Krylov vectors cannot reach layers whose gradients vanish, even on a full batch. After a failure, swap."""
-        return self.monitor.vanishing and self.failed_phases % 2 == 0
+    def _margin(self, challenger: Arm, situation: Situation, length: float) -> float:
+        """A tie goes to whatever can search a plateau, and elsewhere at a stall to the user's optimizer."""
+        exact = self.runtime.problem.exact
+        # Without noise the least gain counts, so long as it would add up over a doubling of the run.
+        tie = LEAST_GAIN * (min(length / self.journal.work, 1.0) if exact else 1.0)
+        if situation.plateau and challenger.terms.searches:
+            return -tie
+        if situation.plateau and self.steering.incumbent.terms.searches:
+            return _STALL_LEAD
+        if situation.intervening:
+            return -tie if situation.stalled and challenger.method == OPTIMIZER else 0.0
+        return (LEAST_GAIN if exact else _STALL_LEAD) if situation.stalled else CLEAR_GAIN
 
-    @property
-    def adam_scale(self) -> float:
-        """While a phase waits for batches to gather, even a small step of Adam's could undo it."""
-        if self.handback:
-            return self.handback.scale * (self.handback.vetted or self.disabled)
-        return 0.0 if self.phase else 1.0
+    def _affords(self, work: float, situation: Situation, margin: float) -> bool:
+        if not situation.intervening:
+            return work <= self.credit(situation)
+        rivals = self.budget.for_rivals(self.journal.work, self.runtime.step_seconds)
+        return work <= self.left and (margin < 0 or work <= rivals)
 
-    @property
-    def _at_full_step(self) -> bool:
-        return self.handback is None or not self.handback.ramping
+    def _may_extend(self, trial: Trial) -> bool:
+        """A plain stall gets the challenger's whole patience."""
+        situation, more = self.situation, trial.next_length - trial.shadow.total
+        if trial.length < trial.patience and (situation.unlearnt or self.runtime.problem.exact):
+            return more <= self.left
+        return self._affords(more, situation, 0.0)
 
-    def on_window(self, window: Window) -> Verdict:
-        if self.phase or self.mode not in ("auto", "monitor"):
-            return "wait"
-        verdict: Verdict = "wait"
-        if self.stint:
-            verdict = self._check_stint(self.stint, window)
-        else:
-            self.monitor.add(window)
-            stall = self._stall()
-            if self._at_full_step:
-                self.inquiry.on_window(window, self.monitor, self.step)
-            if self.step >= self.next_probe:
-                self.stall = self.stall or stall
-            elif stall and self.step >= self.next_stint and self._at_full_step and not self._starved:
-                # The last probe saw a loss that was still falling. It is too soon for another, and none is needed.
-                verdict = self._stand_in_on_a_plateau(stall)
-        free = self.mode == "auto" and not self.disabled and self._affords(constants.PROBE_WORK)
-        due = free and self.step >= self.next_scout and self.scout.is_due(self.step, self.budget.planned)
-        ready = (
-            self.scout.out or self.scout.rewinds or (self.stint.escaped if self.stint else not self.monitor.warming_up)
-        )
-        self.scout_due = due and ready
-        return verdict
+    def advance(self, trial: Trial) -> bool:
+        """One batch's worth of the trial. Returns whether the challenger has won."""
+        runtime, incumbent, before = self.runtime, self.steering.real_arm, self.journal.work
+        verdict = trial.advance(runtime, self.methods, incumbent)
+        runtime.take_work()
+        runtime.ranks.agree()
+        self.charge_trial(self.journal.work - before)
+        if verdict == "promising" and self._may_extend(trial):
+            trial.extend()
+        elif verdict:
+            self.journal.trials.append(trial.record(incumbent, verdict == "won"))
+            if verdict != "won":
+                self.on_result(trial, won=False)
+        return verdict == "won"
 
-    def _stall(self) -> str | None:
-        """Where nothing has been learnt, noise must not hide a stall. Where much has, a young run gets no probe."""
-        monitor, young = self.monitor, self.step < constants.YOUNG_STEPS and not self.ledger.best_rate
-        learnt = self._learnt(monitor.loss) if monitor.buckets and self.blind_loss is not None else math.nan
-        suspicious = learnt < constants.NOTHING_LEARNT or not (self.glanced or self.disabled)
-        stall = monitor.stall(self.step, constants.STALLED_IF_YOUNG if young else constants.STALLED, suspicious)
-        self.ledger[ADAM].rate = monitor.rate
-        return None if young and learnt > constants.MUCH_LEARNT and not self._starved else stall
+    def on_real_step(self, steps: int, replayed: float) -> None:
+        arm = self.steering.incumbent
+        self.journal.counts.extra_work += (added := steps * arm.terms.added)
+        if arm.terms.searches:
+            self.charge(added)
+        if self.schedule.trial:
+            self.schedule.trial.on_real_step(self.runtime, arm, steps + added + replayed)
 
-    @property
-    def _starved(self) -> bool:
-        """Only a Newton step, or a restart, reaches layers that get no gradient."""
-        return self.monitor.vanishing or self.monitor.gradient_norm == 0
-
-    def on_glance(self, blind_loss: float | None, standing: Standing | None) -> None:
-        """Two forward passes before a probe, which may show that none is needed."""
-        first, self.glanced, self.blind_loss, self.standing = not self.glanced, True, blind_loss, standing
-        if first and self.stall:
-            self.stall = self._stall()
-
-    def stint_suits(self, loss: float) -> bool:
-        """Whether a stall at this loss gets a stint, whatever the curvature."""
-        learnt = self._learnt(loss)
-        if learnt < constants.NOTHING_LEARNT:
-            return not self._starved and self._affords_stint(loss)
-        return learnt < constants.MUCH_LEARNT and self.monitor.is_level(self.step) and self._affords_stint(loss)
-
-    def on_steps(self, count: int, remedy: str | None) -> None:
-        """`remedy` took one of the `count` steps, if it is not None."""
-        own = count - (remedy is not None)
-        self.step += count
-        self.counts.adam_steps += own
-        adam = self.ledger[ADAM]
-        adam.steps, adam.work = adam.steps + own, adam.work + own
-        if remedy and self.stint and remedy == self.stint.terms.remedy:
-            self.counts.extra_work += self.stint.terms.step
-            self.ledger[remedy].work += 1 + self.stint.terms.step
-        elif remedy:
-            self.counts.sigmasvd_steps += 1
-        if remedy:
-            self.ledger[remedy].steps += 1
-        if self.phase:
-            self._charge(self.phase, count)
-            self.phase.steps += count - own
-            self.phase.unchecked_steps += count - own
-
-    def on_brake(self, kind: str, ratio: float, work: float) -> None:
-        """`work` was counted for replays or for a stint, and the clock says that it was `ratio` times as much."""
-        self.counts.extra_work += (ratio - 1) * work
-        if self.stint and kind == self.stint.terms.remedy:
-            self.standing = self.stint.terms = replace(self.stint.terms, step=ratio * self.stint.terms.step)
+    def on_correction(self, kind: str, ratio: float, work: float) -> None:
+        """`work` was counted for replays or for a method, and the clock says that it was `ratio` times as much."""
+        self.journal.counts.extra_work += (ratio - 1) * work
+        self.charge((ratio - 1) * work)
+        if kind == (arm := self.steering.incumbent).method:
+            arm.terms = replace(arm.terms, added=ratio * arm.terms.added)
         why = f"By the clock, {kind} steps cost {ratio:.2g} times what was counted. The count is corrected."
-        self.note("brake", why, ratio=ratio, work=kind)
+        self.journal.note("brake", why, ratio=ratio, work=kind)
 
-    def on_work(self, work: float) -> None:
-        self.counts.extra_work += work
-        if self.phase:
-            self._charge(self.phase, work)
-            self.phase.dearest_step = max(self.phase.dearest_step, 1.5 * work)
+    def stop_scouting(self) -> None:
+        self.schedule.trial, self.schedule.scouting, self.schedule.survey_due = None, False, False
 
-    def on_proposal(self, moved: bool, exhausted: bool = False) -> None:
-        if self.phase:
-            self.phase.unconfirmed_moves += moved
-            self.phase.exhausted = exhausted and self.phase.exact
-        else:
-            self.counts.probes += 1
-            self.wait = 0
+    def charge(self, work: float) -> None:
+        """For a look, a trial or a search."""
+        situation = self.situation
+        self.budget.unpaid += work * (not situation.intervening or (situation.plateau and not situation.unlearnt))
 
-    def on_noise(self) -> None:
-        """Batches have turned out to differ."""
-        if self.stall and self.monitor.merely_slow and self.monitor.gradient_norm != 0:
-            self.stall, self.monitor.noisy = None, True
+    def charge_trial(self, work: float) -> None:
+        self.charge(work)
+        self.budget.rivalry += work * (self.steering.intervention is not None)
 
-    def on_probe(
-        self, finding: Finding, work: float, offers: dict[str, Terms], standing: Standing | None = None
-    ) -> None:
-        """Diagnose, and start a phase with `offers` or a stint with `standing`, or back off. `work` is the probe's."""
-        self.counts.probes += 1
-        stall, self.stall = self.stall, None
-        self.standing, self.blind_loss = standing, finding.blind_loss
-        self.next_survey = self.step + min(max(self.step, 10), constants.LONGEST_SURVEY_GAP)
-        diagnosis, evidence = diagnose(finding, bool(stall))
-        details = {"diagnosis": diagnosis, "subspace": finding.subspace, "loss": finding.loss, "stalled": bool(stall)}
-        details |= spectrum_figures(finding.eigenvalues)
-        trigger = f"Stalled: {stall}" if stall else "Routine probe"
-        self.note("probe", f"{trigger}. {diagnosis.capitalize()}: {evidence}.", **details)
-        if stall is None:
+    def on_result(self, trial: Trial, won: bool) -> None:
+        incumbent, work, schedule = self.steering.incumbent, self.journal.work, self.schedule
+        schedule.trial, schedule.due = None, True
+        if not won:
+            schedule.lost[trial.key] = work
             return
-        why, stuck = f"{diagnosis.capitalize()}: {stall}; {evidence}", finding.learnt < constants.NOTHING_LEARNT
-        if self.stint_suits(finding.loss):
-            self._begin_stint(self.monitor.loss, f"{why}.", details)
-            return
-        was_faster = self.ledger.best_rate > 2 * self.ledger[ADAM].rate and diagnosis != "near a minimum"
-        promising = diagnosis in PATIENCE or (diagnosis == "plateau" and stuck and (self._starved or standing is None))
-        if self.mode != "auto" or not (promising or was_faster):
-            self._back_off("The probe led to no step", work / constants.IDLE_PROBE_SHARE)
-            return
-        why += "." if promising else "; but SigmaSVD's last phase ended faster than Adam is now."
-        rescue = stuck and standing is not None
-        # After a rescue, a scout tries the others on a copy.
-        rota = Rota(dict([next(iter(offers.items()))]) if rescue else offers)
-        remedy = rota.choose(self.ledger, self.work, 0.0, constants.regime(finding.exact).free_trial, 0.0)
-        patience = self._patience(diagnosis if diagnosis in PATIENCE else "ill-conditioned")
-        phase = Phase(remedy or next(iter(offers)), finding.exact, patience, self.ledger[ADAM].rate, self.work, rota)
-        self._switch(replace(phase, rescue=rescue), why, details)
-
-    def on_unprobed_stall(self, standing: Standing | None) -> None:
-        """The loss cannot be replayed, so the first window's stands in for that of a model that ignores its inputs."""
-        stall, self.stall = self.stall, None
-        self.standing, self.blind_loss, self.glanced = standing, self.monitor.first_loss, True
-        self.next_probe = max(self.next_probe, 2 * self.step * self.disabled)
-        self._stand_in_on_a_plateau(str(stall))
-
-    def _stand_in_on_a_plateau(self, stall: str) -> Verdict:
-        loss = self.monitor.loss
-        if not (self.monitor.is_level(self.step) and self.stint_suits(loss)):
-            return "wait"
-        self._begin_stint(loss, f"Plateau: {stall}.", {"diagnosis": "plateau", "loss": loss})
-        return "keep"
-
-    def on_lead(self, lead: Comparison, exact: bool, offers: dict[str, Terms]) -> bool:
-        """`lead` compares Adam's weights with the scout's. Returns whether a phase starts from the scout's."""
-        scout = self.scout
-        assert scout.remedy is not None
-        speedup = scout.speedup(lead, self.step, self.ledger[ADAM].rate)
-        if speedup < constants.regime(exact).scout_speedup:
-            scout.record(lead, self.step, self.budget.planned)
-            return False
-        why = (
-            f"Slow: a scout took a copy of the weights to a loss of {lead.after:.4g} for the work of "
-            f"{scout.work - scout.work_at_fork:.0f} Adam steps, while Adam is at {lead.before:.4g}."
-        )
-        details = {"diagnosis": "slow", "subspace": scout.remedy, "loss": lead.before, "scout_loss": lead.after}
-        if self.stint:
-            self._end_stint(self.stint, f"a scout has found the {scout.remedy} steps faster", may_restore=False)
-        patience = PATIENCE["ill-conditioned"]
-        self._switch(
-            Phase(scout.remedy, exact, patience, self.ledger[ADAM].rate, self.work, Rota(offers)), why, details
-        )
-        scout.recall()
-        return True
-
-    def _switch(self, phase: Phase, why: str, details: dict[str, Any]) -> None:
-        self.stall, self.scout_due, self.scout.out = None, False, False
-        self._begin_phase(phase, why, details)
-
-    def _charge(self, phase: Phase, work: float) -> None:
-        phase.work += work
-        self.ledger[phase.remedy].work += work
-
-    def on_rewind(self, comparison: Comparison, shrinkage: float | None = None) -> bool:
-        """Whether the phase should start from the first weights. They were rescaled if the signal had a `shrinkage`."""
-        if self.phase is None or comparison.gain < -constants.REWIND_TOLERANCE:
-            return False
-        self.phase.patience = self._patience("flat region")
-        why, details = "Adam may have saturated units since", comparison.figures
-        if shrinkage:
-            why = f"the signal shrank {shrinkage:.2g} times on its way through their layers, they are rescaled first"
-            details |= {"shrinkage": shrinkage}
-        reason = (
-            f"The first weights, with a refitted output bias, do about as well as the present ones "
-            f"({comparison.after:.4g} against {comparison.before:.4g}). SigmaSVD starts from them"
-            + (f". Since {why}." if shrinkage else f", since {why}.")
-        )
-        self.note("rewind", reason, **details)
-        return True
-
-    def _patience(self, diagnosis: str) -> int:
-        return PATIENCE[diagnosis] * (2 ** min(self.failed_phases, 2) if diagnosis == "flat region" else 1)
-
-    def on_check(self, comparison: Comparison, ending: str | None = None) -> Verdict:
-        """Judge the current weights against the last good ones. With `ending`, the guard ends too, for that reason."""
-        if self.phase:
-            verdict = self._check_phase(self.phase, comparison, ending)
-        else:
-            verdict = self._check_last(comparison) if ending else self._check_handback(comparison)
-        if ending:
-            self.handback = None
-        return verdict
-
-    def on_fault(self, reason: str, permanent: bool) -> Verdict:
-        """Something failed, so Adam goes on from the last weights that are known to be good.
-
-        A stint needs no replay, so a stall still stands.
-        """
-        self.note("fallback", reason)
-        self.disabled = permanent
-        if not self.phase and not permanent:
-            self._back_off("The step failed", 0)
-        verdict = self._abandon_phase("a step failed")
-        if self.handback:
-            # Checks that keep failing must not hold Adam's step down.
-            self.handback.record(self.step, harmed=False)
-            self.handback.vetted = True
-        self.next_survey = self.next_probe
-        return verdict
-
-    def on_stint_fault(self, reason: str) -> None:
-        self.note("fallback", reason)
-        self.release("a step failed")
-        self.blind_work = math.inf
-
-    def on_new_optimizer(self) -> None:
-        """Its pace is unknown, and earlier failures say nothing about it."""
-        self.monitor.restart()
-        self.standing, self.stall, self.monitor.peak_learning_rate = None, None, 0.0
-        self.wait, self.next_probe = 0, max(self.step, self.next_scout)
-
-    def bar(self, reason: str) -> Verdict:
-        """From here on, only watch."""
-        self.note("fallback", reason)
-        self.disabled = self.barred = True
-        self.scout_due = False
-        return self.abandon("no remedy can go on")
-
-    def on_overfitting(self, reason: str, earlier: Handback | None, starts_over: bool, **details: Any) -> None:
-        """The weights go back to the best ones, or with `starts_over` to those that the `earlier` handback had."""
-        self.holdout.overfits += 1
-        self._roll_back(reason, diagnosis="overfitting", all_undone=starts_over, **details)
-        self.release("they are overfitting")
-        if not self.disabled:
-            earlier = earlier and replace(earlier, last_check=self.step, vetted=False)
-            self.handback = earlier if starts_over else Handback(self.step, 0.0, vetted=False)
-        self.monitor.restart()
-        self.ledger.forget_rates()
-        self._back_off("Stronger steps are overfitting", constants.OVERFITTING_WAIT * self.step)
-        self.stall, self.scout_due, self.next_scout, self.next_stint = None, False, self.next_probe, self.next_probe
-
-    def on_overfitted_end(self, reason: str, **details: Any) -> None:
-        self._roll_back(reason, diagnosis="overfitting", **details)
-
-    def abandon(self, why: str) -> Verdict:
-        """End the guard where no check is possible."""
-        verdict = self._end_stint(self.stint, why) if self.stint else self._abandon_phase(why)
-        self.handback = None
-        return verdict
-
-    def release(self, why: str) -> None:
-        """End the guard and leave the weights as they are."""
-        if self.phase:
-            self._end_phase(self.phase, why)
-        if self.stint:
-            self._end_stint(self.stint, why, may_restore=False)
-        self.handback = None
-
-    def _abandon_phase(self, why: str) -> Verdict:
-        if self.phase is None:
-            return "wait"
-        verdict: Verdict = "wait"
-        if self.phase.unconfirmed_moves:
-            verdict = self._roll_back("SigmaSVD's latest steps could not be checked.")
-        self._end_phase(self.phase, why)
-        return verdict
+        same = incumbent.method == trial.challenger.method
+        schedule.lost[Challenger(incumbent.method, rate=incumbent.rate if same else None).key] = work
+        if trial.margin < 0:
+            schedule.rest = work + max(_DWELL, _DWELL_SHARE * work)

@@ -1,4 +1,4 @@
-"""The record of one decision."""
+"""The records that users read: of a decision, and of a trial."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -29,3 +29,22 @@ class Event:
     kind: Kind
     reason: str
     details: dict[str, float | str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ArmRecord:
+    """`rate` multiplies the user's learning rate. `score` is the loss that `work` steps of their optimizer bought."""
+
+    method: str
+    rate: float
+    work: float
+    score: float
+
+
+@dataclass(frozen=True)
+class TrialRecord:
+    """One trial, from the weights of `step`. The first arm is the real run, and the second its challenger."""
+
+    step: int
+    arms: list[ArmRecord]
+    winner: ArmRecord

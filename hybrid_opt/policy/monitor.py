@@ -8,8 +8,16 @@ import math
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from hybrid_opt.policy.constants import HEALTHY_GAIN, LEAST_GAIN, SLOW_RATE, STALLED_IF_YOUNG, VANISHING, WINDOW
-from hybrid_opt.policy.progress import as_gain, gain
+from hybrid_opt.policy.progress import LEAST_GAIN, as_gain, gain
+
+# Losses are read this many steps at a time, so that an accelerator is not kept waiting.
+WINDOW = 10
+# The gain from doubling a run's length: in a healthy run, below which it has stalled, and below which it is level.
+_HEALTHY, STALLED, LEVEL = 0.3, 0.1, 0.05
+# A loss without noise is slow below this gain a step, at which it halves in 200 steps.
+_SLOW_RATE = math.log(2) / 200
+# Gradients vanish where one layer's norm is below this share of another's.
+_VANISHING = 1e-3
 
 _MOST_BUCKETS = 64
 
@@ -29,6 +37,10 @@ class Window:
     count: int = 1
     # The loss at its first step.
     opening: float = math.nan
+
+    @property
+    def steps(self) -> int:
+        return WINDOW * self.count
 
     @staticmethod
     def summarize(losses: list[float], previous: float | None) -> tuple[float, float, bool]:
@@ -89,7 +101,7 @@ class Monitor:
 
     @property
     def vanishing(self) -> bool:
-        return self.gradient_balance < VANISHING
+        return self.gradient_balance < _VANISHING
 
     @property
     def warming_up(self) -> bool:
@@ -105,17 +117,22 @@ class Monitor:
         windows, loss, _, _ = spans[1] if (spans := self._spans()) else self.buckets[-1]
         return loss / windows
 
+    @property
+    def decayed(self) -> bool:
+        """Whether a schedule has taken the learning rate well below its peak."""
+        return bool(self.buckets) and self.buckets[-1][3] / self.buckets[-1][0] < self.peak_learning_rate / 2
+
     def is_level(self, step: int) -> bool:
-        return not self.rising and self.rate * step * math.log(2) < STALLED_IF_YOUNG
+        return not self.rising and self.rate * step * math.log(2) < LEVEL
 
     def restart(self) -> None:
-        """Forget the losses, after something other than Adam has moved the weights."""
-        self.buckets, self.width, self.rate = [], 1, 0.0
+        """Forget the losses, when another method takes over."""
+        self.buckets, self.width, self.rate, self.stuck, self.sluggish = [], 1, 0.0, False, False
 
     def stall(self, step: int, least_gain: float, suspicious: bool = False) -> str | None:
         """Why the run counts as stalled, if it does: doubling its length would gain less than `least_gain`.
 
-        Noise counts against that, unless the caller is `suspicious`. Also updates `rate`, Adam's gain a step.
+        Noise counts against that, unless the caller is `suspicious`. Also updates `rate`, the gain a step.
         """
         self.stuck = self.sluggish = False
         if self.buckets and self.gradient_norm == 0 and self.buckets[-1][3] > 0:
@@ -134,13 +151,13 @@ class Monitor:
         steady = progress > 2 * error and self.rate > self.peak_rate / 2
         middle = step - WINDOW * new_windows / 2
         doublings = math.log2(max(middle, 1.0) / max(middle - apart, 1.0))
-        self.sluggish = not self.warming_up and progress + error < HEALTHY_GAIN * doublings
+        self.sluggish = not self.warming_up and progress + error < _HEALTHY * doublings
         if self.warming_up or steady:
             return None
         self.stuck = progress + error < least_gain * doublings
         doubt = -error if self.vanishing else 0.0 if suspicious else error
         stalled = progress + doubt < least_gain * doublings
-        slow = self.smooth_windows >= 2 and self.rate < SLOW_RATE and not self.noisy
+        slow = self.smooth_windows >= 2 and self.rate < _SLOW_RATE and not self.noisy
         if not (stalled or slow):
             return None
         self.merely_slow = not (stalled or self.vanishing)

@@ -5,6 +5,14 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+# A smaller gain could be no more than an optimizer's jitter coming to rest.
+LEAST_GAIN = 0.02
+# A halving: more than any jitter, and more than a better fit to the same data.
+CLEAR_GAIN = math.log(2)
+# What has been learnt is the gain over a model that ignores its inputs. Below the first figure a stall is a plateau,
+# and above the second it is a floor. In between it could be either.
+NOTHING_LEARNT, MUCH_LEARNT = 0.3, 2.0
+
 
 def gain(before: float, after: float, floor: float) -> float:
     """ln(before / after) above the floor, so that gains add up. Below it, the plain relative change."""
@@ -22,7 +30,7 @@ def as_gain(difference: float, before: float, after: float, floor: float) -> flo
 
 @dataclass(frozen=True)
 class Comparison:
-    """The loss on the same reference batches at the last good weights and now. `error` is the gain's standard error."""
+    """The loss of two sets of weights on the same batches. `error` is the gain's standard error."""
 
     before: float
     after: float
@@ -31,7 +39,7 @@ class Comparison:
 
     @classmethod
     def of(cls, before: Sequence[float], after: Sequence[float], floor: float) -> "Comparison | None":
-        """None if no batch has a finite loss at the last good weights."""
+        """None if no batch has a finite loss at the first ones."""
         pairs = [(old, new) for old, new in zip(before, after, strict=True) if math.isfinite(old)]
         if not pairs:
             return None
@@ -50,9 +58,9 @@ class Comparison:
         """For an event's details."""
         return {"loss_before": self.before, "loss_after": self.after}
 
-    def harmed(self, tolerance: float = 0.05) -> bool:
+    def harmed(self, tolerance: float) -> bool:
         """Worse by more than `tolerance`, and by more than the batches' noise explains."""
         return self.gain < -max(tolerance, 2 * self.error)
 
     def __str__(self) -> str:
-        return f"the reference loss went from {self.before:.4g} to {self.after:.4g}"
+        return f"the loss went from {self.before:.4g} to {self.after:.4g}"

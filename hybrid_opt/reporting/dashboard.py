@@ -6,7 +6,7 @@ from typing import Any
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
-from hybrid_opt.remedies.choice import NAMES
+from hybrid_opt.methods.registry import NAMES
 from hybrid_opt.reporting import names
 from hybrid_opt.reporting.wandb_media import has_key
 
@@ -28,7 +28,8 @@ def workspace(entity: str, project: str, prefix: str) -> workspaces.Workspace:
         "Why did it switch?": [
             table(names.SWITCH_TABLE),
             line("Phase (1 is SigmaSVD) and the scale of Adam's step", names.PHASE, names.ADAM_SCALE),
-            line("Steps by remedy", *(names.REMEDY_STEPS.format(remedy=name) for name in NAMES)),
+            line("Scores in each trial", names.INCUMBENT_SCORE, names.CHALLENGER_SCORE),
+            line("Steps by method", *(names.REMEDY_STEPS.format(remedy=name) for name in NAMES)),
             line("Switches and rollbacks", names.SWITCHES, names.ROLLBACKS),
             line("Gradient norm", names.GRADIENT_NORM, log=True),
         ],

@@ -10,7 +10,9 @@ from plotly.subplots import make_subplots
 
 from hybrid_opt.reporting.record import Run
 from hybrid_opt.reporting.scales import shade_of, signed_log
-from hybrid_opt.reporting.series import Axis, curve, remedy_spans, seconds_by_remedy, validation_curve
+from hybrid_opt.reporting.series import Axis, curve, method_spans, seconds_by_method, validation_curve
+from hybrid_opt.reporting.switches import steps_of
+from hybrid_opt.reporting.trials import challenger_won, describe
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -30,21 +32,21 @@ def training_loss(runs: list[Run]) -> go.Figure:
         (side, *span)
         for side, axis in zip(("", "2"), _AXES, strict=True)
         for run in runs
-        for span in remedy_spans(run, axis)[:_MOST_SPANS]
+        for span in method_spans(run, axis)[:_MOST_SPANS]
     ]
     shapes = [
         {"type": "rect", "xref": f"x{side}", "yref": f"y{side} domain", "x0": start, "x1": end, "y0": 0, "y1": 1}
-        | {"fillcolor": shade_of(remedy), "opacity": 0.4, "line_width": 0, "layer": "below"}
-        for side, remedy, start, end in spans
+        | {"fillcolor": shade_of(method), "opacity": 0.4, "line_width": 0, "layer": "below"}
+        for side, method, start, end in spans
     ]
-    for remedy in dict.fromkeys(remedy for _, remedy, _, _ in spans):
-        key = {"symbol": "square", "size": 14, "color": shade_of(remedy)}
-        figure.add_scatter(x=[None], y=[None], mode="markers", marker=key, name=_text(f"{remedy} steps"))
+    for method in dict.fromkeys(method for _, method, _, _ in spans):
+        key = {"symbol": "square", "size": 14, "color": shade_of(method)}
+        figure.add_scatter(x=[None], y=[None], mode="markers", marker=key, name=_text(f"{steps_of(method)} steps"))
     return figure.update_layout(shapes=shapes)
 
 
 def by_layer(runs: list[Run]) -> go.Figure:
-    """The first examination of each run, and dotted, the last."""
+    """The first diagnosis of each run, and dotted, the last."""
     figure = make_subplots(1, 3, shared_yaxes=True, horizontal_spacing=0.03)
     names: dict[str, None] = {}
     for run, colour in coloured(runs):
@@ -100,15 +102,35 @@ def spectrum(runs: list[Run]) -> go.Figure:
     )
 
 
+def trials(runs: list[Run]) -> go.Figure:
+    figure = _styled(go.Figure(), 300).update_layout(
+        xaxis_title="step", yaxis_title="challenger's loss over incumbent's"
+    )
+    for run, colour in coloured(runs):
+        if found := [trial for trial in run.trials if all(0 < arm.score < math.inf for arm in trial.arms)]:
+            symbols = ["circle" if challenger_won(trial) else "circle-open" for trial in found]
+            figure.add_scatter(
+                x=[trial.step for trial in found],
+                y=[trial.arms[1].score / trial.arms[0].score for trial in found],
+                text=[_text(" against ".join(map(describe, reversed(trial.arms)))) for trial in found],
+                mode="markers",
+                marker={"color": colour, "size": 10, "symbol": symbols},
+                name=_text(run.name),
+            )
+    return figure.update_yaxes(type="log", exponentformat="power").add_hline(1, line_width=1, line_color="#777")
+
+
 def time_spent(runs: list[Run]) -> go.Figure:
-    labels, spent = [_text(run.name) for run in runs], [seconds_by_remedy(run) for run in runs]
+    labels, spent = [_text(run.name) for run in runs], [seconds_by_method(run) for run in runs]
     own = [run.seconds - sum(seconds.values()) for run, seconds in zip(runs, spent, strict=True)]
     figure = go.Figure().add_bar(
-        y=labels, x=own, name="Adam, scouts and validation", orientation="h", marker_color="#888"
+        y=labels, x=own, name="your optimizer, its trials and validation", orientation="h", marker_color="#888"
     )
-    for remedy in dict.fromkeys(name for seconds in spent for name in seconds):
-        x = [seconds.get(remedy, 0.0) for seconds in spent]
-        figure.add_bar(y=labels, x=x, name=_text(f"{remedy} steps"), orientation="h", marker_color=shade_of(remedy))
+    for method in dict.fromkeys(name for seconds in spent for name in seconds):
+        x = [seconds.get(method, 0.0) for seconds in spent]
+        figure.add_bar(
+            y=labels, x=x, name=_text(f"{steps_of(method)} steps"), orientation="h", marker_color=shade_of(method)
+        )
     figure.update_yaxes(type="category", autorange="reversed").update_xaxes(title_text="seconds")
     return _styled(figure, height=120 + 36 * len(runs)).update_layout(barmode="stack", legend_traceorder="normal")
 

@@ -8,7 +8,10 @@ ROLLBACKS = "hybrid/rollbacks"
 ADAM_SCALE = "hybrid/adam_scale"
 STEP_SIZE = "hybrid/step_size"
 STEP_NORM = "hybrid/step_norm"
-# One for each remedy, from its first step on.
+TRIALS = "hybrid_trials/count"
+INCUMBENT_SCORE = "hybrid_trials/incumbent_score"
+CHALLENGER_SCORE = "hybrid_trials/challenger_score"
+# One for each method, from its first step on.
 REMEDY_STEPS = "hybrid_steps/{remedy}"
 
 EIGENVALUE_MIN = "hybrid_curvature/eigenvalue_min"
@@ -19,6 +22,7 @@ DECREMENT = "hybrid_curvature/decrement"
 # W&B only.
 SIGMASVD_LOSS = "hybrid/loss_sigmasvd"
 SWITCH_TABLE = "hybrid/switch_table"
+TRIAL_TABLE = "hybrid/trial_table"
 CAUSE = "hybrid/cause"
 CAUSE_TABLE = "hybrid/cause_table"
 LAYER_TABLE = "hybrid/layer_table"

@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 from plotly.offline import get_plotlyjs
 
-from hybrid_opt.reporting import figures
+from hybrid_opt.reporting import figures, trials
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.switches import switch_rows
 from hybrid_opt.reporting.verdict import NO_CAUSE, verdict
@@ -29,8 +29,14 @@ _VIEWS = (
         "which the loss bends down. Points near zero are flat directions.",
         figures.spectrum,
     ),
+    (
+        "Trials",
+        "Two methods ran from the same weights for the same work. Below the line, the challenger had the lower loss. "
+        "Where the mark is filled, it took over.",
+        figures.trials,
+    ),
     ("Gradient norm", "", figures.gradient_norm),
-    ("Time in each phase", "", figures.time_spent),
+    ("Time by method", "", figures.time_spent),
 )
 
 
@@ -45,7 +51,7 @@ def write_report(runs: list[Path], output: Path) -> Path:
             run.name = f"{run.name} #{seen[run.name]}"
     stories = [
         {"name": run.name, "colour": colour, "verdict": verdict(run), "rows": switch_rows(run.events, probes=True)}
-        | {"causes": run.causes, "unexplained": run.unexplained and NO_CAUSE}
+        | {"causes": run.causes, "unexplained": run.unexplained and NO_CAUSE, "trials": trials.trial_rows(run.trials)}
         for run, colour in figures.coloured(found)
     ]
     views = [
@@ -54,7 +60,9 @@ def write_report(runs: list[Path], output: Path) -> Path:
         if (figure := draw(found)).data
     ]
     template = jinja2.Template(resources.files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True)
-    page = template.render(runs=stories, views=views, library=get_plotlyjs(), most_rows=_MOST_TABLE_ROWS)
+    page = template.render(
+        runs=stories, views=views, library=get_plotlyjs(), most_rows=_MOST_TABLE_ROWS, trial_columns=trials.COLUMNS
+    )
     output.parent.mkdir(parents=True, exist_ok=True)
     output.write_text(page, "utf-8", errors="replace")
     return output

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hybrid_opt.causes.catalogue import Cause
 from hybrid_opt.formats import check_format
-from hybrid_opt.policy.causes import Cause
-from hybrid_opt.policy.events import Event
+from hybrid_opt.policy.events import ArmRecord, Event, TrialRecord
 
-# Format 2 adds the lines "causes" and "layers".
-FORMAT = 2
+# Format 2 adds the lines "causes" and "layers", and format 3 the line "trial" and the optimizer's name.
+FORMAT = 3
 FILE_NAME = "record.jsonl"
 
 Row = dict[str, Any]
@@ -69,10 +69,17 @@ class Run:
     finished: bool = False
     # In steps, once it has finished.
     length: int | None = None
+    optimizer: str = "Adam"
 
     @property
     def events(self) -> list[Event]:
         return [Event(row["step"], row["kind"], row["reason"], row["details"]) for row in self.rows["event"]]
+
+    @property
+    def trials(self) -> list[TrialRecord]:
+        """A score that was not finite has been left out."""
+        found = [(row, [ArmRecord(**{"score": math.inf} | arm) for arm in row["arms"]]) for row in self.rows["trial"]]
+        return [TrialRecord(row["start"], arms, arms[row["winner"]]) for row, arms in found]
 
     @property
     def causes(self) -> list[Cause]:
@@ -89,7 +96,9 @@ class Run:
     def rewind(self, step: int) -> None:
         """Drop what a resumed fit is about to do again."""
         for kind, rows in self.rows.items():
-            self.rows[kind] = [row for row in rows if row["step"] < step + (kind in ("validation", "event", "causes"))]
+            self.rows[kind] = [
+                row for row in rows if row["step"] < step + (kind in ("validation", "event", "causes", "trial"))
+            ]
         self.finished, self.length = False, None
 
 
@@ -101,6 +110,7 @@ _FIELDS: dict[str, dict[str, Any]] = {
     "event": {"kind": str, "reason": str, "details": dict},
     "causes": {"causes": list, "unexplained": bool},
     "layers": {"layers": list},
+    "trial": {"start": int, "arms": list, "winner": int},
 }
 
 
@@ -128,7 +138,9 @@ def _read_file(path: Path) -> list[Run]:
             if runs and row.get("step"):
                 runs[-1].rewind(row["step"])
             else:
-                runs.append(Run(str(row.get("name")), str(row.get("mode"))))
+                runs.append(
+                    Run(str(row.get("name")), str(row.get("mode")), optimizer=str(row.get("optimizer", "Adam")))
+                )
             offset = runs[-1].seconds
         elif kind == "end":
             runs[-1].finished, runs[-1].length = True, step if isinstance(step := row.get("step"), int) else None
@@ -157,6 +169,8 @@ def _is_whole(row: Row, fields: dict[str, Any]) -> bool:
         return False
     if any(cause.keys() != Cause.__dataclass_fields__.keys() for cause in causes):
         return False
+    if row["type"] == "trial" and not (len(row["arms"]) == 2 > row["winner"] >= 0 and all(map(_is_arm, row["arms"]))):
+        return False
     numbers = [
         *(layer.get(figure, 0) for layer in layers for figure in LAYER_FIGURES),
         row.get("loss", 0),
@@ -165,3 +179,9 @@ def _is_whole(row: Row, fields: dict[str, Any]) -> bool:
         *row.get("metrics", {}).values(),
     ]
     return all(isinstance(number, _NUMBER) for number in numbers)
+
+
+def _is_arm(arm: Any) -> bool:
+    if not (isinstance(arm, dict) and {*arm, "score"} == ArmRecord.__dataclass_fields__.keys()):
+        return False
+    return all(isinstance(value, str if name == "method" else _NUMBER) for name, value in arm.items())

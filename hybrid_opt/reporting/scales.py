@@ -1,4 +1,4 @@
-"""How values are shown: a signed log scale for eigenvalues, and a shade for each remedy."""
+"""How values are shown: a signed log scale for eigenvalues, and a shade for each method."""
 
 import math
 
@@ -13,5 +13,5 @@ def signed_log(value: float) -> float:
     return math.copysign(min(math.log10(1 + abs(value) / 10.0**SMALLEST_DECADE), SCALE_LIMIT), value)
 
 
-def shade_of(remedy: str) -> str:
-    return _SHADES.get(remedy, "#c9c9c9")
+def shade_of(method: str) -> str:
+    return _SHADES.get(method, "#c9c9c9")

@@ -27,25 +27,25 @@ def validation_curve(run: Run, axis: Axis) -> tuple[list[float], list[float]]:
     return [row[axis] for row in rows], [row["metrics"][name] for row in rows]
 
 
-def remedy_spans(run: Run, axis: Axis) -> list[tuple[str, float, float]]:
-    """Each runs from the end of the row before a remedy's first step to the end of its last."""
+def method_spans(run: Run, axis: Axis) -> list[tuple[str, float, float]]:
+    """Each runs from the end of the row before a method's first step to the end of its last."""
     spans, before = [], 0.0
-    for remedy, group in groupby(run.rows["step"], key=_remedy):
+    for method, group in groupby(run.rows["step"], key=_method):
         rows = list(group)
         after = rows[-1]["step"] + 1 if axis == "step" else rows[-1]["seconds"]
-        if remedy:
-            spans.append((remedy, rows[0]["step"] if axis == "step" and rows[0]["sigmasvd"] else before, after))
+        if method:
+            spans.append((method, rows[0]["step"] if axis == "step" and rows[0]["sigmasvd"] else before, after))
         before = after
     return spans
 
 
-def seconds_by_remedy(run: Run) -> dict[str, float]:
+def seconds_by_method(run: Run) -> dict[str, float]:
     seconds: dict[str, float] = {}
-    for remedy, start, end in remedy_spans(run, "seconds"):
-        seconds[remedy] = seconds.get(remedy, 0.0) + end - start
+    for method, start, end in method_spans(run, "seconds"):
+        seconds[method] = seconds.get(method, 0.0) + end - start
     return seconds
 
 
-def _remedy(row: Row) -> str:
+def _method(row: Row) -> str:
     """The oldest records do not name it."""
     return str(row.get("remedy", "SigmaSVD" * row["sigmasvd"]))

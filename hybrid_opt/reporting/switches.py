@@ -1,8 +1,9 @@
-"""Events grouped into the phases that they tell of."""
+"""Events grouped into the interventions that they tell of."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from hybrid_opt.methods.registry import kind_of
 from hybrid_opt.policy.events import Event
 
 _SWITCHES = ("switch_to_sigmasvd", "switch_to_rotated")
@@ -10,16 +11,11 @@ _SWITCHES = ("switch_to_sigmasvd", "switch_to_rotated")
 
 @dataclass
 class Episode:
-    """A SigmaSVD phase, or a stint of rotated steps. `end` is None while it lasts, or if the run was killed in it."""
+    """An intervention. `end` is None while it lasts, or if the run was killed in it."""
 
     start: Event
     end: Event | None = None
-    # Those that took a turn.
-    remedies: list[str] = field(default_factory=list)
-
-    @property
-    def rotated(self) -> bool:
-        return self.start.kind == "switch_to_rotated"
+    methods: list[str] = field(default_factory=list)
 
     @property
     def outcome(self) -> str:
@@ -31,7 +27,7 @@ class Episode:
         change = f"{details['loss_before']:.4g} → {details['loss_after']:.4g}"
         if details.get("paid"):
             return f"paid: {change}"
-        return f"{'no way down' if self.rotated else 'no faster than Adam'}: {change}"
+        return f"no clear gain: {change}"
 
 
 def episodes(events: Iterable[Event]) -> list[Episode]:
@@ -42,34 +38,42 @@ def episodes(events: Iterable[Event]) -> list[Episode]:
         elif event.kind == "switch_to_adam" and found:
             found[-1].end = event
         if event.kind in (*_SWITCHES, "change_remedy") and found and "remedy" in event.details:
-            found[-1].remedies.append(str(event.details["remedy"]))
+            found[-1].methods.append(str(event.details["remedy"]))
     return found
 
 
 COLUMNS = ["step", "event", "diagnosis", "reason", "outcome"]
 _WORDS = {
-    "switch_to_sigmasvd": "to SigmaSVD",
-    "switch_to_rotated": "to rotated steps",
+    "switch_to_sigmasvd": "to {} steps",
+    "switch_to_rotated": "to {} steps",
     "change_rate": "another rate",
-    "change_remedy": "another remedy",
-    "rewind": "rewind",
+    "change_remedy": "to {} steps",
+    "rewind": "restart",
     "rollback": "rollback",
-    "switch_to_adam": "to Adam",
+    "switch_to_adam": "end of {} steps",
     "fallback": "failure",
     "brake": "cost corrected",
 }
 
 
 def switch_rows(events: list[Event], probes: bool = False) -> list[list[int | str]]:
-    """What moved the weights or failed, as rows under `COLUMNS`. With `probes`, also the stalls that led nowhere."""
-    outcomes = {id(event): phase.outcome for phase in episodes(events) for event in (phase.start, phase.end)}
-    switched = {event.step for event in events if event.kind in _SWITCHES}
+    """What moved the weights or failed, as rows under `COLUMNS`. With `probes`, also the stalls."""
+    outcomes = {id(event): part.outcome for part in episodes(events) for event in (part.start, part.end)}
 
     def is_shown(event: Event) -> bool:
-        idle_stall = event.kind == "probe" and event.details.get("stalled") and event.step not in switched
-        return event.kind in _WORDS or bool(probes and idle_stall)
+        return event.kind in _WORDS or bool(probes and event.kind == "probe" and event.details.get("stalled"))
 
     return [
-        [e.step, _WORDS.get(e.kind, e.kind), str(e.details.get("diagnosis", "")), e.reason, outcomes.get(id(e), "")]
+        [e.step, _words(e), str(e.details.get("diagnosis", "")), e.reason, outcomes.get(id(e), "")]
         for e in filter(is_shown, events)
     ]
+
+
+def steps_of(method: str) -> str:
+    """In words, as in "Gauss-Newton" or "SigmaSVD (factored)". The oldest records name no method."""
+    label = kind_of(method).label
+    return f"{label} ({method})" if label == "SigmaSVD" and method not in ("", label) else label
+
+
+def _words(event: Event) -> str:
+    return _WORDS.get(event.kind, event.kind).format(steps_of(str(event.details.get("remedy", ""))))

@@ -2,16 +2,17 @@
 
 from collections import Counter
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Protocol
 
-from hybrid_opt.policy.causes import Cause
-from hybrid_opt.policy.controller import Controller
-from hybrid_opt.policy.events import Event
-from hybrid_opt.remedies.choice import NAMES
-from hybrid_opt.remedies.rotated import Rotated
+from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.findings import Findings
+from hybrid_opt.methods.registry import NAMES
+from hybrid_opt.policy.events import Event, TrialRecord
+from hybrid_opt.policy.journal import Journal
+from hybrid_opt.policy.steering import Steering
 from hybrid_opt.reporting.record import Run
-from hybrid_opt.reporting.series import seconds_by_remedy
-from hybrid_opt.reporting.switches import Episode, episodes
+from hybrid_opt.reporting.series import seconds_by_method
+from hybrid_opt.reporting.switches import Episode, episodes, steps_of
 
 _PLACES = {
     "saddle": "at a saddle: the loss curves down in some directions",
@@ -21,24 +22,42 @@ _PLACES = {
     "near a minimum": "near a minimum, as far as the probe could see",
     "noise-limited": "where a Newton step gained nothing beyond its batch's noise",
 }
+_MOST_TOLD = 3
 NO_CAUSE = "No known cause fits what was measured of the layers and of the optimizer's step."
 
 
-def summary(controller: Controller) -> dict[str, Any]:
-    return asdict(controller.counts) | {f"{name}_steps": controller.ledger.steps.get(name, 0) for name in NAMES}
+class Progress(Protocol):
+    """The parts of the callback's state that are reported."""
+
+    journal: Journal
+    findings: Findings
+    steering: Steering
 
 
-def short_summary(controller: Controller) -> str:
+def summary(journal: Journal) -> dict[str, Any]:
+    return asdict(journal.counts) | {f"{name}_steps": journal.steps.get(name, 0) for name in NAMES}
+
+
+def short_summary(state: Progress) -> str:
     """A line for each cause, one for what was done, and one of counts."""
-    counts, rotated, inquiry = controller.counts, controller.ledger.steps.get(Rotated.name), controller.inquiry
-    story = _story(controller.events, controller.mode, bool(inquiry.causes or inquiry.unexplained))
-    tally = (
-        f"{counts.adam_steps:,} Adam steps, {counts.sigmasvd_steps:,} SigmaSVD steps"
-        f"{_by_remedy(controller.ledger.steps)}, {f'{rotated:,} rotated steps, ' if rotated else ''}"
-        f"{counts.probes:,} probes, {counts.switches} switches, {counts.rollbacks} rollbacks, "
-        f"and the extra work of {counts.extra_work:,.0f} Adam steps."
-    )
-    return "\n".join([*explanation(inquiry.causes, inquiry.unexplained), " ".join(story), tally])
+    journal, findings, counts = state.journal, state.findings, state.journal.counts
+    troubled = bool(findings.causes or findings.unexplained)
+    story = _story(journal.events, journal.trials, journal.mode, troubled, journal.optimizer)
+    tally = {f"{journal.optimizer} step": counts.adam_steps}
+    tally |= {f"{steps_of(name)} step": count for name, count in journal.steps.items()}
+    tally |= {
+        "probe": counts.probes,
+        "trial": len(journal.trials),
+        "switch": counts.switches,
+        "rollback": counts.rollbacks,
+    }
+    listed = ", ".join(_counted(count, noun) for noun, count in tally.items())
+    extra = f"the extra work of {_counted(round(counts.extra_work), f'{journal.optimizer} step')}"
+    return "\n".join([*explanation(findings.causes, findings.unexplained), " ".join(story), f"{listed}, and {extra}."])
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("ch") else "s")
 
 
 def explanation(causes: list[Cause], unexplained: bool) -> list[str]:
@@ -46,17 +65,12 @@ def explanation(causes: list[Cause], unexplained: bool) -> list[str]:
     return told or [NO_CAUSE] * unexplained
 
 
-def _by_remedy(steps: dict[str, int]) -> str:
-    """Those that count as SigmaSVD's."""
-    parts = [f"{count:,} {name}" for name, count in steps.items() if name != Rotated.name]
-    return f" ({', '.join(parts)})" if parts else ""
-
-
 def verdict(run: Run) -> list[str]:
-    """What follows the causes: where training stalled, which remedies ran, and what they gained and cost."""
-    sentences, steps = _story(run.events, run.mode, bool(run.causes or run.unexplained)), run.rows["step"]
+    """What follows the causes: where training stalled, which methods ran, and what they gained and cost."""
+    troubled = bool(run.causes or run.unexplained)
+    sentences, steps = _story(run.events, run.trials, run.mode, troubled, run.optimizer), run.rows["step"]
     losses = [row["loss"] for row in steps if "loss" in row]
-    if spent := [f"{name} steps took {seconds:.1f} s" for name, seconds in seconds_by_remedy(run).items()]:
+    if spent := [f"{steps_of(name)} steps took {seconds:.1f} s" for name, seconds in seconds_by_method(run).items()]:
         sentences.append(f"Of the run's {run.seconds:.1f} s, {' and '.join(spent)}.")
     if losses:
         length = f"{run.length or steps[-1]['step'] + 1:,} steps"
@@ -66,12 +80,12 @@ def verdict(run: Run) -> list[str]:
     return sentences
 
 
-def _story(events: list[Event], mode: str, troubled: bool) -> list[str]:
+def _story(events: list[Event], trials: list[TrialRecord], mode: str, troubled: bool, optimizer: str) -> list[str]:
     if mode == "off":
         return ["The optimizer ran alone, with no probes."]
     failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"][:1]
     if mode == "always":
-        return failures or ["SigmaSVD took the steps, as asked."]
+        return failures or ["Every step was a Newton-type step, as asked."]
     stalls = [event for event in events if event.kind == "probe" and event.details.get("stalled")]
     sentences = []
     if stalls:
@@ -80,14 +94,20 @@ def _story(events: list[Event], mode: str, troubled: bool) -> list[str]:
     if later := Counter(str(event.details.get("diagnosis")) for event in stalls[1:]):
         sentences.append(f"Later stalls: {', '.join(f'{name} ({count})' for name, count in later.most_common())}.")
     if scouted := next((event for event in events if "scout_loss" in event.details), None):
-        sentences.append(
-            f"At step {scouted.step:,} a scout found {scouted.details.get('remedy')} steps far faster than Adam's."
-        )
-    phases, stints = ([part for part in episodes(events) if part.rotated == wanted] for wanted in (False, True))
-    if not (sentences or stints):
+        name = steps_of(str(scouted.details.get("remedy")))
+        sentences.append(f"At step {scouted.step:,} a trial found {name} steps far faster than {optimizer}'s.")
+    if not (sentences or episodes(events)):
         return failures or [f"{'Training' if troubled else 'No stall was found, and training'} was left as it was."]
-    gains = [_gains(phases, mode)] if phases or not stints else []
-    return [*sentences, *_restarts(events), *gains, *_stints(stints), *_cut_short(events), *_caveats(events), *failures]
+    gains = _gains(episodes(events), optimizer) or [_no_switch(mode, trials, optimizer)]
+    return [*sentences, *_restarts(events), *gains, *_cut_short(events), *_caveats(events), *failures]
+
+
+def _no_switch(mode: str, trials: list[TrialRecord], optimizer: str) -> str:
+    if mode == "monitor":
+        return "This run was only monitored."
+    if not (losers := dict.fromkeys(steps_of(trial.arms[1].method) for trial in trials)):
+        return "Training was left as it was."
+    return f"In {_counted(len(trials), 'trial')}, {' and '.join(losers)} steps did not clearly beat {optimizer}'s."
 
 
 def _restarts(events: list[Event]) -> list[str]:
@@ -98,27 +118,19 @@ def _restarts(events: list[Event]) -> list[str]:
     ][:1]
 
 
-def _stints(stints: list[Episode]) -> list[str]:
-    ends = [(stint.start.step, stint.end.details) for stint in stints if stint.end]
-    sentences = [
-        f"From step {step:,}, {end['steps']:,} rotated steps took the training loss from {end['loss_before']:.4g} "
-        f"to {end['loss_after']:.4g}, for the work of {end['work']:,.0f} Adam steps."
-        for step, end in ends
-        if end["paid"]
-    ][:2]
-    if idle := sum(int(end["steps"]) for _, end in ends if not end["paid"]):
-        sentences.append(f"{idle:,} rotated steps did not halve the loss.")
-    return sentences
-
-
 def _caveats(events: list[Event]) -> list[str]:
-    undone = [event for event in events if event.kind == "rollback" and event.details.get("diagnosis") == "overfitting"]
+    undone = [event for event in events if event.kind == "rollback" and "metric" in event.details]
     notes = [event.reason for event in events if event.kind in ("exempt", "unchecked")]
     return [*map(_undoing, undone[:1]), *notes[:3]]
 
 
 def _undoing(event: Event) -> str:
     metric, before, after = (event.details[name] for name in ("metric", "metric_before", "metric_after"))
+    if event.details["diagnosis"] == "outrun":
+        return (
+            f"At step {event.step:,} training went back to the optimizer's own run, kept up as a shadow: its {metric} "
+            f"was {before:.4g}, against {after:.4g}."
+        )
     sure = bool(event.details.get("all_undone"))
     return (
         f"At step {event.step:,} the latest steps were undone {'for' if sure else 'as possible'} overfitting: {metric} "
@@ -128,30 +140,32 @@ def _undoing(event: Event) -> str:
 
 def _cut_short(events: list[Event]) -> list[str]:
     return [
-        f"The budget ended a phase at step {event.step:,} while it still paid: raise budget, or pass budget=None."
+        f"The budget ended an intervention at step {event.step:,} while it still paid: raise budget, or pass budget=None."
         for event in events
         if event.details.get("still_paid")
     ][:1]
 
 
-def _gains(phases: list[Episode], mode: str) -> str:
-    ends = [phase.end.details for phase in phases if phase.end]
-    if not ends:
-        return "This run was only monitored." if mode == "monitor" else "No SigmaSVD phase was completed."
-    work = sum(float(end.get("work", 0)) for end in ends)
-    who = f"SigmaSVD ({', '.join(names)} steps)" if (names := _remedies(phases)) else "SigmaSVD"
-    kept = [end for end in ends if "loss_after" in end]
-    if not kept:
-        return f"{who} found no gain, so its steps were undone. Trying cost the work of {work:,.0f} Adam steps."
-    best = max(kept, key=lambda end: float(end["loss_before"]) - float(end["loss_after"]))
-    change = f"from {float(best['loss_before']):.4g} to {float(best['loss_after']):.4g}"
-    if len(ends) == 1:
-        return f"{who} took the loss {change}, for the work of {work:,.0f} Adam steps."
-    return (
-        f"{len(kept)} of {len(ends)} phases of {who} lowered the loss, the best one {change}. "
-        f"Together they cost the work of {work:,.0f} Adam steps."
-    )
+def _gains(found: list[Episode], optimizer: str) -> list[str]:
+    """The first few that paid, and the cost of the rest."""
+    ends = [(part, part.end.details) for part in found if part.end]
+    paid = [(part, end) for part, end in ends if end.get("paid") and "loss_after" in end]
+    sentences = [
+        f"From step {part.start.step:,}, {_methods([part])} steps took the training loss from {end['loss_before']:.4g} "
+        f"to {end['loss_after']:.4g}, for the work of {end.get('work', 0):,.0f} {optimizer} steps."
+        for part, end in paid[:_MOST_TOLD]
+    ]
+    if more := len(paid[_MOST_TOLD:]):
+        sentences.append(f"{_counted(more, 'later intervention')} paid too.")
+    if idle := [pair for pair in ends if pair not in paid]:
+        work = sum(float(end.get("work", 0)) for _, end in idle)
+        sentences.append(
+            f"With {_methods([part for part, _ in idle])} steps, the work of {work:,.0f} {optimizer} steps brought no clear gain."
+        )
+    if len(found) > len(ends):
+        sentences.append(f"From step {found[-1].start.step:,}, {_methods(found[-1:])} steps were under way.")
+    return sentences
 
 
-def _remedies(phases: list[Episode]) -> list[str]:
-    return list(dict.fromkeys(name for phase in phases for name in phase.remedies))
+def _methods(found: list[Episode]) -> str:
+    return " and ".join(dict.fromkeys(steps_of(name) for part in found for name in part.methods or [""]))

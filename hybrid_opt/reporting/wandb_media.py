@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_opt.policy.causes import Cause
-from hybrid_opt.policy.events import Event
-from hybrid_opt.reporting import names
+from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.policy.events import Event, TrialRecord
+from hybrid_opt.reporting import names, trials
 from hybrid_opt.reporting.record import LAYER_FIGURES, Row
 from hybrid_opt.reporting.scales import SCALE_LIMIT, signed_log
 from hybrid_opt.reporting.switches import COLUMNS, switch_rows
@@ -62,6 +62,10 @@ def histogram(eigenvalues: list[float]) -> Any:
 
 def switch_table(events: list[Event]) -> Any:
     return _table(COLUMNS, switch_rows(events))
+
+
+def trial_table(found: list[TrialRecord]) -> Any:
+    return _table(trials.COLUMNS, trials.trial_rows(found))
 
 
 def cause_table(causes: list[Cause]) -> Any:

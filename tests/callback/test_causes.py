@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.policy.causes import Cause
-from hybrid_opt.policy.inquiry import Inquiry
+from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.findings import Findings
 from hybrid_opt.reporting.verdict import NO_CAUSE
 from hybrid_opt.tasks.splits import Rows
 from tests.callback.patients import Case, train
@@ -180,10 +180,10 @@ def test_a_bare_matrix_that_is_cut_off():
 
 
 def test_a_later_examination_puts_the_rate_before_the_damage_that_it_did():
-    inquiry, (rate, dead) = Inquiry(), (Cause(name, "", "", "") for name in ("learning rate too high", "dead units"))
-    inquiry.on_causes([dead], 50, 1.0, troubled=False)
-    inquiry.on_causes([rate, dead], 90, 1.0, troubled=True)
-    assert inquiry.causes == [rate, dead]
+    findings, (rate, dead) = Findings(), (Cause(name, "", "", "") for name in ("learning rate too high", "dead units"))
+    findings.on_causes([dead], 50, 1.0, troubled=False)
+    findings.on_causes([rate, dead], 90, 1.0, troubled=True)
+    assert findings.causes == [rate, dead]
 
 
 def test_a_classifier_that_has_separated_its_data_is_not_told_to_raise_the_rate():

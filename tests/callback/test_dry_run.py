@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch import optim
 
-from hybrid_opt.callback.dry_run import dry_step
-from hybrid_opt.callback.optimizers import Optimizers
+from hybrid_opt.causes.dry_run import dry_step
+from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.curvature.vectors import flatten, real_leaves
 
 

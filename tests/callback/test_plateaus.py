@@ -8,7 +8,7 @@ from torch import nn
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.curvature.signal import look_untrained
-from hybrid_opt.remedies.rotated import Rotated
+from hybrid_opt.solver.rotation import Rotation
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
 from hybrid_opt.tasks.networks import perceptron
@@ -174,7 +174,7 @@ def test_a_rotated_step_that_fails_is_undone_and_not_tried_again(monkeypatch):
     def failing(self, gradients):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(Rotated, "directions", failing)
+    monkeypatch.setattr(Rotation, "directions", failing)
     module, callback = Parity(), HybridOptimization()
     with pytest.warns(RuntimeWarning, match="rotated steps failed"):
         fit(module, PARITIES, callback, max_steps=300)

@@ -6,7 +6,6 @@ from torch.nn import functional
 
 from benchmarks.equations import Reaction
 from hybrid_opt import HybridOptimization
-from hybrid_opt.policy import constants
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
 from tests import zoo

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.callback import prices
-from hybrid_opt.callback.batches import Kept
+from hybrid_opt.runtime import cost_correction, prices
+from hybrid_opt.runtime.batches import Kept
 from hybrid_opt.curvature import cost
 from tests.training import Parity, Regressor, StopAt, fit, kinds, loader, parity_loader
 
@@ -31,7 +31,7 @@ def test_the_brake_corrects_the_count_unless_the_run_must_repeat(deterministic, 
         time.sleep(0.2)
         return module.loss(batch)
 
-    monkeypatch.setattr(prices, "BRAKE_SECONDS", 0.5)
+    monkeypatch.setattr(cost_correction, "_LEAST_SECONDS", 0.5)
     callbacks = HybridOptimization(loss_fn=Parity.loss), HybridOptimization(loss_fn=slow)
     for callback, repeats in zip(callbacks, (True, deterministic), strict=True):
         torch.manual_seed(0)

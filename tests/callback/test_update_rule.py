@@ -10,7 +10,7 @@ from torch import nn, optim
 from torch.nn import functional
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.callback.audit import altered
+from hybrid_opt.runtime.audit import altered
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.tasks.networks import perceptron
 from tests import zoo

@@ -5,7 +5,7 @@ from torch.nn import functional
 from torch.nn.utils import parameters_to_vector
 
 from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.signal import blind_loss
+from hybrid_opt.curvature.signal import baseline_loss
 from hybrid_opt.curvature.vitals import layers_of, survey
 
 
@@ -60,4 +60,4 @@ def test_batches_of_one_sample_do_not_pass_for_a_model_that_ignores_its_inputs()
     def loss():
         return sum(functional.mse_loss(model(row[None]), target[None]) for row, target in zip(x, y, strict=True)) / 4
 
-    assert blind_loss(Objective(list(model.parameters()), loss)) == pytest.approx((0, variance), abs=1e-6)
+    assert baseline_loss(Objective(list(model.parameters()), loss)) == pytest.approx((0, variance), abs=1e-6)

@@ -5,10 +5,10 @@ import pytest
 
 from hybrid_opt.policy.constants import WINDOW
 from hybrid_opt.policy.controller import Controller
-from hybrid_opt.policy.diagnosis import Finding, diagnose
+from hybrid_opt.policy.spectrum import Finding, diagnose
 from hybrid_opt.policy.monitor import Monitor, Window
 from hybrid_opt.policy.progress import Comparison
-from hybrid_opt.remedies.protocol import Terms
+from hybrid_opt.methods.method import Terms
 
 
 def watch(loss, steps, rate=lambda step: 1.0, noise=0.02, controller=None):
@@ -64,8 +64,8 @@ def test_the_monitors_memory_is_bounded():
         (finding((0.0, 0.0), negativity=0.0, exact=True), "flat region"),
         (finding(decrement=0.5), "ill-conditioned"),
         (finding(decrement=0.5, held_out_gain=-0.01), "noise-limited"),
-        (finding(blind_loss=1.1), "plateau"),
-        (finding(blind_loss=100.0), "noise-limited"),
+        (finding(baseline_loss=1.1), "plateau"),
+        (finding(baseline_loss=100.0), "noise-limited"),
         (finding(decrement=1e-5, exact=True), "near a minimum"),
     ],
 )

@@ -1,5 +1,5 @@
 from hybrid_opt.policy.progress import Comparison
-from hybrid_opt.remedies.protocol import Terms
+from hybrid_opt.methods.method import Terms
 from tests.policy.test_policy import finding, watch
 
 OFFERS = {"first": Terms(10, trial=100, span=100), "second": Terms(10, trial=100, learning=400, span=100)}

@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import WandbLogger
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.command import main
-from hybrid_opt.remedies.choice import NAMES
+from hybrid_opt.methods.registry import NAMES
 from hybrid_opt.reporting import names
 from hybrid_opt.reporting.scales import signed_log
 from hybrid_opt.reporting.wandb_media import has_key

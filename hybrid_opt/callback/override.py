@@ -1,0 +1,260 @@
+"""Changing what the user's optimizer step does, without changing when it runs.
+
+The optimizer always steps, so `global_step`, schedulers and checkpoints stay right, and its moments keep up with the
+gradients while another method moves the weights. The result of one of torch's own steps is overwritten. Any other step may
+project the weights, so there the method's result is written first, and the step runs at a learning rate of zero.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.vectors import as_real
+from hybrid_opt.methods.method import Arm, FirstOrder
+from hybrid_opt.runtime import audit
+from hybrid_opt.runtime.optimizers import Group, ascends, has_stock_step, is_stock
+from hybrid_opt.runtime.runtime import Runtime
+
+
+@dataclass
+class Pending:
+    """The next weights, by parameter. `partial` says that other parameters are to stay put."""
+
+    targets: dict[Tensor, Tensor]
+    partial: bool
+    shrinkage: dict[Tensor, float]
+    raw: audit.RawGradients = field(default_factory=audit.RawGradients)
+    got: dict[Tensor, Tensor | None] = field(default_factory=dict)
+    stepped: set[Optimizer] = field(default_factory=set)
+
+    def target(self, param: Tensor) -> Tensor:
+        decays = param in self.shrinkage and self.got.get(param, param.grad) is not None
+        return self.targets[param] * self.shrinkage[param] if decays else self.targets[param]
+
+
+@dataclass
+class Outcome:
+    """Of a batch: the rounds in which every optimizer stepped, and whether another method's step replaced one.
+
+    `objections` holds the parameters that methods must leave alone from now on, and why.
+    """
+
+    rounds: int = 0
+    replaced: bool = False
+    objections: dict[Tensor, str] = field(default_factory=dict)
+    # Whether some of the optimizers stepped and others did not.
+    uneven: bool = False
+
+
+class UpdateOverride:
+    """Puts `pending` in place of the next step's result, or lets a first-order method step, or multiplies the learning
+    rate by `scale`.
+
+    Until a step of the user's own kind has been observed, it runs at its real rate, to show what it leaves out.
+    """
+
+    def __init__(self, runtime: Runtime) -> None:
+        optimizers = self._optimizers = runtime.optimizers
+        self._ranks, self._state = runtime.ranks, runtime.state
+        self._method: tuple[FirstOrder, Arm] | None = None
+        # The weights from which that method steps, once the optimizer has had its turn.
+        self._starts: dict[Tensor, Tensor] = {}
+        self.scale = 1.0
+        self.failure: Exception | None = None
+        self.pending: Pending | None = None
+        self._outcome, self._depth, self._steps = Outcome(), 0, dict.fromkeys(optimizers.members, 0)
+        self._rates: list[tuple[Group, Any]] = []
+        # Where a result was written first: the weights before that, and after.
+        self._origins: dict[Tensor, Tensor] = {}
+        self._written: dict[Tensor, Tensor] = {}
+        self._flags: list[tuple[Tensor, str, Tensor]] = []
+        self._handles: list[Any] = []
+
+    def attach(self) -> None:
+        for member in self._optimizers.members:
+            self._handles += [member.register_step_pre_hook(self._before), member.register_step_post_hook(self._after)]
+
+    def remove(self) -> None:
+        self.cancel()
+        self._restore_rates()
+        for handle in self._handles:
+            handle.remove()
+
+    def propose(self, targets: dict[Tensor, Tensor], decays: bool) -> None:
+        self.cancel()
+        partial = len(targets) < len(self._state.positions)
+        self.pending = Pending(targets, partial, self._optimizers.shrinkage() if decays else {})
+
+    def arm(self, scale: float, method: FirstOrder | None, arm: Arm) -> None:
+        """Call this before each batch, outside any replay."""
+        self.scale, self._method = scale, (method, arm) if method else None
+        if self.pending:
+            self.pending.raw.watch(list(self.pending.targets))
+
+    def cancel(self) -> None:
+        if self.pending:
+            self.pending.raw.remove()
+        self.pending = None
+
+    def collect(self) -> Outcome:
+        outcome, self._outcome = self._outcome, Outcome()
+        counts = sorted(self._steps.values()) or [0]
+        outcome.rounds, outcome.uneven = counts[0], counts[0] != counts[-1]
+        self._steps = dict.fromkeys(self._steps, 0)
+        if self._flags:
+            self._judge(outcome)
+        self._origins = {}
+        return outcome
+
+    def _before(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
+        # A subclass that calls super().step fires the hooks twice.
+        self._depth += 1
+        if self._depth > 1 or not (self.pending or self._method or self.scale != 1):
+            return None
+        if kwargs.get("closure"):
+            return args, kwargs | {"closure": self._then_prepare(optimizer, kwargs["closure"])}
+        if len(args) > 1 and callable(args[1]):
+            return (args[0], self._then_prepare(optimizer, args[1]), *args[2:]), kwargs
+        self._prepare(optimizer, first=True)
+        return None
+
+    def _then_prepare(self, optimizer: Optimizer, closure: Callable[[], Any]) -> Callable[[], Any]:
+        """The user's code runs inside the closure. It must see its own learning rate, and may change the weights."""
+        calls = count()
+
+        def wrapped() -> Any:
+            self._restore_rates()
+            loss = closure()
+            self._prepare(optimizer, first=next(calls) == 0)
+            return loss
+
+        return wrapped
+
+    def _prepare(self, optimizer: Optimizer, first: bool) -> None:
+        if not (self.pending or self._method):
+            self._scale_rates(optimizer.param_groups, self.scale)
+        elif _writes_first(optimizer):
+            if first:
+                self._write_first(optimizer)
+            groups = [group for group in optimizer.param_groups if self.pending or not ascends(group)]
+            self._scale_rates(groups, 1.0 if self._observes(optimizer) else 0.0)
+        elif self.pending and self.pending.partial:
+            self._scale_rates(optimizer.param_groups, 0.0)
+        elif not self.pending and first:
+            self._starts = _copies(list(self._stepped(optimizer).values()))
+
+    def _write_first(self, optimizer: Optimizer) -> None:
+        own = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+        if self.pending:
+            own = [param for param in own if param in self.pending.targets]
+            self._origins |= _copies(own)
+            if any(param.grad is not None for param in self.pending.targets):
+                _put({param: self.pending.target(param) for param in own})
+        else:
+            self._origins |= _copies(own) if self._observes(optimizer) else {}
+            # A fused optimizer has yet to unscale its gradients.
+            self._update(optimizer, getattr(optimizer, "grad_scale", None))
+        if self.pending or self._observes(optimizer):
+            self._written = _copies(own)
+
+    def _observes(self, optimizer: Optimizer) -> bool:
+        return not (self._state.observed or has_stock_step(optimizer))
+
+    def _after(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        self._steps[optimizer] += 1
+        if not (self.pending or self._method or self._rates):
+            return
+        self._restore_rates()
+        written, self._written = self._written, {}
+        observed = self._observes(optimizer)
+        test, cause = (audit.held_still, audit.MASKED_STEP) if observed else (audit.displaced, audit.PROJECTED)
+        self._flags += [(param, cause, test(value, param)) for param, value in written.items()]
+        if pending := self.pending:
+            own = [param for group in optimizer.param_groups for param in group["params"]]
+            # Another optimizer's turn may come after this one's zero_grad.
+            copied = len(self._steps) > 1
+            pending.got |= {p: p.grad.clone() if copied and p.grad is not None else p.grad for p in own}
+            pending.stepped.add(optimizer)
+            if len(pending.stepped) == len(self._steps):
+                self._replace(pending)
+        elif self._method and not _writes_first(optimizer):
+            starts, self._starts = self._starts, {}
+            _put(starts)
+            self._update(optimizer)
+
+    def _replace(self, pending: Pending) -> None:
+        self.cancel()
+        params = list(pending.targets)
+        # With no gradients at all, training_step has asked to skip this batch.
+        if all(pending.got[param] is None for param in params):
+            return
+        self._outcome.replaced = True
+        with torch.autocast(params[0].device.type, enabled=False):
+            flags = audit.altered(pending.raw.averaged(params, self._ranks), [pending.got[p] for p in params])
+        self._flags += [(param, audit.ALTERED, flag) for param, flag in zip(params, flags, strict=True)]
+        self._judge(self._outcome)
+        if self._outcome.replaced:
+            _put({param: pending.target(param) for param in params if param not in self._origins})
+
+    def _judge(self, outcome: Outcome) -> None:
+        """A projection has been respected already. Anything else undoes the step."""
+        flags, self._flags = self._flags, []
+        self._state.observed |= any(cause == audit.MASKED_STEP for _, cause, _ in flags)
+        raised = self._ranks.mean(torch.stack([flag for _, _, flag in flags]).float()).tolist()
+        found = [(param, cause) for (param, cause, _), share in zip(flags, raised, strict=True) if share]
+        outcome.objections |= dict(found)
+        if any(cause != audit.PROJECTED for _, cause in found):
+            outcome.replaced = False
+            _put(self._origins)
+
+    def _stepped(self, optimizer: Optimizer) -> dict[int, Tensor]:
+        """By position. Sparse gradients are left to the optimizer."""
+        assert self._method is not None
+        params = self._optimizers.params
+        chosen = ((position, params[position]) for position in self._method[0].positions(optimizer))
+        return {position: param for position, param in chosen if param.grad is not None and not param.grad.is_sparse}
+
+    def _update(self, optimizer: Optimizer, loss_scale: Tensor | None = None) -> None:
+        assert self._method is not None
+        # A fused optimizer is called even when the scaled gradients have overflowed.
+        if (overflow := getattr(optimizer, "found_inf", None)) is not None and overflow:
+            return
+        found = {position: param.grad for position, param in self._stepped(optimizer).items() if param.grad is not None}
+        method, arm = self._method
+        try:
+            method.update(arm, found if loss_scale is None else {i: part / loss_scale for i, part in found.items()})
+            self._outcome.replaced |= bool(found)
+        except Exception as error:
+            self.failure = error
+
+    def _scale_rates(self, groups: list[Group], scale: float) -> None:
+        self._rates = [(group, group["lr"]) for group in groups if group.get("lr") is not None]
+        for group, rate in self._rates:
+            group["lr"] = rate * scale
+
+    def _restore_rates(self) -> None:
+        for group, rate in self._rates:
+            group["lr"] = rate
+        self._rates = []
+
+
+def _writes_first(optimizer: Optimizer) -> bool:
+    return not is_stock(optimizer) and all(group.get("lr") is not None for group in optimizer.param_groups)
+
+
+def _copies(params: list[Tensor]) -> dict[Tensor, Tensor]:
+    return {param: as_real(param.detach()).clone() for param in params}
+
+
+@torch.no_grad()
+def _put(values: dict[Tensor, Tensor]) -> None:
+    for param, value in values.items():
+        as_real(param).copy_(value)

@@ -1,0 +1,174 @@
+"""The incumbent's step in the real run: prepared before the batch, applied by the override, and counted after it."""
+
+import math
+from dataclasses import dataclass
+
+from hybrid_opt.callback.faults import OWN_COPY, Faults
+from hybrid_opt.callback.override import Outcome, UpdateOverride
+from hybrid_opt.errors import UnsupportedLossError
+from hybrid_opt.methods.method import FirstOrder, Method, NewtonType
+from hybrid_opt.policy.journal import OPTIMIZER
+from hybrid_opt.policy.probes import Prober
+from hybrid_opt.policy.switches import Switches
+from hybrid_opt.reporting.reporter import Reporter
+from hybrid_opt.runtime import audit
+from hybrid_opt.runtime.exemptions import exemption_causes, note_objections, update_exemptions
+from hybrid_opt.runtime.optimizers import keeps_weights
+from hybrid_opt.runtime.weights import Snapshot, cloned
+
+
+@dataclass
+class RealStep:
+    switches: Switches
+    prober: Prober
+    override: UpdateOverride
+    faults: Faults
+    reporter: Reporter
+
+    def __post_init__(self) -> None:
+        own = self._controller = self.switches.controller
+        self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
+        self.steers = own.journal.mode in ("auto", "always")
+        # Of the step that is under way: what it has cost, and whether the method found nothing more to do.
+        self._work, self._exhausted = 0.0, False
+        self._jumping = False
+        # Whose step the latest one was.
+        self.latest = OPTIMIZER
+
+    @property
+    def _method(self) -> Method:
+        return self._controller.methods[self._steering.incumbent.method]
+
+    def prepare(self) -> None:
+        """A Newton-type step is found now, on a replay. Others need the real gradients."""
+        runtime = self._runtime
+        if self.override.pending or not (runtime.can_replay and runtime.second_order and runtime.pool):
+            return
+        if self._journal.mode == "always":
+            self.faults.contained(self._propose_always, second_order=True)
+        elif isinstance(self._method, NewtonType):
+            self.faults.contained(self._propose, second_order=True)
+
+    def _propose_always(self) -> None:
+        controller, counts = self._controller, self._journal.counts
+        self.follow_exemptions()
+        # The first step has one batch, which cannot show whether batches differ.
+        if self._runtime.state.problem is None or counts.probes < 2 or self._steering.incumbent.method == OPTIMIZER:
+            self.prober.survey()
+            with self._runtime.evaluator() as evaluator:
+                evaluator.over(evaluator.pool.fit[-1:]).verify_curvature()
+            self._steering.incumbent = controller.methods.sole(controller.situation).begin(controller.situation)
+        if counts.sigmasvd_steps > 1 or not (self.finds_own_copy() or self._finds_inner_hooks()):
+            self._propose()
+            counts.probes, controller.stalls.wait = counts.probes + 1, 0
+
+    def _propose(self) -> None:
+        runtime = self._runtime
+        self.follow_exemptions()
+        runtime.take_work()
+        with runtime.weights.swapped(None), runtime.evaluator() as evaluator:
+            move = self._method.step(self._steering.incumbent, evaluator)
+            targets = dict(zip(runtime.free_params, cloned(runtime.free_params), strict=True))
+        runtime.ranks.agree()
+        # On a full batch, decay that matters is a term of the objective, and any other would only spoil its digits.
+        self.override.propose(targets, decays=not runtime.problem.exact)
+        self._work, self._exhausted = runtime.take_work(), move.exhausted
+        self.reporter.move(move)
+
+    def jump(self, weights: Snapshot | None) -> None:
+        """To a shadow's weights. It is a step like any other, so it is held against the user's update rule."""
+        if weights:
+            state = self._runtime.state
+            parts = zip(state.positions, self._runtime.weights.params, weights.params, strict=True)
+            self.override.propose(
+                {p: part.to(p.device) for i, p, part in parts if i not in state.objections}, decays=False
+            )
+            self._jumping = True
+
+    def arm(self) -> None:
+        first_order = self._steering.intervention and not self._steering.intervention.newton_type
+        method = self._method if first_order else None
+        assert method is None or isinstance(method, FirstOrder)
+        self.override.arm(self._steering.scale, method, self._steering.incumbent)
+
+    def count(self, advanced: int) -> str | None:
+        """Returns whose step it was, or None if there was none."""
+        runtime, outcome, arm = self._runtime, self.override.collect(), self._steering.incumbent
+        steps = max(math.ceil(advanced / max(len(runtime.optimizers.members), 1)), outcome.rounds)
+        method, present = arm.method if outcome.replaced else OPTIMIZER, self._steering.intervention
+        if runtime.correction and not (present and present.newton_type):
+            runtime.correction.stepped(steps, arm.method, arm.terms.added)
+        if not steps:
+            return None
+        self._journal.count_steps(steps, method, outcome.replaced and isinstance(self._method, NewtonType))
+        if present or self._controller.schedule.trial:
+            self._controller.on_real_step(steps, self._work)
+        if self.override.pending or outcome.objections or outcome.uneven:
+            self.override.cancel()
+            self._heed(outcome)
+        self._jumping, self.latest = False, method
+        return method
+
+    def review(self) -> None:
+        """End an intervention that can go no further."""
+        controller, work, exhausted = self._controller, self._work, self._exhausted
+        self._work, self._exhausted = 0.0, False
+        if not self._steering.intervention:
+            return
+        if exhausted:
+            controller.schedule.lost.clear()
+            self.faults.contained(lambda: self.switches.hand_back("they find no lower loss"))
+        elif controller.left < 2 * max(work, 1.0):
+            total, pays = controller.budget.total, not controller.situation.stalled and self._steering.intervention.paid
+            why = f"the budget of {total:,.0f} steps' work is used up" + ", though they still paid" * pays
+            self.faults.contained(lambda: self.switches.hand_back(why, budget=total, still_paid=pays))
+
+    def _heed(self, outcome: Outcome) -> None:
+        if note_objections(self._runtime, outcome.objections) and self._steering.intervention and not outcome.replaced:
+            # Where gradients were zero, earlier steps may have moved what the user holds still.
+            self.switches.start_over("your hooks do not allow some of them", rolls_back=not self._jumping)
+        if outcome.uneven and not self.faults.barred and not self.faults.replay.scales_loss:
+            self.faults.bar("the optimizers do not all step on the same batches")
+
+    def vote_on_failure(self) -> None:
+        """Of a first-order step. The ranks' weights may differ by now."""
+        failure, self.override.failure = self.override.failure, None
+        if not self._runtime.ranks.all(failure is None):
+            self.faults.retire(self._steering.incumbent.method, failure)
+
+    def admit_trial(self) -> bool:
+        """Before a shadow's first step, learn what it must leave alone."""
+        self.follow_exemptions()
+        if not self._steering.intervention and self._finds_inner_hooks():
+            self.follow_exemptions()
+        self._controller.charge_trial(self._runtime.take_work())
+        return self._controller.schedule.trial is not None
+
+    def follow_exemptions(self) -> None:
+        runtime, controller = self._runtime, self._controller
+        if not (self.steers and runtime.second_order):
+            return
+        if (causes := exemption_causes(runtime)) and len(causes) == len(runtime.state.positions):
+            raise UnsupportedLossError(f"all weights would have to be left alone, since {next(iter(causes.values()))}")
+        if list(causes) == runtime.state.exempt:
+            return
+        for named, cause in update_exemptions(runtime):
+            self._journal.note(
+                "exempt", f"Each Newton-type step leaves {named} alone, since {cause}.", parameters=named
+            )
+        # What was learnt of the old vector of parameters is void.
+        if (trial := controller.schedule.trial) and trial.shadow.total:
+            controller.schedule.trial = None
+        if isinstance(self._method, NewtonType):
+            self._steering.incumbent = self._method.begin(controller.situation)
+
+    def _finds_inner_hooks(self) -> bool:
+        with self._runtime.evaluator() as evaluator:
+            found = zip(self._runtime.free_params, evaluator.hooked(self._runtime.model), strict=False)
+        return note_objections(self._runtime, {param: audit.ALTERED for param, hooked in found if hooked})
+
+    def finds_own_copy(self) -> bool:
+        """Asked before a method's first steps: an optimizer's copy of the weights may not exist before its own."""
+        if keeper := next(filter(keeps_weights, self._runtime.optimizers.members), None):
+            self.faults.bar(OWN_COPY.format(type(keeper).__name__))
+        return keeper is not None

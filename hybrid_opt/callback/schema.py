@@ -1,0 +1,76 @@
+"""The callback's stored state, format 4: the keys that each class has in a checkpoint.
+
+The keys are a released format, and the fields are private. So to rename a field, write `key:field` here. To add or drop
+a key, raise `FORMAT` and add a migration. Each method lists the keys of its own state.
+"""
+
+from typing import Any
+
+from hybrid_opt.callback.readings import Readings
+from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.findings import Findings, Suspicion
+from hybrid_opt.formats import Schema
+from hybrid_opt.methods.method import Arm, Terms
+from hybrid_opt.methods.registry import METHODS, kind_of
+from hybrid_opt.policy.budget import Budget
+from hybrid_opt.policy.controller import Schedule
+from hybrid_opt.policy.events import ArmRecord, Event, TrialRecord
+from hybrid_opt.policy.guard import GuardState
+from hybrid_opt.policy.handback import Handback
+from hybrid_opt.policy.journal import Counts, Journal
+from hybrid_opt.policy.monitor import Monitor
+from hybrid_opt.policy.overfitting import History, Track
+from hybrid_opt.policy.progress import Comparison
+from hybrid_opt.policy.stalls import Stalls
+from hybrid_opt.policy.steering import Intervention, Steering
+from hybrid_opt.policy.trial import Entry, Trial
+from hybrid_opt.policy.validation_guard import Control, ValidationState
+from hybrid_opt.runtime.prices import Prices
+from hybrid_opt.runtime.runtime import FirstWeights, Problem, RuntimeState
+from hybrid_opt.runtime.weights import Snapshot
+
+FORMAT = 4
+
+_KEYS: dict[type, str] = {
+    Journal: "mode step counts steps events trials gained optimizer",
+    Counts: "adam_steps sigmasvd_steps probes switches rollbacks extra_work",
+    Event: "step kind reason details",
+    TrialRecord: "step arms winner",
+    ArmRecord: "method rate work score",
+    Stalls: "monitor reason unprobed steps loss baseline_loss measured place next_probe wait next_routine",
+    Monitor: """patience buckets width smooth_windows noisy merely_slow gradient_norm gradient_balance
+        peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
+    Budget: "multiple planned timed unpaid rivalry",
+    Schedule: "trial lost rest due scouting survey_due",
+    Trial: """key step challenger start length patience margin opening opened real shadow start_losses exhausted
+        waiting result earlier_lead""",
+    Entry: "weights count work total losses",
+    Comparison: "before after error floor",
+    Arm: "method terms state rate weights",
+    Terms: "trial patience added tolerance jitters searches",
+    Steering: "incumbent intervention handback suspended",
+    Intervention: "step work newton_type loss_before loss_after level paid",
+    Handback: "last_check scale interval clean_checks rehearsed",
+    GuardState: "good next_check kept_at rollbacks level latest spread live",
+    ValidationState: "history track validated reserve reserve_value control cost overfits",
+    History: "worst values",
+    Track: "first best latest loss checked passed first_work work",
+    Control: "arm start value until handback stoppers",
+    Snapshot: "params statistics optimizer",
+    RuntimeState: """generator positions exempt objections observed epoch_length grouped accumulation retry_at problem
+        prices first""",
+    Problem: "exact residual_passes",
+    Prices: "forward update samples surcharge graph_batches probes corrections",
+    FirstWeights: "weights positions whole",
+    Findings: "due suspicions rests unexplained learnt never_moved opening peak rate",
+    Suspicion: "cause loss until",
+    Cause: "name where evidence advice",
+    Readings: "losses last_loss gradient_norm gradient_balance logged_norm closed saw_constant",
+}
+
+
+def _state_type(arm: dict[str, Any]) -> type:
+    return next(iter(kind_of(arm["method"]).schema))
+
+
+SCHEMA = Schema(_KEYS | {kind: keys for method in METHODS for kind, keys in method.schema.items()}, _state_type)

@@ -1,0 +1,115 @@
+"""When a run is diagnosed for a cause, and which causes stand."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from hybrid_opt.causes.catalogue import FAULTS, NO_RATE, Cause
+from hybrid_opt.policy.monitor import Monitor, Window
+from hybrid_opt.policy.progress import CLEAR_GAIN, MUCH_LEARNT, NOTHING_LEARNT, gain
+
+# "outrun": a shadow has far outrun the optimizer. "routine": no trouble, but a monitored run has its layers looked at.
+Trouble = Literal["routine", "slow", "outrun", "stalled", "diverging"]
+_URGENCY: tuple[str, ...] = get_args(Trouble)
+_NEVER = 2**62
+# A run is first diagnosed at about this step, and the same trouble again after this multiple of its steps.
+FIRST_DIAGNOSIS, _SPACING = 50, 4
+# A slow run that has gained something waits for this step, by which a diagnosis is a small share of its work.
+_LATE_DIAGNOSIS = 800
+
+
+@dataclass
+class Suspicion:
+    """A cause that is dropped if the optimizer alone halves the `loss` before the step `until`."""
+
+    cause: Cause
+    loss: float
+    until: int
+
+
+@dataclass
+class Findings:
+    """A run that is plainly healthy is never diagnosed. `due` names the trouble that asks for a diagnosis now."""
+
+    due: str | None = None
+    suspicions: list[Suspicion] = field(default_factory=list)
+    # For each trouble, the step before which it asks for no other diagnosis.
+    rests: dict[str, int] = field(default_factory=dict)
+    # Whether a stall or a divergence was diagnosed, and fitted no cause.
+    unexplained: bool = False
+    # Whether the model had learnt anything at the latest diagnosis.
+    learnt: bool = False
+    never_moved: bool = False
+    # The loss at the first step, the highest finite mean since, and the latest learning rate.
+    opening: float = math.nan
+    peak: float = -math.inf
+    rate: float = math.nan
+
+    @property
+    def causes(self) -> list[Cause]:
+        return [NO_RATE] * self.never_moved + [suspicion.cause for suspicion in self.suspicions]
+
+    def on_window(self, window: Window, monitor: Monitor, step: int) -> None:
+        """Of the optimizer's own steps."""
+        self.rate = window.learning_rate
+        self.never_moved = step >= FIRST_DIAGNOSIS and self.rate == monitor.peak_learning_rate == 0
+        if math.isnan(self.opening):
+            self.opening = window.opening
+        if math.isfinite(window.loss):
+            self.peak = max(self.peak, window.loss)
+        if self.suspicions and monitor.buckets:
+            self.suspicions = [
+                one
+                for one in self.suspicions
+                if step > one.until or gain(one.loss, monitor.loss, monitor.floor) < CLEAR_GAIN
+            ]
+        if gain(self.opening, window.loss, monitor.floor) < -CLEAR_GAIN and not math.isnan(self.opening):
+            self.ask("diverging", step)
+        elif monitor.stuck:
+            self.ask("stalled", step)
+        elif monitor.sluggish and step >= _worth_a_look(gain(self.opening, monitor.loss, monitor.floor)):
+            self.ask("slow", step)
+
+    def ask(self, trouble: Trouble, step: int) -> None:
+        if step >= self.rests.get(trouble, 0) and _URGENCY.index(trouble) >= _URGENCY.index(self.due or "routine"):
+            self.due = trouble
+
+    def on_causes(self, causes: list[Cause], step: int, loss: float, troubled: bool) -> None:
+        """`loss` is the level that a recovery must start from. `troubled` says that the trouble was confirmed."""
+        for rank, cause in enumerate(causes):
+            known, lesser = [one.name for one in self.causes], {one.name for one in causes[rank:]}
+            if cause.name not in known:
+                place = next((i for i, name in enumerate(known) if name in lesser), len(known))
+                self.suspicions.insert(place, Suspicion(cause, loss, 0 if cause.name in FAULTS else _much_later(step)))
+        self.unexplained |= troubled and not causes
+
+    def adjourn(self, step: int, waits: bool) -> None:
+        """Every run ends slow and on a floor, so the first is diagnosed once, and the second seldom.
+
+        One that `waits` could not be afforded.
+        """
+        if waits:
+            self.rests[str(self.due)], self.due = 2 * step, None
+            return
+        later = _much_later(_much_later(step)) if self.due == "stalled" and self.learnt else _much_later(step)
+        self.rests[str(self.due)] = _NEVER if self.due == "slow" else later
+        if self.due in ("stalled", "outrun"):
+            self.rests["slow"] = _NEVER
+        self.due = None
+
+    def on_switch(self) -> None:
+        """What another method gains says nothing against a cause."""
+        self.due = None
+        for suspicion in self.suspicions:
+            suspicion.until = 0
+
+
+def _much_later(step: int) -> int:
+    return _SPACING * max(step, FIRST_DIAGNOSIS)
+
+
+def _worth_a_look(gained: float) -> float:
+    """The step from which a slow run is diagnosed, given its gain since the first."""
+    if gained < NOTHING_LEARNT:
+        return 2 * FIRST_DIAGNOSIS
+    return _LATE_DIAGNOSIS if gained < MUCH_LEARNT else math.inf

@@ -1,0 +1,1 @@
+"""The ways to step, one a file. `registry.py` lists them."""

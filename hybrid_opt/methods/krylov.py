@@ -1,0 +1,11 @@
+"""SigmaSVD among Lanczos vectors, for a full batch. They see the whole Hessian, and so the way off a saddle."""
+
+from hybrid_opt.methods.method import Situation
+from hybrid_opt.methods.sigmasvd import SigmaSVD
+
+
+class Krylov(SigmaSVD):
+    name = "krylov"
+
+    def applies(self, situation: Situation) -> bool:
+        return self.runtime.problem.exact and super().applies(situation)

@@ -1,0 +1,175 @@
+"""What a method is: a way to step, with its cost and its typed state. Work is in steps of the user's optimizer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.vectors import assign
+from hybrid_opt.methods.choice import Choice
+from hybrid_opt.runtime.evaluator import Evaluator
+from hybrid_opt.runtime.runtime import Runtime
+from hybrid_opt.runtime.weights import Snapshot
+
+# Steps from gradients need about this many to fill their memory and to average out the batches' noise.
+FIRST_ORDER_STEPS = 45
+# Cheap iterations are taken many at a time, to spread the cost of the Trainer's own step. Ctrl-C waits for all of them.
+_STRIDE_PASSES, _STRIDE_SECONDS = 96.0, 1.0
+
+
+@dataclass(frozen=True)
+class Situation:
+    """Where training stands, as the monitor and the latest probe see it."""
+
+    stalled: bool = False
+    # Whether the loss is level, and not far below that of a model that ignores its inputs.
+    plateau: bool = False
+    # Whether it is hardly below that at all.
+    unlearnt: bool = False
+    # Whether some layers get next to no gradient, and whether none gets any.
+    vanishing: bool = False
+    stationary: bool = False
+    # Whether the probe found a saddle, a flat region or an ill-conditioned valley.
+    curved: bool = False
+    # Whether another method than the user's optimizer is stepping.
+    intervening: bool = False
+    # The highest learning rate so far.
+    peak_rate: float = 0.0
+
+
+@dataclass(frozen=True)
+class Terms:
+    """All that the policy knows of a method."""
+
+    # The work before its steps can be judged.
+    trial: float
+    # The work that it may need to show a first gain at a stall, which is often left slowly and then all at once.
+    patience: float = 0.0
+    # What a step adds to the optimizer's own, where that is not counted as it goes.
+    added: float = 0.0
+    # The rise of the loss, as a logarithm, that is part of its normal course.
+    tolerance: float = 0.1
+    # Whether its weights jitter with the batches, so that their average should be judged.
+    jitters: bool = False
+    # Whether it is cheap enough to search a plateau with no gain to show.
+    searches: bool = False
+
+
+@dataclass
+class Arm:
+    """A method under way. `rate` multiplies the user's learning rate. The real run's arm has no `weights` of its own."""
+
+    method: str
+    terms: Terms
+    state: Any = None
+    rate: float = 1.0
+    weights: Snapshot | None = None
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """One coarse model's spectrum. `negativity` is −λmin / max|λ| in the scaling that the step uses."""
+
+    loss: float
+    eigenvalues: list[float]
+    negativity: float
+    decrement: float
+
+
+@dataclass(frozen=True)
+class Move:
+    """Of one step. `size` is the t of a line search, or 1, and `norm` the step's length where it was measured.
+
+    `exhausted` says that another step from here would find nothing.
+    """
+
+    size: float = 1.0
+    norm: float | None = None
+    curvature: Curvature | None = None
+    exhausted: bool = False
+    details: dict[str, float] = field(default_factory=dict)
+
+
+class Method(ABC):
+    """It keeps nothing between steps: an arm's state and the runtime's generator are all that a step depends on."""
+
+    name: str
+    # In text for people, as in "SigmaSVD steps".
+    label: str
+    # The stored keys of its state's classes, as `formats.Schema` takes them. The state's own class comes first.
+    schema: ClassVar[dict[type, str]] = {}
+    # Whether it only takes the first step of another method's trial, and whether its own trial may begin so.
+    opens = can_be_opened = False
+
+    def __init__(self, runtime: Runtime, choice: Choice) -> None:
+        self.runtime, self.choice = runtime, choice
+
+    @abstractmethod
+    def applies(self, situation: Situation) -> bool:
+        """Whether it is worth a trial."""
+
+    @abstractmethod
+    def begin(self, situation: Situation) -> Arm: ...
+
+    @abstractmethod
+    def step(self, arm: Arm, evaluator: Evaluator) -> Move:
+        """Moves the weights in place, and charges its cost to the evaluator."""
+
+    def retreat(self, arm: Arm) -> None:  # noqa: B027
+        """Its steps were undone, so it should take more careful ones."""
+
+    def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
+        """Those that are worth a trial against the arm's own, the likeliest first."""
+        return []
+
+
+class FirstOrder(Method):
+    """It needs only gradients, so in the real run it takes those of the real step, and replays nothing."""
+
+    @abstractmethod
+    def positions(self, optimizer: Optimizer) -> list[int]:
+        """Of the parameters that it steps. The rest are left to their optimizer."""
+
+    @abstractmethod
+    def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
+        """Moves the parameters at these positions in place."""
+
+    def step(self, arm: Arm, evaluator: Evaluator) -> Move:
+        runtime, state = self.runtime, self.runtime.state
+        # A replay runs none of the user's hooks, so it cannot know where those would have taken a parameter.
+        positions = [position for position in state.positions if position not in state.objections]
+        found = evaluator.gradients(runtime.optimizers.at(positions), state.accumulation)
+        # Autograd may hand one tensor, or a broadcast one, to several parameters.
+        gradients = {i: gradient.clone() for i, gradient in zip(positions, found, strict=True) if gradient is not None}
+        runtime.replay.clip(list(gradients.values()))
+        evaluator.spend(state.prices.update + arm.terms.added * runtime.step_seconds)
+        self.update(arm, gradients)
+        return Move()
+
+
+class NewtonType(Method):
+    """It sees the free parameters as one vector, and replays the loss as often as it needs."""
+
+    can_be_opened = True
+
+    @abstractmethod
+    def propose(self, arm: Arm, evaluator: Evaluator) -> tuple[Tensor | None, Move]:
+        """The next point, or None to stay. Leaves the weights as they were."""
+
+    def step(self, arm: Arm, evaluator: Evaluator) -> Move:
+        point, move = self.propose(arm, evaluator)
+        if point is not None:
+            assign(evaluator.params, point)
+        return move
+
+
+def stride(objective: Objective) -> float:
+    """The passes to spend on one step that is made of many iterations."""
+    return min(_STRIDE_PASSES, _STRIDE_SECONDS / objective.calibrate())
+
+
+def distance(origin: Tensor, point: Tensor | None) -> float:
+    return 0.0 if point is None else float(point.dist(origin))

@@ -1,0 +1,113 @@
+"""The user's optimizer. In the real run it steps by itself. As a shadow, a copy of it steps with its own state."""
+
+import math
+from collections import OrderedDict, defaultdict
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.vectors import assign, flatten, leaf_of, unflatten, visiting
+from hybrid_opt.methods.method import FIRST_ORDER_STEPS, Arm, FirstOrder, Move, Situation, Terms
+from hybrid_opt.runtime.evaluator import Evaluator, NoLossError
+from hybrid_opt.runtime.optimizers import follows_sizes, stock_class
+from hybrid_opt.runtime.weights import OptimizerState, placed_like
+
+# Below this share of its rate, a step would be lost in rounding.
+LEAST_RATE = 2.0**-20
+# A larger step raises the loss before it lowers it. By more than this, the user would see a spike.
+SAFE_RISE = 0.1
+TERMS = Terms(FIRST_ORDER_STEPS, tolerance=SAFE_RISE, jitters=True)
+
+
+@dataclass
+class ShadowState:
+    # For each trained parameter. Empty until the first step, which starts from the real optimizer's.
+    moments: OptimizerState = field(default_factory=list)
+    rehearsed: bool = False
+
+
+class UserOptimizer(FirstOrder):
+    name = label = "optimizer"
+    schema: ClassVar = {ShadowState: "moments rehearsed"}
+
+    def applies(self, situation: Situation) -> bool:
+        return situation.intervening
+
+    def begin(self, situation: Situation) -> Arm:
+        return Arm(self.name, TERMS, ShadowState())
+
+    def step(self, arm: Arm, evaluator: Evaluator) -> Move:
+        if not arm.state.rehearsed:
+            arm.rate, arm.state.rehearsed = self.safe_rate(evaluator, arm.rate), True
+        return super().step(arm, evaluator)
+
+    def positions(self, optimizer: Optimizer) -> list[int]:
+        return [i for i, (_, _, member) in enumerate(self.runtime.optimizers.entries()) if member is optimizer]
+
+    def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
+        runtime, params = self.runtime, self.runtime.optimizers.params
+        arm.state.moments = arm.state.moments or runtime.weights.optimizer_state()
+        moments, real = dict(zip(runtime.weights.params, arm.state.moments, strict=True)), [p.grad for p in params]
+        try:
+            for position, param in enumerate(params):
+                param.grad = gradients.get(position)
+            for member in runtime.optimizers.members:
+                _step_a_copy(member, moments, arm.rate)
+        finally:
+            for param, gradient in zip(params, real, strict=True):
+                param.grad = gradient
+
+    def retreat(self, arm: Arm) -> None:
+        arm.rate = max(arm.rate / 4, LEAST_RATE)
+
+    def safe_rate(self, evaluator: Evaluator, most: float) -> float:
+        """The largest power of two, up to `most`, at which the curvature along a step leaves the loss about level.
+
+        Other methods leave larger weights, which amplify the optimizer's updates.
+        """
+        judges = evaluator.pool.reference[-1:] if self.runtime.problem.exact else evaluator.pool.reference
+        found = [pair for pair in zip(judges, evaluator.losses(judges), strict=True) if math.isfinite(pair[1])][:2]
+        if not found:
+            raise NoLossError
+        batches, level = [kept for kept, _ in found], sum(loss for _, loss in found) / len(found)
+        step, rate, allowed = self._longest_step(evaluator), most, SAFE_RISE * abs(level - evaluator.floor)
+
+        def loss_at(point: Tensor) -> float:
+            assign(evaluator.params, point)
+            return sum(evaluator.losses(batches)) / len(batches)
+
+        with visiting(evaluator.params) as origin:
+            while rate > LEAST_RATE:
+                if (rise := (loss_at(origin + rate * step) + loss_at(origin - rate * step)) / 2 - level) <= allowed:
+                    break
+                # The rise goes with the square of the step.
+                halvings = math.log2(rise / allowed) / 2 if allowed and math.isfinite(rise) else 4
+                rate /= 2 ** min(max(math.ceil(halvings), 1), 8)
+        return max(rate, LEAST_RATE)
+
+    def _longest_step(self, evaluator: Evaluator) -> Tensor:
+        """An adaptive step can grow to the rate itself in every entry, however small its moments keep it now."""
+        owners = {param: (group, member) for param, group, member in self.runtime.optimizers.entries()}
+        gradients, parts = unflatten(evaluator.gradient(evaluator.on_newest()), evaluator.params), []
+        for param, gradient in zip(evaluator.params, gradients, strict=True):
+            group, member = owners[leaf_of(param)]
+            parts.append(float(group.get("lr") or 0.0) * (gradient if follows_sizes(member) else gradient.sign()))
+        return flatten(parts)
+
+
+def _step_a_copy(optimizer: Optimizer, moments: dict[Tensor, dict[str, Any]], rate: float) -> None:
+    """With the optimizer's present settings, so that its schedule applies, and with none of its hooks."""
+    kind = type(optimizer) if stock_class(optimizer) is Optimizer else stock_class(optimizer)
+    twin: Any = object.__new__(kind)
+    # A scheduler wraps `step`, and a gradient scaler leaves the other two for a fused step.
+    own = {name: value for name, value in vars(optimizer).items() if name not in ("step", "grad_scale", "found_inf")}
+    vars(twin).update(own, _optimizer_step_pre_hooks=OrderedDict(), _optimizer_step_post_hooks=OrderedDict())
+    twin.param_groups = [
+        group | ({} if group.get("lr") is None else {"lr": group["lr"] * rate}) for group in optimizer.param_groups
+    ]
+    twin.state = defaultdict(dict, {p: placed_like(optimizer.state.get(p, {}), state) for p, state in moments.items()})
+    with torch.no_grad():
+        twin.step(lambda: None)

@@ -1,0 +1,62 @@
+"""The methods. A new one is a file beside this one, and a line here."""
+
+from hybrid_opt.methods.choice import Choice
+from hybrid_opt.methods.factored import Factored
+from hybrid_opt.methods.krylov import Krylov
+from hybrid_opt.methods.method import Method, NewtonType, Situation
+from hybrid_opt.methods.optimizer import UserOptimizer
+from hybrid_opt.methods.residual import GaussNewton
+from hybrid_opt.methods.restart import Restart
+from hybrid_opt.methods.rotated import Rotated
+from hybrid_opt.methods.secant import Secant
+from hybrid_opt.methods.sigmasvd import SigmaSVD
+from hybrid_opt.runtime.runtime import Runtime
+
+# Among those that apply, the first gets the first trial.
+METHODS: tuple[type[Method], ...] = (
+    Restart,
+    Rotated,
+    Factored,
+    GaussNewton,
+    Secant,
+    Krylov,
+    UserOptimizer,
+)
+# Those that take steps in place of the user's optimizer.
+NAMES = tuple(kind.name for kind in METHODS if not (kind.opens or kind is UserOptimizer))
+
+
+class Methods:
+    """Those that the user's arguments allow, by name. A named subspace allows only its own steps and the restart."""
+
+    def __init__(self, runtime: Runtime, choice: Choice) -> None:
+        self._runtime, self._choice = runtime, choice
+        named = (Restart, GaussNewton if choice.needs_squares else SigmaSVD, UserOptimizer)
+        made = [kind(runtime, choice) for kind in (METHODS if choice.automatic else named)]
+        self._by_name = {method.name: method for method in made}
+        # Those that have failed.
+        self.retired: set[str] = set()
+        self.optimizer = next(method for method in made if isinstance(method, UserOptimizer))
+
+    def __getitem__(self, name: str) -> Method:
+        return self._by_name[name]
+
+    def applying(self, situation: Situation) -> list[Method]:
+        curved = self._runtime.can_replay and self._runtime.second_order
+        able = (one for one in self._by_name.values() if curved or not isinstance(one, NewtonType))
+        return [method for method in able if method.name not in self.retired and method.applies(situation)]
+
+    def sole(self, situation: Situation) -> Method:
+        """The one that takes every step in "always" mode."""
+        return self[GaussNewton.name] if self._choice.needs_squares else self.prober(situation)
+
+    def prober(self, situation: Situation) -> SigmaSVD:
+        """Whose coarse model is looked at. Krylov vectors cannot reach layers whose gradients vanish."""
+        layered = situation.vanishing or not self._runtime.problem.exact
+        kind = SigmaSVD if not self._choice.automatic else Factored if layered else Krylov
+        return kind(self._runtime, self._choice)
+
+
+def kind_of(name: str) -> type[Method]:
+    """A name that is not listed is a subspace's."""
+    return next((kind for kind in METHODS if kind.name == name), SigmaSVD)

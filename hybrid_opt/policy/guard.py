@@ -1,0 +1,134 @@
+"""The only answer to "is it safe?": the last good weights, the checks against them, and the way back."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from hybrid_opt.policy.journal import Journal
+from hybrid_opt.policy.monitor import Window
+from hybrid_opt.policy.progress import CLEAR_GAIN, Comparison, as_gain, gain
+from hybrid_opt.runtime.evaluator import NoLossError
+from hybrid_opt.runtime.runtime import Runtime
+from hybrid_opt.runtime.weights import Snapshot, write
+
+# The work between checks in an intervention, which keeps them at about 3% of it.
+_INTERVAL = 100.0
+
+
+@dataclass
+class GuardState:
+    good: Snapshot | None = None
+    # The fit's work at which the next check is due, and the step at which the live weights last were the good ones.
+    next_check: float = 0.0
+    kept_at: int = 0
+    # Rollbacks in a row.
+    rollbacks: int = 0
+    # The mean training loss when the good weights were kept, and the latest one with its standard error.
+    level: float = math.nan
+    latest: float = math.nan
+    spread: float = 0.0
+    # While good weights are on show to a validation or a checkpoint, those that training will go on from.
+    live: Snapshot | None = None
+
+
+class Guard:
+    def __init__(self, state: GuardState, runtime: Runtime, journal: Journal) -> None:
+        self.state, self._runtime, self._journal = state, runtime, journal
+        self._fingerprint: float | None = None
+
+    @property
+    def due(self) -> bool:
+        return self._journal.work >= self.state.next_check
+
+    def keep(self) -> None:
+        """The present weights are good."""
+        state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True)
+        self._runtime.ranks.agree()
+        state.good, state.kept_at, state.level, state.rollbacks = good, self._journal.step, state.latest, 0
+
+    def check_after(self, work: float = _INTERVAL) -> None:
+        self.state.next_check = self._journal.work + work
+
+    def on_window(self, window: Window, floor: float) -> None:
+        """The training loss is free to read, so a jump in it brings the check forward."""
+        state = self.state
+        if gain(state.latest, window.loss, floor) < -CLEAR_GAIN:
+            state.next_check = 0.0
+        state.latest, state.spread = window.loss, math.sqrt(window.variance)
+
+    def compare(self) -> Comparison:
+        """The good weights and the live ones, both measured now: a loss that drifts cannot pass for gain or harm."""
+        runtime, good = self._runtime, self.state.good
+        assert good is not None
+        with runtime.weights.swapped(None), runtime.evaluator() as evaluator:
+            batches = evaluator.pool.reference[-1:] if runtime.problem.exact else evaluator.pool.reference
+            after = evaluator.losses(batches)
+            write(runtime.weights.params, good.params)
+            before = evaluator.losses(batches)
+        if (comparison := Comparison.of(before, after, evaluator.floor)) is None:
+            raise NoLossError
+        runtime.ranks.agree()
+        return comparison
+
+    def compare_training_losses(self, floor: float) -> Comparison:
+        """Where the loss cannot be replayed."""
+        before, after = self.state.level, self.state.latest if math.isfinite(self.state.latest) else math.inf
+        return Comparison(before, after, as_gain(math.sqrt(2) * self.state.spread, before, after, floor), floor)
+
+    def judge(self, comparison: Comparison, who: str, tolerance: float) -> bool:
+        """Keep better weights, and undo harmful steps. Returns whether there was harm."""
+        self.check_after()
+        if harmed := comparison.harmed(tolerance):
+            self.roll_back(f"The {who} steps did harm: {comparison}.", **comparison.figures)
+        elif comparison.gain > 0:
+            self.keep()
+        return harmed
+
+    def judge_last(self, comparison: Comparison, who: str) -> None:
+        """No later steps will make up for a rise."""
+        if comparison.gain < -comparison.error:
+            self.roll_back(f"The latest {who} steps lost ground: {comparison}.", **comparison.figures)
+        else:
+            self.keep()
+
+    def roll_back(self, reason: str, **details: float) -> None:
+        state = self.state
+        assert state.good is not None
+        self._runtime.weights.restore(state.good)
+        state.kept_at, state.latest, state.rollbacks = self._journal.step, state.level, state.rollbacks + 1
+        self._journal.note_rollback(f"{reason} The last good weights are restored.", **details)
+
+    @property
+    def unchecked(self) -> bool:
+        """Whether the weights have moved since they were good."""
+        return self.state.good is not None and self.state.kept_at < self._journal.step
+
+    def release(self) -> None:
+        self.state.good = None
+
+    @contextmanager
+    def showing(self, snapshot: Snapshot | None) -> Iterator[None]:
+        """A checkpoint that is written meanwhile holds both sets of weights."""
+        if snapshot is None or self.state.live:
+            yield
+            return
+        self.state.live = self._runtime.weights.snapshot()
+        try:
+            self._runtime.weights.restore(Snapshot(snapshot.params, snapshot.statistics))
+            yield
+        finally:
+            self.resume()
+
+    def resume(self) -> None:
+        live, self.state.live = self.state.live, None
+        if live:
+            self._runtime.weights.restore(live)
+
+    def end_epoch(self, holding: bool) -> None:
+        self._fingerprint = self._runtime.weights.fingerprint() if holding else None
+
+    def was_overwritten(self) -> bool:
+        """Weight averaging swaps its own weights in between epochs. They are not ours to roll back."""
+        fingerprint, self._fingerprint = self._fingerprint, None
+        return fingerprint is not None and fingerprint != self._runtime.weights.fingerprint()

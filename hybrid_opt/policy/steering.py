@@ -1,0 +1,105 @@
+"""Who steps: the user's optimizer, or another method in an intervention. Each change is told as an event."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from hybrid_opt.methods.method import Arm
+from hybrid_opt.methods.optimizer import TERMS
+from hybrid_opt.policy.handback import Handback
+from hybrid_opt.policy.journal import OPTIMIZER, Journal
+from hybrid_opt.policy.progress import gain
+
+# After this gain a plateau is behind. Less could be the optimizer's noise coming to rest.
+_ESCAPE_GAIN = 0.2
+
+
+@dataclass
+class Intervention:
+    """A stretch of Newton-type steps, or of first-order ones, from `step` and the fit's `work` then."""
+
+    step: int
+    work: float
+    newton_type: bool
+    # The training loss before it, at its best since, and at its latest clear fall.
+    loss_before: float
+    loss_after: float
+    level: float
+    # Whether it has won a trial outright or lowered the loss clearly. Until then it is only searching.
+    paid: bool
+
+    def on_loss(self, loss: float, variance: float, floor: float) -> bool:
+        """Returns whether this mean is a clear fall, beyond its noise."""
+        self.loss_after = min(self.loss_after, loss)
+        if fell := gain(self.level, loss + 2 * variance**0.5, floor) > _ESCAPE_GAIN:
+            self.level, self.paid = loss, True
+        return fell
+
+
+@dataclass
+class Steering:
+    """At most one of `intervention` and `handback` is under way."""
+
+    incumbent: Arm = field(default_factory=lambda: Arm(OPTIMIZER, TERMS))
+    intervention: Intervention | None = None
+    handback: Handback | None = None
+    # The handback that an intervention has interrupted. It goes on if that gains nothing.
+    suspended: Handback | None = None
+
+    @property
+    def scale(self) -> float:
+        """The factor on the optimizer's own step. Between Newton-type steps, even a small one could undo them."""
+        if self.handback:
+            return self.handback.scale * self.handback.rehearsed
+        return 0.0 if self.intervention and self.intervention.newton_type else 1.0
+
+    @property
+    def real_arm(self) -> Arm:
+        return replace(self.incumbent, rate=self.handback.scale) if self.handback else self.incumbent
+
+    def switch(self, journal: Journal, arm: Arm, made: Intervention, why: str, floor: float, **details: Any) -> None:
+        """To another method than the optimizer. `made` is the intervention that begins, if one does."""
+        old, present, name = self.incumbent, self.intervention, journal.label(arm.method)
+        if present and old.method == arm.method:
+            journal.note(
+                "change_rate", f"The {name} steps go on at {arm.rate:.2g} times the rate. {why}", rate=arm.rate
+            )
+        elif present and present.newton_type == made.newton_type:
+            journal.note("change_remedy", f"{name} steps take over. {why}", remedy=arm.method)
+        else:
+            if present:
+                made.paid |= present.paid
+                self._end(journal, present, f"{name} steps are next", floor, successor=arm.method)
+            else:
+                self.suspended, self.handback = self.handback, None
+            self.intervention = made
+            journal.counts.switches += 1
+            how = "" if made.newton_type else f", at {arm.rate:.2g} times the learning rate"
+            details |= {"remedy": arm.method} | ({} if made.newton_type else {"rate": arm.rate})
+            kind: Any = "switch_to_sigmasvd" if made.newton_type else "switch_to_rotated"
+            journal.note(kind, f"{name} steps take over{how}. {why}", **details)
+        self.incumbent = arm
+
+    def hand_back(self, journal: Journal, why: str, floor: float, scale: float | None = None, **details: Any) -> None:
+        """`scale` is the rate at which the optimizer has won a trial, if it has."""
+        assert self.intervention is not None
+        present, earlier, self.suspended = self.intervention, self.suspended, None
+        self._end(journal, present, why, floor, **details)
+        self.incumbent = Arm(OPTIMIZER, TERMS)
+        if scale is not None or present.paid:
+            self.handback = Handback(journal.step) if scale is None else Handback(journal.step, scale)
+        elif earlier:
+            self.handback = replace(earlier, last_check=journal.step, rehearsed=False)
+
+    def _end(self, journal: Journal, present: Intervention, why: str, floor: float, **details: Any) -> None:
+        steps, work, method = journal.step - present.step, journal.work - present.work, self.incumbent.method
+        self.intervention = None
+        journal.counts.switches += 1
+        journal.gained += gain(present.loss_before, present.loss_after, floor)
+        details |= {"steps": steps, "work": work, "paid": present.paid, "remedy": method}
+        details |= {"loss_before": present.loss_before, "loss_after": present.loss_after}
+        details |= {"sigmasvd_steps": steps} if present.newton_type else {}
+        outcome = (
+            f"In {steps} steps, the work of {work:.0f} {journal.optimizer} steps, the training loss went from "
+            f"{present.loss_before:.4g} to {present.loss_after:.4g}"
+        )
+        journal.note("switch_to_adam", f"The {journal.label(method)} steps end: {why}. {outcome}.", **details)

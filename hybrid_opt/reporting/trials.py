@@ -1,0 +1,24 @@
+"""Trials as rows of a table."""
+
+from hybrid_opt.policy.events import ArmRecord, TrialRecord
+
+COLUMNS = ["step", "incumbent", "incumbent's score", "challenger", "challenger's score", "work", "winner"]
+
+
+def challenger_won(trial: TrialRecord) -> bool:
+    return trial.winner == trial.arms[1]
+
+
+def describe(arm: ArmRecord) -> str:
+    return arm.method + f" at {arm.rate:.2g}×" * (arm.rate != 1)
+
+
+def trial_rows(trials: list[TrialRecord]) -> list[list[int | str]]:
+    """Under `COLUMNS`."""
+    rows: list[list[int | str]] = []
+    for trial in trials:
+        sides = [cell for arm in trial.arms for cell in (describe(arm), f"{arm.score:.4g}")]
+        rows.append(
+            [trial.step, *sides, " and ".join(f"{arm.work:,.0f}" for arm in trial.arms), describe(trial.winner)]
+        )
+    return rows

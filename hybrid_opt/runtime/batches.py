@@ -1,0 +1,116 @@
+"""Copies of recent batches. The callback never draws from the user's loader.
+
+They are dropped at the start of each epoch. So checkpoints hold no training data, and a run resumed at an epoch's end
+has exactly the batches that the unbroken run has.
+"""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+
+# Fewer samples than this give directions that are mostly noise, so small batches are used several at a time.
+_SAMPLES_A_STEP = 128
+_LARGEST_GROUP = 4
+# Enough for a standard error.
+_REFERENCE_BATCHES = 4
+
+
+def copy_tensor(tensor: Tensor) -> Tensor:
+    """A subclass keeps its attributes, whatever its own `clone` and `detach` make of them."""
+    if type(tensor) is Tensor:
+        made = tensor.detach().clone()
+    else:
+        with torch._C.DisableTorchFunctionSubclass():
+            made = Tensor.clone(Tensor.detach(tensor))
+            made = made.as_subclass(type(tensor)) if type(made) is Tensor else made
+    vars(made).update({name: copy.copy(value) for name, value in vars(tensor).items() if name not in vars(made)})
+    return made.requires_grad_(tensor.requires_grad)
+
+
+def copy_batch(batch: Any) -> Any:
+    """A copy that the training step may change freely."""
+    if isinstance(batch, Tensor):
+        return copy_tensor(batch)
+    if type(batch) in (list, tuple):
+        return type(batch)(map(copy_batch, batch))
+    if type(batch) is dict:
+        return {key: copy_batch(value) for key, value in batch.items()}
+    # deepcopy knows every container, but refuses tensors that are part of a graph.
+    return copy.deepcopy(batch, {id(tensor): copy_batch(tensor) for tensor in _tensors(batch)})
+
+
+def sample_count(batch: Any) -> int:
+    return next((len(tensor) for tensor in _tensors(batch) if tensor.ndim), _SAMPLES_A_STEP)
+
+
+def _tensors(batch: Any) -> list[Tensor]:
+    if isinstance(batch, Tensor):
+        return [batch]
+    if is_dataclass(batch):
+        batch = [getattr(batch, field.name, None) for field in fields(batch)]
+    items = batch.values() if isinstance(batch, Mapping) else batch if isinstance(batch, list | tuple) else ()
+    return [tensor for item in items for tensor in _tensors(item)]
+
+
+@dataclass(frozen=True)
+class Kept:
+    """`seed` fixes the batch's dropout masks, so that its loss is one function of the weights."""
+
+    batch: Any
+    index: int
+    seed: int
+
+    def part(self, share: float) -> "Kept":
+        """The first samples, where the batch's tensors have one row for each."""
+        count = sample_count(self.batch)
+        if share >= 1 or not all(len(tensor) == count for tensor in _tensors(self.batch) if tensor.ndim):
+            return self
+        # BatchNorm needs two.
+        rows = max(round(share * count), min(count, 2))
+        cut = apply_to_collection(self.batch, Tensor, lambda t: t[:rows] if t.ndim else t, allow_frozen=True)
+        return Kept(cut, self.index, self.seed)
+
+
+class Pool:
+    """The latest batches. Steps are made from the two newest groups, and the oldest batches judge them."""
+
+    def __init__(self, samples: float, epoch_length: float, grouped: bool) -> None:
+        length = min(epoch_length, 1000)
+        wanted = math.ceil(_SAMPLES_A_STEP / max(samples, 1)) if grouped else 1
+        self._group = max(1, min(wanted, _LARGEST_GROUP, int(length // 8)))
+        spare = min(_REFERENCE_BATCHES, int(length // 4))
+        self._size = int(min(2 * self._group + spare, length))
+        self.recent: list[Kept] = []
+
+    def add(self, kept: Kept, least: int) -> None:
+        """At least `least` batches stay."""
+        self.recent = [*self.recent, kept][-max(self._size, least) :]
+
+    @property
+    def full(self) -> bool:
+        return len(self.recent) >= self._size
+
+    @property
+    def has_reference(self) -> bool:
+        """An epoch of under four batches has none to spare."""
+        return len(self.recent) > 2 * self._group
+
+    @property
+    def reference(self) -> list[Kept]:
+        return self.recent[: -2 * self._group][:_REFERENCE_BATCHES] or self.recent
+
+    @property
+    def fit(self) -> list[Kept]:
+        """For the coarse model and the search."""
+        return self.recent[-self._group :]
+
+    @property
+    def sketch(self) -> list[Kept]:
+        """For the directions. Empty until enough batches have come."""
+        return self.recent[-2 * self._group : -self._group]

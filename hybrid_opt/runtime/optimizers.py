@@ -1,0 +1,158 @@
+"""The user's optimizers seen as one, and what their settings say about each parameter."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.vectors import as_real
+
+Group = dict[str, Any]
+# A rate this many times below the weight matrices' is meant to keep its group near where it is. Between optimizers of
+# two kinds, such as Muon and AdamW, rates differ widely for the same step.
+_SLOWER, _SLOWER_THAN_ANOTHER_KIND = 8.0, 300.0
+# Decoupled decay shapes the solution if it alone would shrink the weights by about this share during the fit.
+_SHAPING_DECAY = 0.25
+
+
+class Optimizers:
+    """Positions count through all of their parameters, in order."""
+
+    def __init__(self, members: Sequence[Optimizer]) -> None:
+        self.members = list(members)
+
+    @property
+    def name(self) -> str:
+        return " and ".join(dict.fromkeys(type(member).__name__ for member in self.members)) or "the optimizer"
+
+    def entries(self) -> list[tuple[Tensor, Group, Optimizer]]:
+        return [(p, group, one) for one in self.members for group in one.param_groups for p in group["params"]]
+
+    @property
+    def groups(self) -> list[Group]:
+        return [group for member in self.members for group in member.param_groups]
+
+    @property
+    def params(self) -> list[Tensor]:
+        return [param for group in self.groups for param in group["params"]]
+
+    def owners(self) -> dict[Tensor, Optimizer]:
+        return {param: member for param, _, member in self.entries()}
+
+    def at(self, positions: Sequence[int]) -> list[Tensor]:
+        everything = self.params
+        return [everything[position] for position in positions]
+
+    @property
+    def has_lazy_params(self) -> bool:
+        return any(map(is_lazy, self.params))
+
+    @property
+    def trainable_size(self) -> int:
+        return sum(param.numel() for param in self.params if param.requires_grad and not is_lazy(param))
+
+    @property
+    def trainable_positions(self) -> list[int]:
+        """A frozen parameter, or one whose learning rate is zero, stays put."""
+        return [i for i, (param, group, _) in enumerate(self.entries()) if param.requires_grad and group.get("lr") != 0]
+
+    def set_apart(self) -> dict[int, str]:
+        """By position, why a parameter's settings say that it is not to be minimized like the rest."""
+        entries, found = self.entries(), {}
+        fastest: dict[type, float] = {}
+        for param, group, member in entries:
+            if param.requires_grad and param.ndim > 1 and not ascends(group):
+                fastest[type(member)] = max(fastest.get(type(member), 0.0), _rate(group))
+        for position, (_, group, member) in enumerate(entries):
+            limits = (
+                rate / (_SLOWER if kind is type(member) else _SLOWER_THAN_ANOTHER_KIND)
+                for kind, rate in fastest.items()
+            )
+            if ascends(group):
+                found[position] = "the optimizer maximizes over them"
+            elif 0 < _rate(group) < max(limits, default=0.0):
+                found[position] = "their learning rate is far below the others'"
+        return found
+
+    def coupled_decay(self) -> dict[Tensor, float]:
+        """Weight decay that is added to the gradient, and so to the loss. AdamW's is not."""
+        kinds = torch.optim.Adam | torch.optim.SGD | torch.optim.RMSprop
+        return {
+            param: group["weight_decay"]
+            for param, group, member in self.entries()
+            if isinstance(member, kinds) and group["weight_decay"] and not _is_decoupled(group, member)
+        }
+
+    def shrinkage(self) -> dict[Tensor, float]:
+        """The factor by which one step's decoupled decay multiplies each parameter."""
+        coupled, entries = self.coupled_decay(), self.entries()
+        decayed = [(param, group) for param, group, _ in entries if group.get("weight_decay") and param not in coupled]
+        return {param: 1 - _rate(group) * group["weight_decay"] for param, group in decayed}
+
+    def penalties(self, steps: float) -> dict[Tensor, float | Tensor]:
+        """The λ of each term λ·w² / 2 that training adds to the loss, in a fit of this many steps.
+
+        AdamW comes to rest where the gradient is −decay·√v·w, so its decay acts as a penalty that follows v.
+        """
+        found: dict[Tensor, float | Tensor] = dict(self.coupled_decay())
+        for param, group, member in self.entries():
+            state, decay = member.state.get(param, {}), group.get("weight_decay") or 0.0
+            if param not in found and _rate(group) * decay * steps >= _SHAPING_DECAY and "exp_avg_sq" in state:
+                warmth = 1 - group["betas"][1] ** state.get("step", steps) if "betas" in group else 1.0
+                found[param] = decay * (as_real(state["exp_avg_sq"]) / warmth).sqrt()
+        return {param: rate for param, rate in found.items() if param.requires_grad}
+
+
+def ascends(group: Group) -> bool:
+    return bool(group.get("maximize")) or _rate(group) < 0
+
+
+def follows_sizes(optimizer: Optimizer) -> bool:
+    """Whether scaling a gradient scales the step. An adaptive step stays the same."""
+    return isinstance(optimizer, torch.optim.SGD)
+
+
+def is_stock(optimizer: Optimizer) -> bool:
+    """Whether its step is one of torch's own, and no hook of the user's follows that could project the weights."""
+    homes = (getattr(hook, "__module__", None) or "" for hook in optimizer._optimizer_step_post_hooks.values())
+    foreign = any(not home.startswith("hybrid_opt.") for home in homes)
+    return has_stock_step(optimizer) and not foreign
+
+
+def has_stock_step(optimizer: Optimizer) -> bool:
+    return type(optimizer).step.__module__.startswith("torch.optim")
+
+
+def stock_class(optimizer: Optimizer) -> Any:
+    """The class of torch's that it derives from, or `Optimizer`. A subclass's own step may have side effects."""
+    kinds = (kind for kind in type(optimizer).__mro__ if kind.__module__.startswith("torch.optim"))
+    return next(kinds, Optimizer)
+
+
+def keeps_weights(optimizer: Optimizer) -> bool:
+    """Whether it holds a tensor that follows its largest parameter, as Lookahead and schedule-free methods do."""
+    params = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad and not is_lazy(p)]
+    if has_stock_step(optimizer) or not params:
+        return False
+    largest, own = max(params, key=Tensor.numel).detach(), {id(param) for param in params}
+    held = [t for t in _tensors(vars(optimizer), depth=4) if t.shape == largest.shape and id(t) not in own]
+    return any((t.to(largest) - largest).norm() < 0.7 * largest.norm() for t in held if t.layout == torch.strided)
+
+
+def _tensors(value: Any, depth: int) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif depth and isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _tensors(item, depth - 1)
+
+
+def _rate(group: Group) -> float:
+    return 0.0 if group.get("lr") is None else float(group["lr"])
+
+
+def _is_decoupled(group: Group, optimizer: Optimizer) -> bool:
+    return bool(group.get("decoupled_weight_decay")) or isinstance(optimizer, torch.optim.AdamW)

@@ -1,0 +1,208 @@
+"""One fit's weights, optimizers and kept batches, and the count of the work that is done on them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.runtime.batches import Kept, Pool, copy_batch, sample_count
+from hybrid_opt.runtime.cost_correction import REPLAYED, CostCorrection
+from hybrid_opt.runtime.evaluator import Evaluate, Evaluator
+from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.prices import Prices
+from hybrid_opt.runtime.weights import Snapshot, Weights
+
+
+class Replays(Protocol):
+    """The training loss as a function of a kept batch."""
+
+    module: Any
+
+    @property
+    def may_consume(self) -> bool: ...
+
+    def session(self, moving: list[Tensor]) -> AbstractContextManager[Evaluate]: ...
+
+    def clip(self, gradients: list[Tensor]) -> None: ...
+
+
+class Fit(Protocol):
+    """What the runtime needs to know of the fit, and where it reports its work."""
+
+    @property
+    def step(self) -> int: ...
+
+    @property
+    def length(self) -> float:
+        """The planned steps, or else those so far."""
+
+    @property
+    def floor(self) -> float:
+        """The loss's constant part."""
+
+    def add_work(self, work: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a survey of the loss found."""
+
+    # Whether every batch gives the same loss.
+    exact: bool = False
+    # The passes of one Gauss-Newton iteration. None if the loss has no squares, or their gradients are too dear.
+    residual_passes: float | None = None
+
+
+@dataclass
+class FirstWeights:
+    """Those of step 0, on the CPU, for the optimizers' parameters at `positions`."""
+
+    weights: Snapshot
+    positions: list[int]
+    # Whether the whole model is being trained. Beside a frozen part, the rest is taken to be pretrained too.
+    whole: bool
+
+
+@dataclass
+class RuntimeState:
+    generator: torch.Generator
+    # Which of the optimizers' parameters are trained, and so held by snapshots.
+    positions: list[int] = field(default_factory=list)
+    # Those among them that Newton-type methods leave alone.
+    exempt: list[int] = field(default_factory=list)
+    # What the user's code was seen to do to a parameter, by position, and whether its optimizer's own step was seen.
+    objections: dict[int, str] = field(default_factory=dict)
+    observed: bool = False
+    # Learnt by counting, where the loader has no length.
+    epoch_length: float = math.inf
+    # Whether small batches are used several at a time. Running out of memory ends that.
+    grouped: bool = True
+    # The batches that the optimizer's latest step took.
+    accumulation: int = 1
+    # After a fault that may pass, the step from which replays are tried again.
+    retry_at: int = 0
+    problem: Problem | None = None
+    prices: Prices = field(default_factory=Prices)
+    first: FirstWeights | None = None
+
+
+class Runtime:
+    """A fault can end `replayable` or `second_order`. They are not stored: a resumed run may have been mended."""
+
+    def __init__(
+        self,
+        state: RuntimeState,
+        replay: Replays,
+        optimizers: Optimizers,
+        ranks: Ranks,
+        fit: Fit,
+    ) -> None:
+        self.state, self.replay, self.optimizers, self.ranks, self._fit = state, replay, optimizers, ranks, fit
+        self.replayable = self.second_order = True
+        self.model: nn.Module = replay.module
+        self.weights = Weights(self.model, optimizers, state.positions)
+        self.pool: Pool | None = None
+        # A run that must repeat cannot listen to the clock.
+        self.correction = None if torch.are_deterministic_algorithms_enabled() else CostCorrection(ranks)
+        self._seconds = 0.0
+
+    @property
+    def can_replay(self) -> bool:
+        return self.replayable and self._fit.step >= self.state.retry_at
+
+    @property
+    def problem(self) -> Problem:
+        return self.state.problem or Problem()
+
+    @property
+    def free_positions(self) -> list[int]:
+        exempt = set(self.state.exempt)
+        return [position for position in self.state.positions if position not in exempt]
+
+    @property
+    def free_params(self) -> list[Tensor]:
+        return self.optimizers.at(self.free_positions)
+
+    def follow(self, positions: list[int]) -> None:
+        """Other parameters are trained from here on."""
+        state = self.state
+        state.positions, state.exempt, state.problem = positions, [], None
+        state.prices = Prices(corrections=state.prices.corrections)
+        self.weights = Weights(self.model, self.optimizers, positions)
+
+    def keep_first_weights(self) -> None:
+        if positions := [i for i, param in enumerate(self.optimizers.params) if param.requires_grad]:
+            params = [part.cpu() for part in Weights(self.model, self.optimizers, positions).snapshot().params]
+            self.state.first = FirstWeights(Snapshot(params), positions, len(params) == len([*self.model.parameters()]))
+
+    def first_weights(self) -> list[Tensor] | None:
+        """Of the free parameters, if they are still kept."""
+        kept = dict(zip(first.positions, first.weights.params, strict=True)) if (first := self.state.first) else {}
+        wanted = self.free_positions
+        return [kept[position] for position in wanted] if kept.keys() >= set(wanted) and kept else None
+
+    def draw_seed(self) -> int:
+        return int(torch.randint(2**31 - 1, (), generator=self.state.generator, device="cpu"))
+
+    def keep_batch(self, batch: Any, index: int) -> Pool:
+        if self.pool is None:
+            (samples,) = self.ranks.mean_of(sample_count(batch))
+            self.pool = Pool(samples, self.state.epoch_length, self.state.grouped)
+        self.pool.add(Kept(copy_batch(batch), index, self.draw_seed()), self.state.accumulation)
+        return self.pool
+
+    def drop_batches(self, crowded: bool = False) -> None:
+        self.pool = None
+        self.state.grouped &= not crowded
+
+    @contextmanager
+    def evaluator(self) -> Iterator[Evaluator]:
+        """Its work is counted when the block ends."""
+        assert self.pool is not None
+        floor, length, params = self._fit.floor, self._fit.length, self.free_params or self.weights.params
+        with self.replay.session(params) as evaluate:
+            decay = self.optimizers.penalties(length)
+            evaluator = Evaluator(evaluate, params, self.pool, self.ranks, decay, self.state.prices, floor)
+            try:
+                evaluator.price()
+                yield evaluator
+            finally:
+                self._seconds += evaluator.seconds
+
+    @property
+    def step_seconds(self) -> float:
+        """A step of the user's optimizer, in the counted seconds of a replay. It is the unit of work."""
+        prices = self.state.prices
+        return prices.adam_step(self.state.accumulation) / prices.corrections.get(REPLAYED, 1.0)
+
+    @property
+    def pass_work(self) -> float:
+        """One forward pass over one batch."""
+        return (self.state.prices.forward or 0.0) / self.step_seconds
+
+    def in_work(self, seconds: float) -> float:
+        """Averaged, since ranks can take different routes to the same product."""
+        return self.ranks.mean_of(seconds)[0] / self.step_seconds
+
+    def spend(self, seconds: float) -> None:
+        self._seconds += seconds
+
+    def take_work(self) -> float:
+        """All that has been counted since the last call. It is added to the fit's."""
+        work, self._seconds = self.in_work(self._seconds), 0.0
+        self._fit.add_work(work)
+        if self.correction:
+            self.correction.replayed(work)
+        return work
+
+    def correct_prices(self) -> list[tuple[str, float, float]]:
+        """Apply what the clock has found to later counts, and return it."""
+        found, corrections = self.correction.close_window() if self.correction else [], self.state.prices.corrections
+        for kind, ratio, _ in found:
+            corrections[kind] = ratio * corrections.get(kind, 1.0)
+        return found

@@ -1,0 +1,104 @@
+"""The trained parameters and the statistics that belong with them, tensor by tensor."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybrid_opt.curvature.vectors import as_real
+from hybrid_opt.runtime.optimizers import Optimizers
+
+OptimizerState = list[dict[str, Any]]
+
+
+@dataclass
+class Snapshot:
+    """Complex parameters are held as pairs of real numbers. `optimizer` is empty, or has each parameter's state."""
+
+    params: list[Tensor]
+    # Running statistics follow the weights. Other buffers, such as counters, are not ours to turn back.
+    statistics: list[Tensor] = field(default_factory=list)
+    optimizer: OptimizerState = field(default_factory=list)
+
+
+class Weights:
+    """Of the optimizers' parameters at `positions`."""
+
+    def __init__(self, model: nn.Module, optimizers: Optimizers, positions: list[int]) -> None:
+        self._model, self._optimizers, self.params = model, optimizers, optimizers.at(positions)
+
+    def snapshot(self, with_optimizer: bool = False) -> Snapshot:
+        state = self.optimizer_state() if with_optimizer else []
+        return Snapshot(cloned(self.params), self.statistics(), state)
+
+    def statistics(self) -> list[Tensor]:
+        return cloned(self._buffers())
+
+    def optimizer_state(self) -> OptimizerState:
+        owners = self._optimizers.owners()
+        return [copy.deepcopy(owners[param].state.get(param, {})) for param in self.params]
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """The optimizer's state too, if the snapshot has it."""
+        write(self.params, snapshot.params)
+        self.restore_statistics(snapshot)
+        owners = self._optimizers.owners() if snapshot.optimizer else {}
+        for param, saved in zip(self.params, snapshot.optimizer, strict=True) if owners else ():
+            state = owners[param].state
+            state[param] = placed_like(state.get(param, {}), copy.deepcopy(saved))
+
+    def restore_statistics(self, snapshot: Snapshot) -> None:
+        write(self._buffers(), snapshot.statistics)
+
+    @contextmanager
+    def swapped(self, snapshot: Snapshot | None) -> Iterator[None]:
+        """With the snapshot's weights in place, if there is one. The present ones return whatever happens."""
+        present = self.snapshot()
+        try:
+            if snapshot:
+                self.restore(Snapshot(snapshot.params, snapshot.statistics))
+            yield
+        finally:
+            self.restore(present)
+
+    def average(self, mean: Snapshot | None, count: int, other: Snapshot | None = None) -> Snapshot:
+        """`mean`, updated in place to cover `count` sets of weights. The latest is `other`, or the present one."""
+        latest = other.params if other else [as_real(param.detach()) for param in self.params]
+        if mean is None:
+            # Sixteen bits would round away a small share of a small step.
+            return Snapshot([part.to(torch.promote_types(part.dtype, torch.float32), copy=True) for part in latest])
+        # A checkpoint loads onto the CPU.
+        mean.params = [old.to(new.device) for new, old in zip(latest, mean.params, strict=True)]
+        torch._foreach_lerp_(
+            mean.params, [new.to(old) for new, old in zip(latest, mean.params, strict=True)], 1 / count
+        )
+        return mean
+
+    def fingerprint(self) -> float:
+        """A number that changes when the weights do."""
+        return float(torch.stack([param.detach().sum().real.float() for param in self.params]).nan_to_num().sum())
+
+    def _buffers(self) -> list[Tensor]:
+        return [part for name, part in self._model.named_buffers() if name.endswith(("running_mean", "running_var"))]
+
+
+def cloned(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return [as_real(tensor.detach()).clone() for tensor in tensors]
+
+
+@torch.no_grad()
+def write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    for target, value in zip(targets, values, strict=True):
+        as_real(target).copy_(value)
+
+
+def placed_like(live: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint loads onto the CPU, and the optimizer knows best where each entry of its state belongs."""
+    for name, value in state.items():
+        if isinstance(value, Tensor) and isinstance(live.get(name), Tensor):
+            state[name] = value.to(live[name].device)
+    return state
