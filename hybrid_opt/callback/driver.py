@@ -120,7 +120,7 @@ class Driver:
         if self.state.schedule.due and not self._look_due:
             self._start_trial(batch)
         if runtime.can_replay and self._wants_batches:
-            contained(partial(runtime.keep_batch, batch, index))
+            contained(partial(runtime.keep_batch, batch, index, self.state.steering.intervention is not None))
         # With accumulation, a step is prepared at its first batch.
         if self._prepared_step == self.journal.step:
             return
@@ -255,7 +255,7 @@ class Driver:
         window = state.readings.close_window(step, runtime.optimizers, runtime.ranks)
         if self.journal.mode in ("auto", "monitor"):
             state.stalls.on_window(window, step, present is not None)
-            state.schedule.due = self.journal.mode == "auto"
+            state.schedule.due = self.journal.mode == "auto" and self.journal.work >= state.schedule.next_choice
             self._prober.on_window()
             if present:
                 self.real_step.vote_on_failure()

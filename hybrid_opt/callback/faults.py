@@ -101,6 +101,7 @@ class Faults:
         reason = f"A replay of the loss failed: {cause}. Training goes on without {lost} {outlook}."
         self._journal.note("fallback", reason)
         self.override.cancel()
+        self._controller.stalls.assume_baseline()
         self._controller.schedule.trial, self._controller.schedule.due = None, True
         if (present := self._controller.steering.intervention) and present.newton_type:
             self._runtime.drop_batches()

@@ -89,6 +89,7 @@ def _steering(controller: Stored, engine: Stored, latest: float) -> Stored:
     else:
         return found
     present = {"step": start, "work": work, "newton_type": bool(phase), "paid": paid}
+    present["level_work"] = step + controller["counts"]["extra_work"]
     return found | {
         "incumbent": arm,
         "intervention": present | {"loss_before": before, "loss_after": after, "level": after},

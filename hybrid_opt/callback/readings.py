@@ -65,7 +65,7 @@ class Readings:
             self.unread["gradient_norm"] = self.unread["logged_norm"]
             if layers := [norm for norm, gradient in zip(norms, gradients, strict=False) if gradient.ndim > 1]:
                 least, most = torch.stack(layers).aminmax()
-                self.unread["gradient_balance"] = (least / most).where(most > 0, 1.0)
+                self.unread["gradient_balance"] = (least / most).where(most > 0, 0.0)
 
     def close_window(self, step: int, optimizers: Optimizers, ranks: Ranks) -> Window:
         """The same on every rank. Its loss is NaN if a rank has read none."""

@@ -103,6 +103,8 @@ class RealStep:
         self._journal.count_steps(steps, method, outcome.replaced and isinstance(self._method, NewtonType))
         if present or self._controller.schedule.trial:
             self._controller.on_real_step(steps, self._work)
+        if present and not runtime.problem.exact:
+            self.switches.guard.on_noisy_step()
         if self.override.pending or outcome.objections or outcome.uneven:
             self.override.cancel()
             self._heed(outcome)

@@ -41,7 +41,7 @@ _KEYS: dict[type, str] = {
     Monitor: """patience buckets width smooth_windows noisy merely_slow gradient_norm gradient_balance
         peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
     Budget: "multiple planned timed unpaid rivalry",
-    Schedule: "trial lost rest due scouting survey_due",
+    Schedule: "trial lost rest due next_choice scouting survey_due",
     Trial: """key step challenger start length patience margin opening opened real shadow start_losses exhausted
         waiting result earlier_lead""",
     Entry: "weights count work total losses",
@@ -49,9 +49,9 @@ _KEYS: dict[type, str] = {
     Arm: "method terms state rate weights",
     Terms: "trial patience added tolerance jitters searches",
     Steering: "incumbent intervention handback suspended",
-    Intervention: "step work newton_type loss_before loss_after level paid",
+    Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
-    GuardState: "good next_check kept_at rollbacks level latest spread live",
+    GuardState: "good next_check kept_at rollbacks level latest spread mean steps live",
     ValidationState: "history track validated reserve reserve_value control cost overfits",
     History: "worst values",
     Track: "first best latest loss checked passed first_work work",

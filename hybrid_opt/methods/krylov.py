@@ -9,3 +9,6 @@ class Krylov(SigmaSVD):
 
     def applies(self, situation: Situation) -> bool:
         return self.runtime.problem.exact and super().applies(situation)
+
+    def is_first_choice(self, situation: Situation) -> bool:
+        return situation.stationary

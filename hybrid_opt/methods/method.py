@@ -16,6 +16,8 @@ from hybrid_opt.runtime.weights import Snapshot
 
 # Steps from gradients need about this many to fill their memory and to average out the batches' noise.
 FIRST_ORDER_STEPS = 45
+# Between the rates that are tried. Nearer ones could not be told apart in a short trial.
+RATE_RATIO = 3.0
 # Cheap iterations are taken many at a time, to spread the cost of the Trainer's own step. Ctrl-C waits for all of them.
 _STRIDE_PASSES, _STRIDE_SECONDS = 96.0, 1.0
 
@@ -25,7 +27,9 @@ class Situation:
     """Where training stands, as the monitor and the latest probe see it."""
 
     stalled: bool = False
-    # Whether the loss is level, and not far below that of a model that ignores its inputs.
+    # Whether doubling the run would gain less than a healthy run does. A stalled run is slow too.
+    slow: bool = False
+    # Whether it has stalled at a loss not far below that of a model that ignores its inputs.
     plateau: bool = False
     # Whether it is hardly below that at all.
     unlearnt: bool = False
@@ -36,6 +40,8 @@ class Situation:
     curved: bool = False
     # Whether another method than the user's optimizer is stepping.
     intervening: bool = False
+    # Whether that method has stalled too, with no clear gain while the fit's work has doubled.
+    spent: bool = False
     # The highest learning rate so far.
     peak_rate: float = 0.0
 
@@ -111,6 +117,10 @@ class Method(ABC):
     def applies(self, situation: Situation) -> bool:
         """Whether it is worth a trial."""
 
+    def is_first_choice(self, situation: Situation) -> bool:
+        """Whether its trial should come before those of methods that are listed earlier."""
+        return False
+
     @abstractmethod
     def begin(self, situation: Situation) -> Arm: ...
 
@@ -122,7 +132,7 @@ class Method(ABC):
         """Its steps were undone, so it should take more careful ones."""
 
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
-        """Those that are worth a trial against the arm's own, the likeliest first."""
+        """Those that are worth a trial beside the arm's own, the likeliest first."""
         return []
 
 

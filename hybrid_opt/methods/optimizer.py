@@ -34,7 +34,8 @@ class UserOptimizer(FirstOrder):
     schema: ClassVar = {ShadowState: "moments rehearsed"}
 
     def applies(self, situation: Situation) -> bool:
-        return situation.intervening
+        """Beside steps that still gain, it would win only for a moment, by smoothing out their noise."""
+        return situation.spent
 
     def begin(self, situation: Situation) -> Arm:
         return Arm(self.name, TERMS, ShadowState())

@@ -44,7 +44,8 @@ class Methods:
     def applying(self, situation: Situation) -> list[Method]:
         curved = self._runtime.can_replay and self._runtime.second_order
         able = (one for one in self._by_name.values() if curved or not isinstance(one, NewtonType))
-        return [method for method in able if method.name not in self.retired and method.applies(situation)]
+        found = [method for method in able if method.name not in self.retired and method.applies(situation)]
+        return sorted(found, key=lambda method: not method.is_first_choice(situation))
 
     def sole(self, situation: Situation) -> Method:
         """The one that takes every step in "always" mode."""

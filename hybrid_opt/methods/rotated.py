@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from hybrid_opt.curvature.frames import Frame
 from hybrid_opt.curvature.vectors import as_real, real_leaves
-from hybrid_opt.methods.method import FIRST_ORDER_STEPS, Arm, FirstOrder, Situation, Terms
+from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm, FirstOrder, Situation, Terms
 from hybrid_opt.runtime.audit import MASKED_STEP
 from hybrid_opt.runtime.optimizers import ascends, follows_sizes
 from hybrid_opt.solver.rotation import Moments, Rotation, RotationState, natural_rate, plan, rate_shares
@@ -18,9 +18,9 @@ from hybrid_opt.solver.rotation import Moments, Rotation, RotationState, natural
 # A learning rate far below the one that would suit is taken to be meant.
 _LARGEST_RATE = 32.0
 # The frames and the moments settle over this many steps, in which the rate rises to its own.
-_WARM_UP = 30
-# Between the rates that are tried. Nearer ones could not be told apart in a short trial.
-_RATIO = 3.0
+_WARM_UP = 20
+# Fewer steps on a plateau would show nothing.
+_SHORTEST_SEARCH = 200
 # A step that is too long raises the loss for a while before it settles. A doubling is beyond that.
 _TOLERANCE = math.log(2)
 
@@ -43,7 +43,7 @@ class Rotated(FirstOrder):
 
     def applies(self, situation: Situation) -> bool:
         runtime = self.runtime
-        wanted = situation.plateau and not (situation.vanishing or situation.stationary)
+        wanted = situation.plateau and not situation.stationary
         return (
             (wanted or (situation.intervening and not runtime.problem.exact))
             and any(param.ndim > 1 and param.numel() for param in runtime.weights.params)
@@ -64,20 +64,22 @@ class Rotated(FirstOrder):
         peak = max(situation.peak_rate, *(float(one.get("max_lr") or one["lr"]) for one in runtime.optimizers.groups))
         rate = min((natural_rate(params) or peak) / peak, _LARGEST_RATE)
         added = seconds / step_seconds * prices.corrections.get(self.name, 1.0)
-        terms = Terms(FIRST_ORDER_STEPS * (1 + added), added=added, tolerance=_TOLERANCE, jitters=True, searches=True)
+        terms = Terms(
+            FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, _TOLERANCE, jitters=True, searches=True
+        )
         return Arm(self.name, terms, RotatedState(rotation, rate), rate)
 
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
         """On a plateau no rate shows a gain until one has left it, so all are tried, down to below the user's own."""
         if not situation.plateau:
-            return [arm.rate / _RATIO, arm.rate * _RATIO]
+            return [arm.rate / RATE_RATIO, arm.rate * RATE_RATIO] if situation.slow else []
         natural = arm.state.natural
-        lower = range(1, max(math.floor(math.log(natural, _RATIO)) + 1, 1) + 1)
-        rates = [*(natural / _RATIO**power for power in lower), natural * _RATIO, natural]
+        lower = range(1, max(math.floor(math.log(natural, RATE_RATIO)) + 1, 1) + 1)
+        rates = [*(natural / RATE_RATIO**power for power in lower), natural * RATE_RATIO, natural]
         return [rate for rate in rates if not math.isclose(rate, arm.rate)]
 
     def retreat(self, arm: Arm) -> None:
-        arm.rate, arm.state.rotation.moments = arm.rate / _RATIO, {}
+        arm.rate, arm.state.rotation.moments = arm.rate / RATE_RATIO, {}
 
     def positions(self, optimizer: Optimizer) -> list[int]:
         """Not those that ascend, nor those with altered gradients whose size counts."""

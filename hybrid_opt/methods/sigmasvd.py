@@ -19,7 +19,7 @@ from hybrid_opt.solver.step import Probe, Stepper
 # About four steps on mini-batches, or one on a full batch. A saddle is left within three times as many.
 _TRIAL, _PATIENCE = 32.0, 100.0
 # Layers whose gradients vanish come back to life one after the other, over some dozens of steps.
-_FLAT_PATIENCE = 400.0
+_FLAT_PATIENCE = 250.0
 
 
 @dataclass
@@ -50,6 +50,10 @@ class SigmaSVD(NewtonType):
 
     def applies(self, situation: Situation) -> bool:
         return situation.stalled and (situation.curved or situation.unlearnt)
+
+    def is_first_choice(self, situation: Situation) -> bool:
+        """Only curvature reaches layers that get no gradient."""
+        return situation.vanishing or situation.stationary
 
     def begin(self, situation: Situation) -> Arm:
         patience = _FLAT_PATIENCE if situation.vanishing or situation.stationary else _PATIENCE

@@ -1,10 +1,11 @@
 """Which trial is next, within the budget. It knows a method only by its terms."""
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-from hybrid_opt.methods.method import Arm, Situation
+from hybrid_opt.methods.method import RATE_RATIO, Arm, Situation
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
@@ -18,6 +19,10 @@ from hybrid_opt.runtime.runtime import Runtime
 _STALL_LEAD = 0.1
 # A trial in an intervention lasts at least this share of the fit's work, since gains slow down as a run goes on.
 _LENGTH_SHARE = 0.02
+# Where a tie will do, a trial need only show that there is no harm, and this share of its length does that.
+_TIE_LENGTH = 0.5
+# Less credit than this buys no trial.
+LEAST_TRIAL = 20.0
 # After a tie, the winner is left to search for this much work, or for this share of the fit's so far.
 _DWELL, _DWELL_SHARE = 400.0, 0.25
 # A loser waits until the fit's work has doubled, or grown by this factor if the winner has stalled since.
@@ -31,8 +36,9 @@ class Schedule:
     lost: dict[str, float] = field(default_factory=dict)
     # The fit's work before which no trial begins.
     rest: float = 0.0
-    # Whether something has changed that could call for one.
+    # Whether something has changed that could call for one, and the fit's work at which to ask anyway.
     due: bool = False
+    next_choice: float = 0.0
     # Whether a run that has not stalled gets trials. Nobody asked for those, so a failure only ends them.
     scouting: bool = True
     survey_due: bool = False
@@ -40,14 +46,13 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Challenger:
-    method: str
+    arm: Arm
     opening: str | None = None
-    # Only where the incumbent's own method challenges it.
-    rate: float | None = None
 
     @property
     def key(self) -> str:
-        return " ".join(filter(None, (self.opening, self.method, f"{self.rate:.2g}" if self.rate else None)))
+        """A rate counts by its power of the ratio between those that are tried."""
+        return f"{self.opening or ''} {self.arm.method} {round(math.log(self.arm.rate, RATE_RATIO))}".strip()
 
 
 @dataclass
@@ -64,8 +69,7 @@ class Controller:
 
     @property
     def situation(self) -> Situation:
-        present = self.steering.intervention
-        return self.stalls.situation(self.journal.step, present is not None, bool(present and not present.paid))
+        return self.stalls.situation(self.journal, self.steering.intervention)
 
     @property
     def left(self) -> float:
@@ -87,17 +91,24 @@ class Controller:
     def next_trial(self, ties_only: bool = False) -> Trial | None:
         """For the challenger that has waited longest among those that apply and can be afforded."""
         situation, work, lost = self.situation, self.journal.work, self.schedule.lost
+        self.schedule.next_choice = (1 + _LENGTH_SHARE) * work
         if work < self.schedule.rest or not (self.schedule.scouting or situation.stalled or situation.intervening):
             return None
-        failing = situation.intervening and situation.stalled and not situation.plateau
+        if not (situation.intervening and situation.plateau or situation.spent) and not self._affords(
+            LEAST_TRIAL, situation, 0.0
+        ):
+            return None
+        failing = situation.spent and not situation.plateau
         resting = {key for key, when in lost.items() if work < (_SOON if failing else 2) * when}
         waiting = [one for one in self._challengers(situation) if one.key not in resting]
         for challenger in sorted(waiting, key=lambda one: lost.get(one.key, 0.0)):
-            arm = self._arm(challenger, situation)
+            arm = challenger.arm
             length = max(arm.terms.trial, _LENGTH_SHARE * work * situation.intervening)
             margin = self._margin(arm, situation, length)
-            if (margin < 0 or not ties_only) and self._affords(length, situation, margin):
-                patient = situation.stalled and (challenger.opening or not situation.intervening)
+            search = situation.plateau and margin < 0
+            length *= _TIE_LENGTH if search else 1
+            if (margin < 0 or not ties_only) and self._affords(length + search * arm.terms.patience, situation, margin):
+                patient = situation.stalled and not search and (challenger.opening or not situation.intervening)
                 patience, start = arm.terms.patience if patient else 0.0, self.runtime.weights.snapshot()
                 arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
                 return Trial(
@@ -106,23 +117,19 @@ class Controller:
         return None
 
     def _challengers(self, situation: Situation) -> Iterator[Challenger]:
-        incumbent = self.steering.incumbent
-        applying = self.methods.applying(situation)
+        incumbent, applying = self.steering.incumbent, self.methods.applying(situation)
         openings = [method.name for method in applying if method.opens]
         for method in applying:
             if method.name != incumbent.method and not method.opens:
-                yield from (Challenger(method.name, opening) for opening in openings if method.can_be_opened)
-                yield Challenger(method.name)
+                arm = method.begin(situation)
+                yield from (Challenger(arm, opening) for opening in openings if method.can_be_opened)
+                rates = method.other_rates(arm, situation) if situation.plateau else []
+                yield from (Challenger(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
         for rate in self.methods[incumbent.method].other_rates(incumbent, situation):
-            yield Challenger(incumbent.method, rate=rate)
-
-    def _arm(self, challenger: Challenger, situation: Situation) -> Arm:
-        if challenger.rate:
-            return replace(self.steering.incumbent, rate=challenger.rate)
-        return self.methods[challenger.method].begin(situation)
+            yield Challenger(replace(incumbent, rate=rate))
 
     def _margin(self, challenger: Arm, situation: Situation, length: float) -> float:
-        """A tie goes to whatever can search a plateau, and elsewhere at a stall to the user's optimizer."""
+        """A tie goes to whatever can search a plateau, and elsewhere to the user's optimizer."""
         exact = self.runtime.problem.exact
         # Without noise the least gain counts, so long as it would add up over a doubling of the run.
         tie = LEAST_GAIN * (min(length / self.journal.work, 1.0) if exact else 1.0)
@@ -131,7 +138,8 @@ class Controller:
         if situation.plateau and self.steering.incumbent.terms.searches:
             return _STALL_LEAD
         if situation.intervening:
-            return -tie if situation.stalled and challenger.method == OPTIMIZER else 0.0
+            same = challenger.method == self.steering.incumbent.method
+            return -tie if challenger.method == OPTIMIZER else tie * same
         return (LEAST_GAIN if exact else _STALL_LEAD) if situation.stalled else CLEAR_GAIN
 
     def _affords(self, work: float, situation: Situation, margin: float) -> bool:
@@ -191,13 +199,17 @@ class Controller:
         self.charge(work)
         self.budget.rivalry += work * (self.steering.intervention is not None)
 
+    def rest_incumbent(self) -> None:
+        """It is about to lose the run."""
+        self.schedule.lost[Challenger(self.steering.incumbent).key] = self.journal.work
+
     def on_result(self, trial: Trial, won: bool) -> None:
-        incumbent, work, schedule = self.steering.incumbent, self.journal.work, self.schedule
+        work, schedule = self.journal.work, self.schedule
         schedule.trial, schedule.due = None, True
         if not won:
-            schedule.lost[trial.key] = work
+            # A clear loser waits for one more doubling.
+            schedule.lost[trial.key] = work * (2 if trial.result and trial.result.gain < -CLEAR_GAIN else 1)
             return
-        same = incumbent.method == trial.challenger.method
-        schedule.lost[Challenger(incumbent.method, rate=incumbent.rate if same else None).key] = work
+        self.rest_incumbent()
         if trial.margin < 0:
             schedule.rest = work + max(_DWELL, _DWELL_SHARE * work)

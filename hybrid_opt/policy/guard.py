@@ -14,6 +14,8 @@ from hybrid_opt.runtime.weights import Snapshot, write
 
 # The work between checks in an intervention, which keeps them at about 3% of it.
 _INTERVAL = 100.0
+# The running mean forgets over this share of an intervention's steps. A longer one would lag behind its progress.
+_MEAN_SHARE = 0.1
 
 
 @dataclass
@@ -28,6 +30,9 @@ class GuardState:
     level: float = math.nan
     latest: float = math.nan
     spread: float = 0.0
+    # The running mean of an intervention's weights, and the steps that it covers.
+    mean: Snapshot | None = None
+    steps: int = 0
     # While good weights are on show to a validation or a checkpoint, those that training will go on from.
     live: Snapshot | None = None
 
@@ -57,9 +62,20 @@ class Guard:
             state.next_check = 0.0
         state.latest, state.spread = window.loss, math.sqrt(window.variance)
 
-    def compare(self) -> Comparison:
-        """The good weights and the live ones, both measured now: a loss that drifts cannot pass for gain or harm."""
-        runtime, good = self._runtime, self.state.good
+    def on_noisy_step(self) -> None:
+        state = self.state
+        state.steps += 1
+        state.mean = self._runtime.weights.average(state.mean, max(_MEAN_SHARE * state.steps, 1.0))
+
+    def shed_noise(self) -> None:
+        """Where steps end, their running mean takes the place of the live weights if it is better."""
+        mean, self.state.mean, self.state.steps = self.state.mean, None, 0
+        if mean and self.compare(mean).gain < 0:
+            write(self._runtime.weights.params, mean.params)
+
+    def compare(self, other: Snapshot | None = None) -> Comparison:
+        """The good weights, or `other`, and the live ones. Both are measured now, so a drift cannot pass for a gain."""
+        runtime, good = self._runtime, other or self.state.good
         assert good is not None
         with runtime.weights.swapped(None), runtime.evaluator() as evaluator:
             batches = evaluator.pool.reference[-1:] if runtime.problem.exact else evaluator.pool.reference
@@ -96,6 +112,7 @@ class Guard:
         state = self.state
         assert state.good is not None
         self._runtime.weights.restore(state.good)
+        state.mean, state.steps = None, 0
         state.kept_at, state.latest, state.rollbacks = self._journal.step, state.level, state.rollbacks + 1
         self._journal.note_rollback(f"{reason} The last good weights are restored.", **details)
 
@@ -105,7 +122,7 @@ class Guard:
         return self.state.good is not None and self.state.kept_at < self._journal.step
 
     def release(self) -> None:
-        self.state.good = None
+        self.state.good, self.state.mean, self.state.steps = None, None, 0
 
     @contextmanager
     def showing(self, snapshot: Snapshot | None) -> Iterator[None]:

@@ -7,7 +7,7 @@ from hybrid_opt.curvature.vectors import visiting
 from hybrid_opt.methods.choice import Choice
 from hybrid_opt.methods.method import Curvature, Situation
 from hybrid_opt.methods.sigmasvd import SigmaSVD, curvature_of
-from hybrid_opt.policy.controller import Controller
+from hybrid_opt.policy.controller import LEAST_TRIAL, Controller
 from hybrid_opt.policy.progress import NOTHING_LEARNT, Comparison
 from hybrid_opt.policy.spectrum import Finding, classify, spectrum_figures
 from hybrid_opt.runtime.batches import Kept
@@ -17,8 +17,8 @@ from hybrid_opt.runtime.runtime import Problem, Runtime
 
 # The most that a probe has been seen to cost: for each batch that it covers, and on a full batch, which cannot be cut.
 _PROBE_WORK, _FULL_PROBE_WORK = 40.0, 100.0
-# The first steps fall fast under any method. And less credit than the second figure buys no trial.
-_FIRST_SURVEY, _LEAST_TRIAL = 100, 20.0
+# The first steps fall fast under any method.
+_FIRST_SURVEY = 100
 
 
 def survey(runtime: Runtime, evaluator: Evaluator, squares: bool, insist: bool) -> Problem:
@@ -82,7 +82,7 @@ class Prober:
         controller, runtime = self.controller, self._runtime
         wanted = self._journal.mode == "auto" and runtime.state.problem is None and controller.schedule.scouting
         wanted = wanted and runtime.can_replay and self._journal.step >= _FIRST_SURVEY
-        wanted = wanted and not self._stalls.monitor.warming_up and controller.credit(Situation()) >= _LEAST_TRIAL
+        wanted = wanted and not self._stalls.monitor.warming_up and controller.credit(Situation()) >= LEAST_TRIAL
         # A replay would use up an iterator's items, and nobody asked for one.
         if wanted and not runtime.ranks.all(not runtime.replay.may_consume):
             controller.stop_scouting()
@@ -139,13 +139,12 @@ class Prober:
         return curvature
 
     def put_off(self) -> None:
-        """No probe is possible. If need be, the first loss stands in for that of a model that ignores its inputs."""
+        """No probe is possible."""
         stalls = self._stalls
         if not self.probe_due:
             return
-        if stalls.baseline_loss is None:
-            stalls.baseline_loss, stalls.measured = stalls.monitor.first_loss, True
-        stalls.place, stalls.unprobed = "plateau", False
+        stalls.assume_baseline()
+        stalls.unprobed = False
         stalls.next_probe = stalls.next_routine = max(
             stalls.next_probe, self._runtime.state.retry_at, self._journal.step + 1
         )

@@ -8,6 +8,7 @@ from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.monitor import LEVEL, STALLED, Monitor, Window
 from hybrid_opt.policy.progress import MUCH_LEARNT, NOTHING_LEARNT, gain
 from hybrid_opt.policy.spectrum import CURVED
+from hybrid_opt.policy.steering import Intervention
 
 # A younger run cannot spread a probe's cost yet, so it must be level to count as stalled.
 _YOUNG_STEPS = 1000
@@ -23,7 +24,7 @@ class Stalls:
     # Why the run counts as stalled, as of the latest window, and whether that awaits a probe.
     reason: str | None = None
     unprobed: bool = False
-    # The steps spent stalled since the loss last fell clearly.
+    # The steps spent level since the loss last fell clearly.
     steps: int = 0
     # The latest mean loss, and that of a model that ignores its inputs. There may be none, even once it is `measured`.
     loss: float = math.nan
@@ -44,7 +45,7 @@ class Stalls:
         self.loss = self.monitor.loss if self.monitor.buckets else self.loss
         reason = self._reason(step, intervening)
         self.reason = reason or (self.reason if self.unprobed else None)
-        self.steps += window.steps * (reason is not None)
+        self.steps += window.steps * (reason is not None and self.monitor.is_level(step))
         self.unprobed |= reason is not None and step >= self.next_probe and not intervening
 
     def _reason(self, step: int, intervening: bool) -> str | None:
@@ -64,6 +65,11 @@ class Stalls:
             self.reason = self._reason(step, intervening=False)
             self.unprobed &= self.reason is not None
 
+    def assume_baseline(self) -> None:
+        """Where it cannot be measured, the first loss stands in for it."""
+        if self.baseline_loss is None:
+            self.baseline_loss, self.measured, self.place = self.monitor.first_loss, True, "plateau"
+
     def on_probe(self, place: str, step: int) -> None:
         self.place, self.next_routine = place, step + min(max(step, 10), _LONGEST_GAP)
 
@@ -79,18 +85,20 @@ class Stalls:
         self.monitor.restart()
         self.reason, self.unprobed, self.loss = None, False, loss
 
-    def situation(self, step: int, intervening: bool, searching: bool) -> Situation:
-        """`searching` says that an intervention has shown no gain yet."""
+    def situation(self, journal: Journal, present: Intervention | None) -> Situation:
+        intervening, searching = present is not None, bool(present and not present.paid)
         monitor, stalled, learnt = self.monitor, self.reason is not None, self.learnt
         # A schedule ends level on purpose.
-        level = learnt < NOTHING_LEARNT or intervening or (monitor.is_level(step) and not monitor.decayed)
+        meant = monitor.decayed and learnt > NOTHING_LEARNT and not intervening
         return Situation(
             stalled=stalled,
-            plateau=learnt < MUCH_LEARNT and (searching or (stalled and level)),
+            slow=stalled or monitor.sluggish,
+            plateau=learnt < MUCH_LEARNT and (searching or (stalled and not meant)),
             unlearnt=learnt < NOTHING_LEARNT,
             vanishing=monitor.vanishing,
             stationary=monitor.gradient_norm == 0,
             curved=self.place in CURVED,
             intervening=intervening,
+            spent=stalled and present is not None and journal.work > 2 * present.level_work,
             peak_rate=monitor.peak_learning_rate,
         )

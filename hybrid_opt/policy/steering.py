@@ -24,14 +24,16 @@ class Intervention:
     loss_before: float
     loss_after: float
     level: float
+    # The fit's work at that fall.
+    level_work: float
     # Whether it has won a trial outright or lowered the loss clearly. Until then it is only searching.
     paid: bool
 
-    def on_loss(self, loss: float, variance: float, floor: float) -> bool:
+    def on_loss(self, loss: float, variance: float, floor: float, work: float) -> bool:
         """Returns whether this mean is a clear fall, beyond its noise."""
         self.loss_after = min(self.loss_after, loss)
         if fell := gain(self.level, loss + 2 * variance**0.5, floor) > _ESCAPE_GAIN:
-            self.level, self.paid = loss, True
+            self.level, self.level_work, self.paid = loss, work, True
         return fell
 
 
@@ -99,7 +101,7 @@ class Steering:
         details |= {"loss_before": present.loss_before, "loss_after": present.loss_after}
         details |= {"sigmasvd_steps": steps} if present.newton_type else {}
         outcome = (
-            f"In {steps} steps, the work of {work:.0f} {journal.optimizer} steps, the training loss went from "
+            f"Over {steps} of them, the work of {work:.0f} {journal.optimizer} steps, the training loss went from "
             f"{present.loss_before:.4g} to {present.loss_after:.4g}"
         )
         journal.note("switch_to_adam", f"The {journal.label(method)} steps end: {why}. {outcome}.", **details)

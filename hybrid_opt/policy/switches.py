@@ -50,7 +50,7 @@ class Switches:
     def adopt(self, trial: Trial) -> Snapshot | None:
         """The challenger has won. Returns the weights that the next real step must lead to, if any."""
         controller, steering, arm = self.controller, self._steering, trial.challenger
-        weights, why = arm.weights if trial.result and trial.weights_are_current else None, self._story(trial)
+        weights, why = arm.weights if trial.result else None, self._story(trial)
         if not steering.intervention:
             self._leave_optimizer(trial)
         controller.on_result(trial, won=True)
@@ -62,15 +62,15 @@ class Switches:
         same, loss = arm.method == steering.incumbent.method, self._stalls.loss
         before, after = (trial.result.before, trial.result.after) if trial.result else (loss, loss)
         newton_type = isinstance(controller.methods[arm.method], NewtonType)
-        made = Intervention(
-            self._journal.step, self._journal.work, newton_type, before, after, after, trial.margin >= 0
-        )
+        step, work = self._journal.step, self._journal.work
+        made = Intervention(step, work, newton_type, before, after, after, work, paid=trial.margin >= 0)
         details = {"diagnosis": self._stalls.place if self._stalls.reason else "slow", "loss": before}
         details = {} if steering.intervention else details | {"subspace": arm.method} | self._scout_loss(trial)
         steering.switch(self._journal, replace(arm, weights=None), made, why, self._floor, **details)
         self._note_opening(trial)
         if not same:
             self._stalls.restart(after)
+            self.guard.state.mean, self.guard.state.steps = None, 0
         # The first real steps show whether the user's hooks allow the new weights.
         self.guard.check_after(2.0)
         if weights:
@@ -117,7 +117,9 @@ class Switches:
         assert present is not None
         self.guard.on_window(window, self._floor)
         searching, name = not present.paid, self._journal.label(self._steering.incumbent.method)
-        if math.isfinite(window.loss) and present.on_loss(window.loss, window.variance, self._floor):
+        if math.isfinite(window.loss) and present.on_loss(
+            window.loss, window.variance, self._floor, self._journal.work
+        ):
             controller.budget.unpaid, self._stalls.steps = 0.0, 0
             if searching:
                 figures = {"loss_before": present.loss_before, "loss_after": window.loss}
@@ -169,6 +171,8 @@ class Switches:
         guard, name = self.guard, self._journal.label(self._steering.incumbent.method)
         if not guard.unchecked or self.validation.has_passed:
             return
+        if self._steering.intervention and self._runtime.can_replay and self._runtime.pool:
+            guard.shed_noise()
         if comparison := self._compare():
             guard.judge_last(comparison, name)
         elif self._steering.intervention:
@@ -183,7 +187,7 @@ class Switches:
     def _end(self, why: str, scale: float | None = None, **details: Any) -> None:
         controller, stalls, present = self.controller, self._stalls, self._steering.intervention
         assert present is not None
-        controller.schedule.lost[self._steering.incumbent.method] = self._journal.work
+        controller.rest_incumbent()
         self._void_steps()
         self._steering.hand_back(self._journal, why, self._floor, scale, **details)
         stalls.restart(present.loss_after)

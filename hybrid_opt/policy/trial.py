@@ -7,6 +7,7 @@ next. A shadow that loses is dropped, and leaves no trace.
 
 import math
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Literal
 
 from hybrid_opt.methods.method import Arm, FirstOrder, Situation
@@ -57,7 +58,8 @@ class Entry:
 
 @dataclass
 class Trial:
-    """The challenger wins if its lead is clearly above `margin`. With a negative margin, it also wins a tie.
+    """The challenger wins if its lead is clearly above `margin`. With a negative margin it also wins a tie, and
+    with none the lower score wins.
 
     A lead is the gain from the incumbent's score to the challenger's. `patience` is the length up to which a trial goes
     on whatever the lead. `opening` names a method that takes the challenger's first step.
@@ -98,9 +100,12 @@ class Trial:
         if not self.wants_step:
             return self._score(runtime, incumbent)
         self._step_shadow(runtime, methods)
-        # Where every batch is the same, a cheap shadow need not wait for more of them to keep up.
-        while runtime.problem.exact and self.wants_step and self.shadow.total < self.real.total:
-            self._step_shadow(runtime, methods)
+        # Beside a dear incumbent, a cheap shadow keeps up by going over the latest batches again.
+        turns = count(1)
+        while self.wants_step and self.shadow.total + 1 + self.challenger.terms.added <= self.real.total:
+            assert runtime.pool is not None
+            with runtime.pool.turned(next(turns)):
+                self._step_shadow(runtime, methods)
         return None
 
     def _step_shadow(self, runtime: Runtime, methods: Methods) -> None:
@@ -131,12 +136,12 @@ class Trial:
                 assert weights is not None
                 write(runtime.weights.params, weights.params)
                 losses += evaluator.losses(evaluator.pool.recent[-1:])
-        result, count = Comparison.of(real.losses, shadow.losses, evaluator.floor), len(real.losses)
-        if result is None and count >= _MOST_SCORES:
+        result, scores = Comparison.of(real.losses, shadow.losses, evaluator.floor), len(real.losses)
+        if result is None and scores >= _MOST_SCORES:
             # The incumbent has no finite loss to beat.
             result = Comparison(math.nan, math.inf)
-        clear = result and count >= _FEWEST_SCORES and abs(result.gain - self.margin) > 3 * result.error
-        if result is None or not (runtime.problem.exact or clear or count >= _MOST_SCORES):
+        clear = result and scores >= _FEWEST_SCORES and abs(result.gain - self.margin) > 3 * result.error
+        if result is None or not (runtime.problem.exact or clear or scores >= _MOST_SCORES):
             return None
         self.result = result
         return self._verdict(result)
@@ -146,7 +151,7 @@ class Trial:
         return self.shadow.work > _EQUAL * self.real.work and self.real.work < self.length
 
     def _verdict(self, result: Comparison) -> Verdict | None:
-        doubt = math.copysign(2 * result.error, self.margin)
+        doubt = math.copysign(2 * result.error, self.margin) if self.margin else 0.0
         if result.gain - doubt - self._handicap(result) > self.margin:
             return "won"
         if result.gain - doubt > self.margin:
@@ -177,11 +182,6 @@ class Trial:
         self.real.losses, self.shadow.losses, self.start_losses = [], [], []
         for entry in reopened:
             entry.reopen()
-
-    @property
-    def weights_are_current(self) -> bool:
-        """Whether the challenger's weights should come with it. A dear incumbent has gone on far beyond its entry."""
-        return self.real.total <= _EQUAL * (self.shadow.total + _MOST_SCORES) or self.opening is not None
 
     def record(self, incumbent: Arm, won: bool) -> TrialRecord:
         assert self.result is not None

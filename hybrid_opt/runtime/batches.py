@@ -6,7 +6,8 @@ has exactly the batches that the unbroken run has.
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
@@ -19,6 +20,8 @@ _SAMPLES_A_STEP = 128
 _LARGEST_GROUP = 4
 # Enough for a standard error.
 _REFERENCE_BATCHES = 4
+# One batch in this many joins a reference that ages slowly.
+_AGEING = 16
 
 
 def copy_tensor(tensor: Tensor) -> Tensor:
@@ -78,32 +81,53 @@ class Kept:
 
 
 class Pool:
-    """The latest batches. Steps are made from the two newest groups, and the oldest batches judge them."""
+    """Steps are made from the two latest groups of batches. Older ones are the reference, which only judges."""
 
     def __init__(self, samples: float, epoch_length: float, grouped: bool) -> None:
         length = min(epoch_length, 1000)
         wanted = math.ceil(_SAMPLES_A_STEP / max(samples, 1)) if grouped else 1
         self._group = max(1, min(wanted, _LARGEST_GROUP, int(length // 8)))
-        spare = min(_REFERENCE_BATCHES, int(length // 4))
-        self._size = int(min(2 * self._group + spare, length))
+        self._spare = min(_REFERENCE_BATCHES, int(length // 4))
+        self._size = int(min(2 * self._group, length))
+        self._reference: list[Kept] = []
+        self._retired = 0
         self.recent: list[Kept] = []
 
-    def add(self, kept: Kept, least: int) -> None:
-        """At least `least` batches stay."""
-        self.recent = [*self.recent, kept][-max(self._size, least) :]
+    def add(self, kept: Kept, least: int, fitted: bool) -> None:
+        """At least `least` recent batches stay.
+
+        The reference follows data that drifts. It does so slowly where steps are `fitted` closely to each batch, since
+        a batch flatters the weights for a while after that.
+        """
+        self.recent.append(kept)
+        while len(self.recent) > max(self._size, least):
+            oldest, self._retired = self.recent.pop(0), self._retired + 1
+            if len(self._reference) < self._spare or not (fitted and self._retired % _AGEING):
+                self._reference = [*self._reference, oldest][-self._spare :] if self._spare else []
+
+    @contextmanager
+    def turned(self, turns: int) -> Iterator[None]:
+        """With an earlier batch in the place of the newest."""
+        recent, kept = self.recent, [*self._reference, *self.recent]
+        cut = len(kept) - turns % len(kept)
+        self.recent = [*kept[cut:], *kept[:cut]][-len(recent) :]
+        try:
+            yield
+        finally:
+            self.recent = recent
 
     @property
     def full(self) -> bool:
-        return len(self.recent) >= self._size
+        return len(self.recent) >= self._size and len(self._reference) >= self._spare
 
     @property
     def has_reference(self) -> bool:
         """An epoch of under four batches has none to spare."""
-        return len(self.recent) > 2 * self._group
+        return bool(self._reference)
 
     @property
     def reference(self) -> list[Kept]:
-        return self.recent[: -2 * self._group][:_REFERENCE_BATCHES] or self.recent
+        return self._reference or self.recent
 
     @property
     def fit(self) -> list[Kept]:

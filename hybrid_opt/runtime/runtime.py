@@ -149,11 +149,11 @@ class Runtime:
     def draw_seed(self) -> int:
         return int(torch.randint(2**31 - 1, (), generator=self.state.generator, device="cpu"))
 
-    def keep_batch(self, batch: Any, index: int) -> Pool:
+    def keep_batch(self, batch: Any, index: int, fitted: bool) -> Pool:
         if self.pool is None:
             (samples,) = self.ranks.mean_of(sample_count(batch))
             self.pool = Pool(samples, self.state.epoch_length, self.state.grouped)
-        self.pool.add(Kept(copy_batch(batch), index, self.draw_seed()), self.state.accumulation)
+        self.pool.add(Kept(copy_batch(batch), index, self.draw_seed()), self.state.accumulation, fitted)
         return self.pool
 
     def drop_batches(self, crowded: bool = False) -> None:

@@ -65,7 +65,7 @@ class Weights:
         finally:
             self.restore(present)
 
-    def average(self, mean: Snapshot | None, count: int, other: Snapshot | None = None) -> Snapshot:
+    def average(self, mean: Snapshot | None, count: float, other: Snapshot | None = None) -> Snapshot:
         """`mean`, updated in place to cover `count` sets of weights. The latest is `other`, or the present one."""
         latest = other.params if other else [as_real(param.detach()) for param in self.params]
         if mean is None:
