@@ -18,7 +18,9 @@ def _race(task: str, budget: float, seeds: int, complete: Callable[[list[Trial]]
     trials = list(schedule.contest(task, budget, seeds, results))
     results, methods = complete(trials), {}
     for trial in trials:
-        methods.setdefault(f"without {trial.without}" if trial.without else trial.method, []).append(results[trial])
+        moved = trial.method == "hybrid" and trial.lr != trials[0].lr
+        name = f"without {trial.without}" if trial.without else f"at {trial.lr:g}" if moved else trial.method
+        methods.setdefault(name, []).append(results[trial])
     return methods
 
 

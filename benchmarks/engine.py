@@ -8,7 +8,6 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -17,13 +16,11 @@ import lightning.pytorch as lightning
 import numpy as np
 import torch
 
+from benchmarks.alone import NewtonTypeAlone
 from benchmarks.equations import Reaction
 from benchmarks.sequences import token_loss
 from benchmarks.trial import fit, prepare_process
 from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian
-from hybrid_opt.curvature.objective import Objective
-from hybrid_opt.curvature.vectors import assign
-from hybrid_opt.methods.choice import Choice
 from hybrid_opt.paper import stand_ins
 from hybrid_opt.paper.problems import Logistic
 from hybrid_opt.tasks import mnist
@@ -122,18 +119,10 @@ def precision_step(name: str, width: int, points: int) -> str:
     equation = Reaction(width=width, inner=points)
     model, batch = equation.model(), next(iter(equation.data()[0]))
     params, closure = list(model.parameters()), partial(equation.loss, model, batch)
-    choice, generator, before = Choice("auto", None, None), torch.Generator(), _peak_megabytes()
-    problem = choice.examine(Objective(params, closure), exact=True, choosing=True)
-    # Where a pass is this dear, a step is one iteration.
-    dear = replace(problem, pass_seconds=1e9)
-    remedy = next(r for r in choice.remedies(dear, choice.prober(dear, generator), generator) if r.name == name)
-
-    def step() -> None:
-        assign(params, remedy.step(Objective(params, closure, pass_seconds=problem.pass_seconds)).point)
-
-    seconds = statistics.median([_seconds(step) for _ in range(12)][3:])
+    before, alone = _peak_megabytes(), NewtonTypeAlone(name, params, passes=0)
+    seconds = statistics.median([_seconds(partial(alone.step, closure)) for _ in range(12)][3:])
     return (
-        f"{name} iteration, {problem.size:,} parameters, {points:,} points: "
+        f"{name} iteration, {sum(map(torch.numel, params)):,} parameters, {points:,} points: "
         f"{seconds:.3f} s, {_peak_megabytes() - before:.0f} MB"
     )
 
@@ -164,20 +153,19 @@ def probe_of_a_transformer() -> str:
     )
 
 
-def long_run() -> str:
+def long_run(subspace: str) -> str:
+    """Epochs are short, so a leak for each epoch would show too."""
+
     class Gauge(lightning.Callback):
         def on_train_batch_end(self, trainer: lightning.Trainer, *args: Any) -> None:
-            if trainer.global_step % 250 == 0:
+            if trainer.global_step == 100 or trainer.global_step % 1000 == 0:
                 peaks.append(f"{_peak_megabytes():.0f}")
 
     peaks: list[str] = []
-    fit(
-        Autoencoder((784, 64, 16)),
-        mnist.sample().loader(128, shuffle=True),
-        [HybridOptimization("always"), Gauge()],
-        1000,
-    )
-    return f"peak memory after each 250 of 1,000 SigmaSVD steps: {', '.join(peaks)} MB"
+    widths = (784, 64, 16) if subspace == "auto" else (784, 4)
+    loader = mnist.sample().loader(128 if subspace == "auto" else 2, shuffle=True)
+    fit(Autoencoder(widths), loader, [HybridOptimization("always", subspace), Gauge()], 5000)
+    return f"peak memory after 100 {subspace} steps, and after each 1,000 of 5,000: {', '.join(peaks)} MB"
 
 
 def news20_shape() -> str:
@@ -198,12 +186,13 @@ CASES: dict[str, Callable[[], str]] = {
     "parameters": partial(factored_step, (784, 4000, 2000, 1400, 30), 128, 5),
     "batch": partial(factored_step, PAPER, 1280, 5),
     **{
-        f"{remedy}_{name}": partial(precision_step, remedy, *size)
-        for remedy in ("residual", "secant")
+        f"{method}_{name}": partial(precision_step, method, *size)
+        for method in ("residual", "secant")
         for name, size in {"base": (50, 2000), "parameters": (160, 2000), "points": (50, 20_000)}.items()
     },
     "probe": probe_of_a_transformer,
-    "long_run": long_run,
+    "long_run": partial(long_run, "auto"),
+    "long_residual_run": partial(long_run, "residual"),
     "news20": news20_shape,
 }
 

@@ -8,6 +8,8 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
+from benchmarks.alone import RotatedAlone
+
 RESCALED_LOSS = 1e10
 
 
@@ -83,12 +85,15 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "adam_given": _adam,
     "adam_glorot": _adam_from_glorot,
     "soap": _soap,
+    "rotated": RotatedAlone,
+    "secant_alone": _adam,
+    "residual_alone": _adam,
     "lbfgs_early": partial(AdamThen, _lbfgs, rescaled=True, adam_steps=300),
     "lbfgs_rescaled": partial(AdamThen, _lbfgs, rescaled=True, adam_steps=1000),
     "broyden": partial(AdamThen, _broyden, rescaled=False, adam_steps=300),
 }
 # They take the rate that the hybrid is given.
-UNTUNED = ("adam_given",)
+UNTUNED = ("adam_given", "secant_alone", "residual_alone")
 LABELS = {
     "hybrid": "Hybrid",
     "adam": "Adam",
@@ -98,4 +103,7 @@ LABELS = {
     "broyden": "300 Adam steps, scimba's self-scaled Broyden",
     "adam_given": "Adam at the hybrid's rate",
     "adam_glorot": "Adam from Glorot's start, gain 4",
+    "rotated": "Rotated steps alone",
+    "secant_alone": "300 Adam steps, secant steps alone",
+    "residual_alone": "300 Adam steps, Gauss-Newton alone",
 }

@@ -17,6 +17,8 @@ from benchmarks.trial import Trial, prepare_process, run
 Results = dict[Trial, dict[str, Any]]
 _RATES = [float(f"{digit}e{power}") for power in range(-5, 1) for digit in (1, 3)]
 _ABLATED_SEEDS = 3
+# On a plateau, the hybrid is also given these in place of the usual 0.001.
+_OTHER_RATES = (3e-4, 3e-3)
 
 
 def final_loss(result: dict[str, Any]) -> float:
@@ -96,8 +98,10 @@ def contest(task: str, budget: float, seeds: int, results: Results) -> Iterator[
     for seed in range(min(seeds, chosen.seeds)):
         yield Trial(task, "hybrid", rate, seed, budget)
         yield from (replace(_best(trials, results), seed=seed) for trials in tried.values())
+        if chosen.solved:
+            yield from (Trial(task, "hybrid", other, seed, budget) for other in _OTHER_RATES)
         if seed < _ABLATED_SEEDS:
-            yield from (Trial(task, "hybrid", rate, seed, budget, without=remedy) for remedy in chosen.ablations)
+            yield from (Trial(task, "hybrid", rate, seed, budget, without=name) for name in chosen.ablations)
 
 
 def _start_worker(cores: Any) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from itertools import accumulate
 from pathlib import Path
 from statistics import median
 from typing import Any, get_args
@@ -36,18 +35,9 @@ def _with_rate(results: list[Result]) -> str:
     return f"{_losses(results)} at {settings(results[0])}"
 
 
-def _spike(result: Result) -> float | None:
-    """The most that the test loss rose above its best so far, from the end of the first phase or the first stint on."""
-    start = next((step for step, kind in result["events"] if kind in ("switch_to_adam", "switch_to_rotated")), None)
-    losses = [loss for _, loss in result["curve"]]
-    points = zip(result["measured_at"], losses, accumulate(losses, min), strict=True)
-    return None if start is None else max(loss / best if best else 1.0 for step, loss, best in points if step >= start)
-
-
-def _count_over_clock(result: Result) -> float:
-    """Every step includes one of Adam's, so the time outside the callback gives the unit."""
-    adam_step = (result["curve"][-1][0] - result["callback_seconds"]) / result["steps"]
-    return result["summary"]["extra_work"] * adam_step / result["callback_seconds"]
+def _ends_above_best(results: list[Result]) -> str:
+    ratios = [final_loss(result) / (min(loss for _, loss in result["curve"]) or 1.0) for result in results]
+    return f"{median(ratios):.2f} ({max(ratios):.2f})"
 
 
 def _callback_share(results: list[Result]) -> str:
@@ -61,13 +51,14 @@ def _peers(methods: Methods) -> str:
 
 def _precision(methods: Methods) -> Row:
     hybrid = methods["hybrid"]
-    steps = {remedy: sum(result["summary"][f"{remedy}_steps"] for result in hybrid) for remedy in NAMES}
-    remedies = ", ".join(name for name in sorted(steps, key=lambda name: -steps[name]) if steps[name]) or "none"
+    steps = {name: sum(result["summary"][f"{name}_steps"] for result in hybrid) for name in NAMES}
+    used = ", ".join(name for name in sorted(steps, key=lambda name: -steps[name]) if steps[name]) or "none"
     return {
         "seconds": f"{hybrid[0]['budget']:g}",
         "Hybrid": _losses(hybrid),
         "peers": _peers(methods),
-        "remedies": remedies,
+        "methods": used,
+        "final over best": _ends_above_best(hybrid),
     }
 
 
@@ -83,7 +74,7 @@ def _plateau(methods: Methods) -> Row:
 
 def _ablated(methods: Methods) -> Row:
     """On the same seeds."""
-    if not (others := {name: results for name, results in methods.items() if name not in LABELS}):
+    if not (others := {name: results for name, results in methods.items() if name.startswith("without")}):
         return {}
     whole = methods["hybrid"][: min(map(len, others.values()))]
     score = _times if TASKS[whole[0]["task"]].solved else _losses
@@ -118,16 +109,8 @@ def _ordinary(methods: Methods) -> Row:
     }
 
 
-def _conduct(methods: Methods) -> Row:
-    """Only for tasks on which the callback acted."""
-    acted = [result for result in methods["hybrid"] if result["summary"]["switches"]]
-    spikes = [spike for spike in map(_spike, acted) if spike]
-    if not spikes:
-        return {}
-    return {
-        "counted work over the clock": f"{median(map(_count_over_clock, acted)):.2f}",
-        "largest rise": f"{median(spikes):.2f} ({max(spikes):.2f})",
-    }
+def _at_other_rates(methods: Methods) -> Row:
+    return {name: _times(results) for name, results in methods.items() if name.startswith("at ")}
 
 
 def _title(name: str) -> str:
@@ -151,12 +134,12 @@ def tables(everything: Runs) -> str:
     parts = [
         _table(runs, _precision, "precision"),
         _table(runs, _plateau, "plateau"),
+        _table(everything, _at_other_rates, "plateau"),
         _table(runs, _stalled, "stalled", "hostile"),
         _table(runs, _full_batch, "full batch"),
         _table(runs, _ordinary, "healthy"),
         _table(runs, _ordinary, "converged"),
         _table(everything, _ablated, *get_args(Kind)),
-        _table(runs, _conduct, *get_args(Kind)),
     ]
     return "\n".join(filter(None, parts))
 
@@ -172,7 +155,7 @@ def draw(runs: Runs, path: Path) -> None:
         axes, kind = figure.add_subplot(rows, 3, i), TASKS[name].kind
         exact = kind in ("full batch", "precision", "plateau")
         for method, results in methods.items():
-            colour = colormaps["tab10"](list(LABELS).index(method))
+            colour = colormaps["tab20"](2 * (place := list(LABELS).index(method)) % 20 + place // 10)
             for result in results:
                 (lines[LABELS[method]],) = axes.plot(*zip(*result["curve"], strict=True), color=colour, alpha=0.6)
         axes.set(

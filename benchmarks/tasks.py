@@ -95,7 +95,7 @@ class Task:
     library: PinaPoisson | None = None
     # The test loss at which a plateau task is solved, and its trial ends.
     solved: float | None = None
-    # The remedies that are switched off, one at a time.
+    # The methods that are switched off, one at a time.
     ablations: tuple[str, ...] = ()
     # Whether it was kept from the product until that was finished.
     set_aside: bool = False
@@ -113,7 +113,11 @@ def _precision(title: str, seconds: float, problem: Any, *peers: str, **options:
 
 def _plateau(title: str, puzzle: sequences.Puzzle, **options: Any) -> Task:
     parts, rates = (puzzle.model, puzzle.loss, lambda folder: puzzle.data()), (3e-3, 1e-2, 3e-2)
-    settings = {"peers": ("adam_given", "adam", "soap"), "usual_rate": 1e-3, "solved": puzzle.solved} | options
+    settings = {
+        "peers": ("adam_given", "adam", "soap", "rotated"),
+        "usual_rate": 1e-3,
+        "solved": puzzle.solved,
+    } | options
     return Task(title, "plateau", 120, *parts, rates, rates, **settings)
 
 

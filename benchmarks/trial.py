@@ -14,6 +14,7 @@ import lightning.pytorch as lightning
 import torch
 
 from benchmarks.ablations import switched_off
+from benchmarks.alone import ADAM_STEPS, NewtonTypeAlone
 from benchmarks.peers import OPTIMIZERS
 from benchmarks.tasks import TASKS, Batch, Task
 from hybrid_opt import HybridOptimization
@@ -45,7 +46,7 @@ class Trial:
     # SOAP's steps between new bases, and the longest side of a matrix that it preconditions.
     frequency: int = 10
     dimension: int = 10_000
-    # The remedy that the hybrid must do without.
+    # The method that the hybrid must do without.
     without: str = ""
 
 
@@ -53,8 +54,12 @@ class Contestant(lightning.LightningModule):
     def __init__(self, task: Task, trial: Trial) -> None:
         super().__init__()
         self.model, self.loss, self.trial = task.model(), task.loss, trial
+        name, alone, _ = trial.method.partition("_alone")
+        self.alone = NewtonTypeAlone(name, self.parameters()) if alone else None
 
-    def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
+    def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor | None:
+        if self.alone and self.global_step >= ADAM_STEPS:
+            return self.alone.step(partial(self.loss, self.model, batch))
         return self.loss(self.model, batch)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -177,5 +182,6 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     if trial.method == "hybrid":
         decisions = [(event.step, event.kind) for event in callback.events]
         result |= {"summary": callback.summary(), "callback_seconds": round(stopwatch.seconds, 4), "events": decisions}
+        result |= {"trials": [(trial.step, trial.arms[1].method, trial.winner.method) for trial in callback.trials]}
         result |= {"causes": [cause.name for cause in callback.causes], "measured_at": clock.steps}
     return result | {"curve": clock.curve}

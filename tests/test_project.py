@@ -10,7 +10,19 @@ from tests.training import deep_sigmoid, final_loss, loader
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [code for page in PAGES for code in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)]
-FLOORS = ["curvature", "solver", "remedies", "policy", "reporting", "callback", "tasks", "paper", "command"]
+FLOORS = [
+    "curvature",
+    "solver",
+    "runtime",
+    "methods",
+    "policy",
+    "causes",
+    "reporting",
+    "callback",
+    "tasks",
+    "paper",
+    "command",
+]
 
 
 @pytest.mark.parametrize("code", EXAMPLES, ids=range(len(EXAMPLES)))

@@ -71,8 +71,8 @@ class Rotated(FirstOrder):
 
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
         """On a plateau no rate shows a gain until one has left it, so all are tried, down to below the user's own."""
-        if not situation.plateau:
-            return [arm.rate / RATE_RATIO, arm.rate * RATE_RATIO] if situation.slow else []
+        if not (situation.plateau and situation.stalled):
+            return [arm.rate / RATE_RATIO, arm.rate * RATE_RATIO] if situation.slow and not situation.plateau else []
         natural = arm.state.natural
         lower = range(1, max(math.floor(math.log(natural, RATE_RATIO)) + 1, 1) + 1)
         rates = [*(natural / RATE_RATIO**power for power in lower), natural * RATE_RATIO, natural]
@@ -103,7 +103,11 @@ class Rotated(FirstOrder):
         multiple = arm.rate * min(state.rotation.moments[next(iter(totals))].count / _WARM_UP, 1.0)
         for position, direction in zip(totals, directions, strict=True):
             param, group, _ = entries[position]
-            weights, rate, own = as_real(param.data), float(group["lr"]), multiple * state.rotation.shares[position]
+            weights, rate, own = (
+                as_real(param.data),
+                float(group["lr"]),
+                multiple * state.rotation.shares.get(position, 1.0),
+            )
             if (decay := group.get("weight_decay")) and param not in coupled:
                 # Where steps are longer the decay is too, or the weights would settle further out than the user meant.
                 weights.mul_(1 - rate * decay * torch.where(direction != 0, max(own, 1.0), 1.0))

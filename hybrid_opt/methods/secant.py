@@ -18,6 +18,8 @@ from hybrid_opt.solver.search import Sloped, wolfe
 
 # About 200 iterations. Before that it is hardly better than the gradient.
 _TRIAL_PASSES = 1200.0
+# A stride's share of that.
+_EARLY = 16
 # With no curvature yet, the first trial moves the weights by this share of their length.
 _FIRST_MOVE = 0.01
 
@@ -35,13 +37,14 @@ class Secant(NewtonType):
         return self.runtime.problem.exact and not situation.stationary
 
     def begin(self, situation: Situation) -> Arm:
-        trial = _TRIAL_PASSES * self.runtime.pass_work
-        return Arm(self.name, Terms(trial, trial), SecantState())
+        """Beside a first-order optimizer it may win far sooner, and should, before it has run past a good fit."""
+        patience = _TRIAL_PASSES * self.runtime.pass_work
+        return Arm(self.name, Terms(patience if situation.intervening else patience / _EARLY, patience), SecantState())
 
     def propose(self, arm: Arm, evaluator: Evaluator) -> tuple[Tensor | None, Move]:
         objective = evaluator.on_newest(with_decay=True)
         with visiting(objective.params) as origin:
-            end, exhausted = _iterate(objective, origin, arm.state)
+            end, exhausted = iterate(objective, origin, arm.state, stride(objective))
         point = None if end is origin else end
         return point, Move(float(point is not None), distance(origin, point), exhausted=exhausted)
 
@@ -49,8 +52,9 @@ class Secant(NewtonType):
         arm.state.inverse = None
 
 
-def _iterate(objective: Objective, point: Tensor, state: SecantState) -> tuple[Tensor, bool]:
-    limit = objective.passes + stride(objective)
+def iterate(objective: Objective, point: Tensor, state: SecantState, passes: float) -> tuple[Tensor, bool]:
+    """Until `passes` are spent. Returns the last point, and whether no lower loss can be found."""
+    limit = objective.passes + passes
     start, gradient = _slope(objective, point)
     if (value := float(start)) == math.inf:
         raise NonFiniteError("the loss or its gradient is NaN or infinite at the current weights")

@@ -23,8 +23,8 @@ _LENGTH_SHARE = 0.02
 _TIE_LENGTH = 0.5
 # Less credit than this buys no trial.
 LEAST_TRIAL = 20.0
-# After a tie, the winner is left to search for this much work, or for this share of the fit's so far.
-_DWELL, _DWELL_SHARE = 400.0, 0.25
+# After a tie, the winner is left to search for this many steps, or for this share of the fit's so far.
+_DWELL, _DWELL_SHARE = 500, 0.2
 # A loser waits until the fit's work has doubled, or grown by this factor if the winner has stalled since.
 _SOON = 1.25
 
@@ -34,8 +34,8 @@ class Schedule:
     trial: Trial | None = None
     # By challenger, the fit's work when it last lost a trial or the run.
     lost: dict[str, float] = field(default_factory=dict)
-    # The fit's work before which no trial begins.
-    rest: float = 0.0
+    # The step before which no trial begins.
+    rest: int = 0
     # Whether something has changed that could call for one, and the fit's work at which to ask anyway.
     due: bool = False
     next_choice: float = 0.0
@@ -79,7 +79,7 @@ class Controller:
     def credit(self, situation: Situation, looking: bool = False) -> float:
         """The work that may be spent with no gain to show for it."""
         budget, clock = self.budget, (self.journal.work, self.runtime.step_seconds)
-        credits = [budget.for_looking(*clock) if looking else budget.for_scouting(*clock)]
+        credits = [budget.for_looking(*clock) if looking or situation.stalled else budget.for_scouting(*clock)]
         if situation.plateau or self._is_plain(situation):
             credits.append(budget.for_plateau(*clock, self.stalls.steps, self._is_plain(situation)))
         return min(max(credits), self.left)
@@ -92,9 +92,11 @@ class Controller:
         """For the challenger that has waited longest among those that apply and can be afforded."""
         situation, work, lost = self.situation, self.journal.work, self.schedule.lost
         self.schedule.next_choice = (1 + _LENGTH_SHARE) * work
-        if work < self.schedule.rest or not (self.schedule.scouting or situation.stalled or situation.intervening):
+        if self.journal.step < self.schedule.rest or not (
+            self.schedule.scouting or situation.stalled or situation.intervening
+        ):
             return None
-        if not (situation.intervening and situation.plateau or situation.spent) and not self._affords(
+        if not ((situation.intervening and situation.plateau) or situation.spent) and not self._affords(
             LEAST_TRIAL, situation, 0.0
         ):
             return None
@@ -134,7 +136,8 @@ class Controller:
         # Without noise the least gain counts, so long as it would add up over a doubling of the run.
         tie = LEAST_GAIN * (min(length / self.journal.work, 1.0) if exact else 1.0)
         if situation.plateau and challenger.terms.searches:
-            return -tie
+            # A higher rate adds noise at once and finds the way down later, so here a tie is wide.
+            return -_STALL_LEAD
         if situation.plateau and self.steering.incumbent.terms.searches:
             return _STALL_LEAD
         if situation.intervening:
@@ -204,7 +207,7 @@ class Controller:
         self.schedule.lost[Challenger(self.steering.incumbent).key] = self.journal.work
 
     def on_result(self, trial: Trial, won: bool) -> None:
-        work, schedule = self.journal.work, self.schedule
+        step, work, schedule = self.journal.step, self.journal.work, self.schedule
         schedule.trial, schedule.due = None, True
         if not won:
             # A clear loser waits for one more doubling.
@@ -212,4 +215,6 @@ class Controller:
             return
         self.rest_incumbent()
         if trial.margin < 0:
-            schedule.rest = work + max(_DWELL, _DWELL_SHARE * work)
+            # It did not lose, so its turn comes round again.
+            schedule.lost[Challenger(self.steering.incumbent).key] /= 2
+            schedule.rest = step + max(_DWELL, int(_DWELL_SHARE * step))

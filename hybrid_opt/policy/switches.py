@@ -64,7 +64,7 @@ class Switches:
         newton_type = isinstance(controller.methods[arm.method], NewtonType)
         step, work = self._journal.step, self._journal.work
         made = Intervention(step, work, newton_type, before, after, after, work, paid=trial.margin >= 0)
-        details = {"diagnosis": self._stalls.place if self._stalls.reason else "slow", "loss": before}
+        details = {"diagnosis": (self._stalls.reason and self._stalls.place) or "slow", "loss": before}
         details = {} if steering.intervention else details | {"subspace": arm.method} | self._scout_loss(trial)
         steering.switch(self._journal, replace(arm, weights=None), made, why, self._floor, **details)
         self._note_opening(trial)
@@ -87,7 +87,7 @@ class Switches:
         budget.rivalry, budget.unpaid = 0.0, budget.unpaid * (trial.margin < 0)
 
     def _story(self, trial: Trial) -> str:
-        stall = f"{self._stalls.place.capitalize()}: {self._stalls.reason}. " * bool(self._stalls.reason)
+        stall = f"{(self._stalls.place or 'stalled').capitalize()}: {self._stalls.reason}. " * bool(self._stalls.reason)
         stall = "" if self._steering.intervention else stall
         if not trial.result:
             return f"{stall}The loss is level, and cannot be replayed for a trial."
@@ -193,7 +193,7 @@ class Switches:
         stalls.restart(present.loss_after)
         self.guard.keep() if self._steering.handback else self.guard.release()
         rest = 0 if self._runtime.problem.exact or not self._steering.handback else _REST
-        stalls.next_probe, controller.schedule.rest = self._journal.step + rest, self._journal.work + rest
+        stalls.next_probe = controller.schedule.rest = self._journal.step + rest
         if present.paid:
             controller.budget.unpaid, stalls.wait, stalls.steps = 0.0, 0, 0
 
@@ -235,7 +235,7 @@ class Switches:
         self._stalls.back_off(
             journal, "Stronger steps do not help the validation metric", _OVERFITTING_WAIT * journal.step
         )
-        self.controller.schedule.rest = journal.work + self._stalls.wait
+        self.controller.schedule.rest = self._stalls.next_probe
 
     def settle(self, why: str) -> None:
         """End all guarding, on the best weights that are known."""

@@ -73,11 +73,11 @@ def test_a_failure_on_one_rank_makes_all_skip_that_step(ranks, kind):
     assert [rank[kind]["warnings"] for rank in ranks] == [kind != "none"] * 2
 
 
-def test_a_resume_in_a_phase_is_exact(ranks):
+def test_a_resume_in_an_intervention_is_exact(ranks):
     unbroken, resumed = agreed(ranks, "unbroken"), agreed(ranks, "resumed")
     steps = {kind: step for step, kind in reversed(unbroken["events"])}
-    assert steps["rewind"] < 64 < steps["switch_to_adam"]
-    assert torch.equal(unbroken["weights"][64:], resumed["weights"])
+    assert steps["rewind"] < 80 < steps["switch_to_adam"]
+    assert torch.equal(unbroken["weights"][80:], resumed["weights"])
 
 
 @pytest.mark.parametrize(("name", "remedy"), [("residual", "residual"), ("secant", "secant"), ("scout", "residual")])

@@ -5,8 +5,8 @@ import torch
 from torch import optim
 
 from hybrid_opt.causes.dry_run import dry_step
-from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.curvature.vectors import flatten, real_leaves
+from hybrid_opt.runtime.optimizers import Optimizers
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

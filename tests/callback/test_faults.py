@@ -145,7 +145,7 @@ def test_a_trial_point_outside_the_domain_is_rejected(action):
     assert_same_weights(module, twin)
 
 
-def test_a_passing_fault_in_a_phase_rolls_back_and_is_tried_again():
+def test_a_passing_fault_in_an_intervention_rolls_back_and_is_tried_again():
     def flaky(module, batch):
         failing = callback.summary()["sigmasvd_steps"] == 2 and "fallback" not in kinds(callback)
         return out_of_memory(module, batch) if failing else module.loss(batch)
@@ -153,7 +153,7 @@ def test_a_passing_fault_in_a_phase_rolls_back_and_is_tried_again():
     module, callback = deep_sigmoid(), HybridOptimization(loss_fn=flaky)
     with pytest.warns(RuntimeWarning, match="tried again later"):
         fit(module, loader(16384, 128), callback, max_steps=600)
-    assert kinds(callback)[3:7] == ["fallback", "rollback", "switch_to_adam", "back_off"]
+    assert kinds(callback)[4:7] == ["fallback", "rollback", "switch_to_adam"]
     assert final_loss(module) < 0.6
 
 

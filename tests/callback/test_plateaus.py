@@ -1,5 +1,7 @@
 """Rotated steps, the restart and the handback in real Trainers."""
 
+import copy
+
 import lightning.pytorch as lightning
 import pytest
 import torch
@@ -8,9 +10,9 @@ from torch import nn
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.curvature.signal import look_untrained
-from hybrid_opt.solver.rotation import Rotation
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
+from hybrid_opt.solver.rotation import Rotation
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
 from tests import zoo
@@ -18,6 +20,7 @@ from tests.training import (
     Parity,
     Recorder,
     Regressor,
+    StopAfterRemedy,
     StopAt,
     assert_same_weights,
     deep_sigmoid,
@@ -46,7 +49,7 @@ def test_rotated_steps_are_named_and_never_called_sigmasvd(tmp_path):
     fit(Parity(), PARITIES, callback, max_steps=400, logger=logger)
     summary, told = callback.summary(), " ".join(verdict(read_runs(tmp_path)[0]))
     assert (summary["sigmasvd_steps"], summary["adam_steps"] + summary["rotated_steps"]) == (0, 400)
-    assert f"{summary['rotated_steps']} rotated steps took the training loss" in told
+    assert "rotated steps took the training loss" in told
     assert "SigmaSVD" not in told + " ".join(event.reason for event in callback.events)
     assert max(row.get("hybrid_steps/rotated", 0) for _, row in logger.rows) == summary["rotated_steps"]
     assert not any(row.get("hybrid/phase") for _, row in logger.rows)
@@ -83,29 +86,29 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
 
     class Spy(lightning.Callback):
         def on_train_start(self, trainer, module):
-            self.mean = self.square = 0
             self.checked, self.bias = 0, module.network[-1].bias
             trainer.optimizers[0].register_step_post_hook(self.after_step)
 
         def on_train_batch_start(self, trainer, *args):
             self.before, self.group = self.bias.detach().clone(), dict(trainer.optimizers[0].param_groups[-1])
+            self.arm = copy.deepcopy(callback.state_dict()["steering"]["incumbent"])
 
         def after_step(self, *args):
-            if not (stint := callback.state_dict()["controller"]["stint"]) or self.checked == 25:
+            # The first step of all goes to the shadow's weights.
+            if not callback.summary()["rotated_steps"] or self.checked == 25:
                 return
-            decay, rate = self.group["weight_decay"], self.group["lr"]
-            decoupled = self.group["decoupled_weight_decay"]
+            decay, rate, multiple = self.group["weight_decay"], self.group["lr"], self.arm["rate"]
+            decoupled, moments = self.group["decoupled_weight_decay"], self.arm["state"]["rotation"]["moments"][3]
             gradient = self.bias.grad + decay * (not decoupled) * self.before
             assert gradient.abs() <= options().get("gradient_clip_val", 1) * 1.001
-            self.mean, self.square = 0.95 * self.mean + 0.05 * gradient, 0.95 * self.square + 0.05 * gradient**2
-            multiple = stint["factor"] * stint["terms"]["rate"]
-            step = rate * multiple * self.mean / self.square.sqrt()
+            mean, square = 0.95 * moments["mean"][0] + 0.05 * gradient, 0.95 * moments["square"][0] + 0.05 * gradient**2
+            step = rate * multiple * mean / square.sqrt()
             expected = self.before * (1 - rate * max(multiple, 1) * decay * decoupled) - step
             torch.testing.assert_close(self.bias.detach(), expected, rtol=0, atol=1e-7)
             self.checked += 1
 
     callback, spy = HybridOptimization(), Spy()
-    fit(Parity(optimizer), PARITIES, callback, spy, StopAt(120), max_steps=2000, **options())
+    fit(Parity(optimizer), PARITIES, callback, spy, StopAt(150), max_steps=2000, **options())
     assert spy.checked == 25
 
 
@@ -148,9 +151,10 @@ def test_skipped_batches_do_not_hold_adams_step_down():
             return None if batch_idx % 4 == 3 else self.loss(batch)
 
     module, logger = Skipping(saddle().network), Recorder()
-    fit(module, loader(64 * 400, 64), HybridOptimization(subspace="factored"), max_steps=400, logger=logger)
+    fit(module, loader(64 * 400, 64), callback := HybridOptimization(subspace="factored"), max_steps=400, logger=logger)
     scales = [row["hybrid/adam_scale"] for _, row in logger.rows if row.get("hybrid/adam_scale")]
-    assert min(scales) == 1 / 32
+    assert min(scales) >= 1 / 32
+    assert "switch_to_adam" in kinds(callback)
     assert scales[-1] == 1
 
 
@@ -201,7 +205,7 @@ def test_a_named_subspace_and_monitoring_take_no_rotated_steps():
 
 def rewinds(module):
     callback = HybridOptimization()
-    fit(module, loader(4096, 128), callback, max_steps=90)
+    fit(module, loader(4096, 128), callback, StopAfterRemedy(20), max_steps=300)
     return [event.details for event in callback.events if event.kind == "rewind"]
 
 

@@ -1,4 +1,4 @@
-"""Gauss-Newton and secant steps, scouts and the budget, through real Trainers."""
+"""Gauss-Newton and secant steps, trials in a healthy run, and the budget, through real Trainers."""
 
 import pytest
 import torch
@@ -64,7 +64,7 @@ def test_a_loss_without_squares_gets_secant_steps():
     assert loss_of(module) < 1e-6
 
 
-def test_a_scout_switches_a_run_that_still_improves():
+def test_a_trial_switches_a_run_that_still_improves():
     callback, data = HybridOptimization(patience=45), collocation(fresh=True, steps=400)
     hybrid, adam = long_fit(Physics, data, callback, 300), long_fit(Physics, data, None, 1500)
     switch = callback.events[0]
@@ -74,20 +74,19 @@ def test_a_scout_switches_a_run_that_still_improves():
     assert loss_of(hybrid) < 0.03 * loss_of(adam)
 
 
-def test_a_scout_that_is_not_followed_leaves_no_trace_and_keeps_to_its_share():
+def test_a_shadow_that_loses_leaves_no_trace_and_keeps_to_its_share():
     def make():
         return Regressor(perceptron([6, 16, 2], "tanh"), lr=1e-2)
 
     x, y = zoo.regression(8192)
     data, callback = Rows(x, y + 0.3 * torch.randn_like(y)).loader(128), HybridOptimization()
     assert_same_weights(long_fit(make, data, callback, 400), long_fit(make, data, None, 400))
-    scout = callback.state_dict()["controller"]["scout"]
-    assert scout["remedy"] == "residual"
-    assert 20 < scout["work"] <= 0.03 * constants.SCOUT_HORIZON
+    assert [(trial.arms[1].method, trial.winner.method) for trial in callback.trials[:1]] == [("residual", "optimizer")]
+    assert 20 < callback.summary()["extra_work"] <= 0.03 * 5000
 
 
 @pytest.mark.filterwarnings("error:HybridOptimization")
-def test_a_scout_that_fails_says_nothing():
+def test_a_failure_in_a_trial_that_nobody_asked_for_says_nothing():
     class Unrepeatable(Regressor):
         def on_train_batch_start(self, batch, batch_idx):
             self.batch = batch
@@ -103,10 +102,10 @@ def test_a_scout_that_fails_says_nothing():
     callback = HybridOptimization()
     assert_same_weights(long_fit(make, loader(2048), callback, 200), long_fit(make, loader(2048), None, 200))
     assert callback.events == []
-    assert callback.state_dict()["controller"]["scout"]["retired"]
+    assert not callback.state_dict()["schedule"]["scouting"]
 
 
-def test_the_budget_ends_a_phase_and_says_that_it_still_paid(caplog, small_budget):
+def test_the_budget_ends_an_intervention_and_says_that_it_still_paid(caplog, small_budget):
     caplog.set_level("INFO", "lightning.pytorch.utilities.rank_zero")
     callback = HybridOptimization()
     fit(stalling_physics(), collocation(), callback, max_epochs=4)
@@ -155,23 +154,29 @@ def test_the_residual_subspace_refuses_a_loss_without_squares_at_once():
     assert (module.global_step, kinds(callback)) == (0, [])
 
 
-def test_a_scout_starts_again_from_the_first_weights_where_adam_has_found_a_poor_minimum(monkeypatch):
+def test_a_trial_from_the_first_weights_leaves_a_poor_minimum():
     class Pinn(Regressor):
         def loss(self, batch):
             return equation.loss(self.network, batch)
 
-    monkeypatch.setattr(constants, "DWELL", 150)
     equation, callback = Reaction(inner=100, initial=32, boundary=16, fresh=True), HybridOptimization()
     batches, test = equation.data()
     # The equation holds wherever u = 0, and from these first weights Adam heads there.
     torch.random.manual_seed(2)
-    fit(module := Pinn(equation.model(), lr=3e-3), batches, callback, StopAt(450), max_steps=100_000, precision=64)
-    switches = [event.details["remedy"] for event in callback.events if event.kind.startswith("switch")]
-    assert switches[:3] == ["rotated", "rotated", "residual"]
+    fit(
+        module := Pinn(equation.model(), lr=3e-3),
+        batches,
+        callback,
+        StopAfterRemedy(60),
+        StopAt(900),
+        max_steps=100_000,
+        precision=64,
+    )
+    assert "rewind" in kinds(callback)
     assert equation.score(module.network, test) < 0.2
 
 
-def test_no_scout_draws_from_the_modules_own_iterator():
+def test_no_trial_draws_from_the_modules_own_iterator():
     class Drawing(Regressor):
         def on_train_start(self):
             self.extra = iter(loader(32 * 400))

@@ -1,4 +1,4 @@
-"""The count of work, and the brake. Sleeps make the clock disagree by far more than any processor could."""
+"""The count of work, and its correction. Sleeps make the clock disagree by far more than any processor could."""
 
 import time
 
@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from hybrid_opt import HybridOptimization
+from hybrid_opt.curvature import cost
 from hybrid_opt.runtime import cost_correction, prices
 from hybrid_opt.runtime.batches import Kept
-from hybrid_opt.curvature import cost
 from tests.training import Parity, Regressor, StopAt, fit, kinds, loader, parity_loader
 
 
@@ -26,7 +26,7 @@ def test_the_meter_counts_operations_by_their_size():
 
 
 @pytest.mark.parametrize("deterministic", [False, True])
-def test_the_brake_corrects_the_count_unless_the_run_must_repeat(deterministic, monkeypatch):
+def test_the_clock_corrects_the_count_unless_the_run_must_repeat(deterministic, monkeypatch):
     def slow(module, batch):
         time.sleep(0.2)
         return module.loss(batch)
@@ -46,8 +46,7 @@ def test_a_probe_of_a_large_model_uses_part_of_the_batch(monkeypatch):
         sizes.append(len(batch[0]))
         return module.loss(batch)
 
-    monkeypatch.setattr(prices, "_LARGE_BYTES", 1000)
-    monkeypatch.setattr(prices, "_PART_BYTES", 500)
+    monkeypatch.setattr(prices, "_GRAPH_BYTES", 500)
     sizes, callback = [], HybridOptimization("monitor", loss_fn=counting)
     fit(
         Regressor(nn.Sequential(nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 2))), loader(256, 128), callback, max_steps=1

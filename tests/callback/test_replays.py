@@ -12,10 +12,10 @@ from torch.nn.utils.rnn import pack_sequence
 from torch.utils.data import DataLoader
 
 from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian
-from hybrid_opt.runtime.batches import copy_batch
-from hybrid_opt.runtime.isolation import isolated
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.constant import constant_in, has_constant
+from hybrid_opt.runtime.batches import copy_batch
+from hybrid_opt.runtime.isolation import isolated
 from hybrid_opt.solver.step import Stepper
 from hybrid_opt.tasks.networks import perceptron
 from tests import zoo

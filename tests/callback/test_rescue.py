@@ -85,7 +85,7 @@ def test_healthy_training_is_not_touched(seed):
 def test_pure_noise_is_not_made_worse():
     x, y = torch.randn(8192, 6), torch.randn(8192, 2)
     adam, hybrid, callback = pair(deep_sigmoid, Rows(x, y).loader(128), 300)
-    assert "switch_to_sigmasvd" in kinds(callback)
+    assert callback.trials[0].arms[1].method == "factored"
     assert hybrid.loss((x, y)) < 1.002 * adam.loss((x, y))
 
 
@@ -99,22 +99,22 @@ def test_a_warm_up_from_zero_is_not_a_stall():
 
 
 @pytest.mark.parametrize("by_limit", [True, False])
-def test_a_fit_never_ends_on_an_unconfirmed_step(by_limit):
-    class Spy(lightning.Callback):
-        def on_train_batch_end(self, trainer, module, *args):
-            if not callback.summary()["sigmasvd_steps"]:
-                self.weights = vector(module.parameters())
-                self.moments = trainer.optimizers[0].state[module.network[0].weight]["exp_avg"].clone()
-            elif by_limit:
-                trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + 2 - callback.summary()["sigmasvd_steps"]
-            trainer.should_stop = not by_limit and callback.summary()["sigmasvd_steps"] == 2
+def test_a_fit_never_ends_on_unchecked_damage(by_limit):
+    class Vandal(lightning.Callback):
+        def on_train_batch_start(self, trainer, module, *args):
+            if callback.summary()["sigmasvd_steps"] == 5:
+                self.good = callback.state_dict()["guard"]["good"]
+                module.network[-1].weight.data += 100
+            if callback.summary()["sigmasvd_steps"] == 5 and by_limit:
+                trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + 1
+            trainer.should_stop = not by_limit and hasattr(self, "good")
 
-    callback, spy, module = HybridOptimization(), Spy(), deep_sigmoid()
-    noise = Rows(torch.randn(16384, 6), torch.randn(16384, 2)).loader(128)
-    trainer = fit(module, noise, callback, spy, max_steps=200)
-    assert kinds(callback)[-3:] == ["rollback", "switch_to_adam", "back_off"]
-    assert torch.equal(vector(module.parameters()), spy.weights)
-    assert torch.equal(trainer.optimizers[0].state[module.network[0].weight]["exp_avg"], spy.moments)
+    callback, vandal, module = HybridOptimization(subspace="factored"), Vandal(), deep_sigmoid()
+    trainer = fit(module, loader(16384, 128), vandal, callback, max_steps=200)
+    assert kinds(callback)[-3:] == ["rollback", "switch_to_adam", "unchecked"]
+    assert torch.equal(vector(module.parameters()), vector(vandal.good["params"]))
+    moments = trainer.optimizers[0].state[module.network[0].weight]["exp_avg"]
+    assert torch.equal(moments, vandal.good["optimizer"][0]["exp_avg"])
 
 
 def test_damage_after_the_handback_is_rolled_back():
@@ -123,15 +123,15 @@ def test_damage_after_the_handback_is_rolled_back():
             if "switch_to_adam" in kinds(callback) and not hasattr(self, "before"):
                 self.before = final_loss(module)
                 trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + 50
-                module.network[-1].bias.data += 100
+                module.network[-1].weight.data += 100
 
-    callback, vandal, module = HybridOptimization(subspace="factored"), Vandal(), deep_sigmoid()
+    callback, vandal, module = HybridOptimization(subspace="factored"), Vandal(), saddle()
     fit(module, loader(4096, 128), callback, vandal, max_steps=500)
-    assert any("Adam lost ground" in event.reason for event in callback.events)
+    assert any("Adam steps did harm" in event.reason for event in callback.events)
     assert final_loss(module) < 2 * vandal.before
 
 
-def test_the_handback_scales_adams_step_and_hides_that_from_the_module():
+def test_the_handback_scales_adams_step_and_hides_that_from_the_module(monkeypatch):
     class Watching(Regressor):
         def on_before_optimizer_step(self, optimizer):
             self.rates.add(optimizer.param_groups[0]["lr"])
@@ -141,8 +141,13 @@ def test_the_handback_scales_adams_step_and_hides_that_from_the_module():
             moved = vector(self.parameters()) - self.start
             self.ratios.append(float(moved.norm() / vector(p.grad for p in self.parameters()).norm()))
 
-    module, callback = Watching(saddle().network, lambda m: torch.optim.SGD(m.parameters(), 0.1)), HybridOptimization()
+    module, callback = (
+        Watching(saddle().network, lambda m: torch.optim.SGD(m.parameters(), 0.1)),
+        HybridOptimization(subspace="factored", budget=0),
+    )
     module.rates, module.ratios = set(), []
+    # A handback that no trial has vouched for starts at the bottom of the ramp.
+    monkeypatch.setattr("hybrid_opt.policy.budget.LEAST_BUDGET", 300)
     fit(module, loader(4096, 64), callback, max_steps=400)
     assert module.rates == {0.1}
     for scale in (1 / 32, 1 / 4, 1):
@@ -171,7 +176,7 @@ def test_data_that_drifts_after_a_rescue_is_still_learnt():
     assert hybrid.loss((x[-999:], y[-999:])) < 0.5 * saddle().loss((x, y))
 
 
-def test_weight_decay_is_part_of_what_a_full_batch_phase_minimizes():
+def test_weight_decay_is_part_of_what_full_batch_steps_minimize():
     x, y = zoo.regression(32, torch.float64)
     module = Regressor(torch.nn.Linear(6, 2, bias=False), lambda m: torch.optim.Adam(m.parameters(), weight_decay=0.5))
     fit(module, DataLoader([(x, y)] * 4, batch_size=None), HybridOptimization("always"), max_epochs=1, precision=64)

@@ -25,7 +25,7 @@ def test_importing_the_package_loads_nothing_and_the_optimizer_needs_no_lightnin
 import sys, hybrid_opt
 assert "torch" not in sys.modules
 hybrid_opt.SigmaSVD, hybrid_opt.reduced_hessian
-import hybrid_opt.policy.controller
+import hybrid_opt.policy.switches
 assert not {"lightning", "wandb", "scipy", "plotly"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
@@ -204,7 +204,8 @@ def test_every_logger_gets_the_scalars():
     own = ("loss", "grad_norm", "phase", "switches", "rollbacks", "adam_scale", "step_size", "step_norm")
     curvature = ("eigenvalue_min", "eigenvalue_max", "negative_share", "decrement")
     expected = {f"hybrid/{name}" for name in own} | {f"hybrid_curvature/{name}" for name in curvature}
-    assert names == expected | {"hybrid_steps/factored"}
+    trials = {f"hybrid_trials/{name}" for name in ("count", "incumbent_score", "challenger_score")}
+    assert names == expected | trials | {"hybrid_steps/factored"}
     with open("logs/lightning_logs/version_0/metrics.csv") as file:
         assert names <= set(file.readline().strip().split(","))
     steps = [step for step, _ in loggers[0].rows]

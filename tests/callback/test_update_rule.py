@@ -10,8 +10,8 @@ from torch import nn, optim
 from torch.nn import functional
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.runtime.audit import altered
 from hybrid_opt.reporting.record import read_runs
+from hybrid_opt.runtime.audit import altered
 from hybrid_opt.tasks.networks import perceptron
 from tests import zoo
 from tests.oracles import vector
@@ -114,8 +114,8 @@ def test_every_subspace_leaves_masked_rows_padding_and_unused_parameters_alone(s
     assert torch.equal(watched(), before)
 
 
-def test_a_rescue_and_a_stint_keep_to_a_mask():
-    for module, data, steps in ((deep_sigmoid(), loader(4096, 128), 130), (Parity(), parity_loader(200), 200)):
+def test_a_rescue_and_rotated_steps_keep_to_a_mask():
+    for module, data, steps in ((deep_sigmoid(), loader(4096, 128), 170), (Parity(), parity_loader(250), 250)):
         weight, callback = module.network[0].weight, HybridOptimization()
         rows = weight[:2].clone()
         weight.register_hook(lambda gradient: gradient * (torch.arange(len(gradient)) > 1)[:, None])
@@ -303,7 +303,7 @@ class Replacing(lightning.Callback):
             trainer.optimizers = [self.make(module.parameters())]
 
 
-@pytest.mark.parametrize("epoch", [1, 2], ids=["before a phase", "in a phase"])
+@pytest.mark.parametrize("epoch", [1, 2], ids=["before an intervention", "in one"])
 def test_a_replaced_optimizer_is_followed(epoch):
     module, callback = saddle(), HybridOptimization()
     fit(module, loader(256), Replacing(epoch, optim.Adam), callback, max_epochs=12)
@@ -386,12 +386,12 @@ def test_what_cannot_be_steered_can_be_watched(make, tmp_path):
     assert rows[-1]["loss"] > 0 < rows[-1]["grad_norm"]
 
 
-def test_a_layer_that_a_hook_slows_under_sgd_stays_slow_in_a_stint():
+def test_a_layer_that_a_hook_slows_under_sgd_stays_slow_in_rotated_steps():
     module, callback = Parity(lambda module: optim.SGD(module.parameters(), 0.01)), HybridOptimization()
     weight = module.network[0].weight
     start = weight.clone()
     weight.register_hook(lambda gradient: gradient / 1000)
-    fit(module, parity_loader(150), callback, StopAt(150), max_steps=2000)
+    fit(module, parity_loader(450), callback, StopAt(450), max_steps=20_000)
     assert callback.summary()["rotated_steps"] > 50
     assert (weight - start).abs().max() < 1e-3
 

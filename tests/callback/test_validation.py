@@ -150,7 +150,7 @@ def test_a_name_that_is_not_logged_is_an_error_that_lists_those_that_are():
         train(Validated, HybridOptimization(guard="val_los"))
 
 
-class StopInPhase(lightning.Callback):
+class StopInIntervention(lightning.Callback):
     """As `max_time` does."""
 
     def __init__(self, callback, steps):
@@ -164,7 +164,7 @@ class StopInPhase(lightning.Callback):
 @pytest.mark.parametrize("ending", ["stopped", "early stopping"])
 def test_the_best_and_the_last_checkpoint_have_passed(adam, ending, weights_only):
     callback = HybridOptimization()
-    stopper = StopInPhase(callback, 1) if ending == "stopped" else EarlyStopping("val_loss", patience=60)
+    stopper = StopInIntervention(callback, 1) if ending == "stopped" else EarlyStopping("val_loss", patience=60)
     best = ModelCheckpoint("best", monitor="val_loss", save_weights_only=weights_only)
     last = ModelCheckpoint("last", save_on_train_epoch_end=True, save_weights_only=weights_only)
     module = train(Validated, callback, stopper, best, last, data=batches(FEW), max_steps=600)
@@ -175,7 +175,7 @@ def test_the_best_and_the_last_checkpoint_have_passed(adam, ending, weights_only
     assert module.held_out() < 1.15 * adam
 
 
-def test_a_checkpoint_in_a_phase_holds_checked_weights_and_resumes_from_the_live_ones():
+def test_a_checkpoint_in_an_intervention_holds_checked_weights_and_resumes_from_the_live_ones():
     class Spy(lightning.Callback):
         def on_train_batch_end(self, trainer, module, *args):
             live[trainer.global_step] = vector(module.parameters())
@@ -207,8 +207,8 @@ def test_a_rescue_that_helps_validation_is_kept_and_resumes_exactly():
     module = train(make, callback, saver, **options)
     assert final_loss(module) < 0.6 * final_loss(make())
     assert "unchecked" not in kinds(callback)
-    assert torch.load("saved/epoch=2.ckpt")["callbacks"]["HybridOptimization"]["guard"]["validated"]
-    assert_same_weights(train(make, HybridOptimization(), ckpt_path="saved/epoch=2.ckpt", **options), module)
+    assert torch.load("saved/epoch=3.ckpt")["callbacks"]["HybridOptimization"]["validation"]["validated"]
+    assert_same_weights(train(make, HybridOptimization(), ckpt_path="saved/epoch=3.ckpt", **options), module)
 
 
 def test_a_large_fall_without_validation_is_mentioned_once(caplog):
@@ -239,7 +239,7 @@ def test_a_constant_in_the_metric_does_not_hide_the_harm(adam):
     assert train(Shifted, HybridOptimization()).held_out() < 1.1 * adam
 
 
-def test_a_fit_does_not_end_worse_than_a_remedy_has_been():
+def test_a_fit_does_not_end_worse_than_an_intervention_has_been():
     class Spoiling(lightning.Callback):
         def on_train_batch_start(self, trainer, module, batch, batch_idx):
             if "switch_to_adam" in kinds(callback):

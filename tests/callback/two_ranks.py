@@ -118,13 +118,13 @@ def main():
     torch.set_num_threads(1)
     rank, results = int(os.environ["LOCAL_RANK"]), {}
     for i, subspace in enumerate(zoo.SUBSPACES):
-        results[f"subspace {i}"] = train(training.saddle, HybridOptimization("auto", subspace, 16), 32, damage_at=26)
+        results[f"subspace {i}"] = train(training.saddle, HybridOptimization("auto", subspace, 16), 50, damage_at=44)
     saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
     results["unbroken"] = train(
-        training.deep_sigmoid, HybridOptimization(record="."), -1, saver, enable_checkpointing=True, max_epochs=7
+        training.deep_sigmoid, HybridOptimization(record="."), -1, saver, enable_checkpointing=True, max_epochs=8
     )
     results["resumed"] = train(
-        training.deep_sigmoid, HybridOptimization(), -1, max_epochs=7, ckpt_path="saved/epoch=3.ckpt"
+        training.deep_sigmoid, HybridOptimization(), -1, max_epochs=8, ckpt_path="saved/epoch=4.ckpt"
     )
     for kind in ("nan", "none", "memory", "memory in the search"):
         results[kind] = train(training.Regressor, HybridOptimization("always", loss_fn=failing_on_rank_1(kind)), 6)

@@ -67,7 +67,7 @@ def awkward():
         found[name] = always(name, training.loader(), coarse_dim=None if name == "residual" else 8, **options)
     found["krylov"] = always("krylov", training.full_batch(1), coarse_dim=6, **options)
     found["secant"] = train(Smooth(tanh_network(1), training.fading), training.full_batch(20), 200, enough=2, **options)
-    found["rotated"] = train(training.Parity(), training.parity_loader(90), 2000, training.StopAt(90), **options)
+    found["rotated"] = train(training.Parity(), training.parity_loader(100), 2000, training.StopAt(100), **options)
     found["restart"] = train(training.deep_sigmoid(), training.loader(4096, 128), 200, enough=8, **options)
     hardware.has_float64 = True
     precise_dtype.cache_clear()
@@ -78,18 +78,17 @@ def resumed():
     """A checkpoint is read onto the CPU."""
     found = {}
     for name, make, data, epoch in (
-        ("phase", training.saddle, training.loader(256, 32), 1),
-        ("stint", training.Parity, training.parity_loader(20), 3),
+        ("factored", training.saddle, training.loader(256, 32), 3),
+        ("trial", training.Parity, training.parity_loader(20), 2),
+        ("rotated", training.Parity, training.parity_loader(20), 4),
     ):
-        saver, stop = (
-            ModelCheckpoint(name, "{epoch}", save_top_k=-1),
-            training.StopAt(len(data) * (epoch + 1) + (6 if name == "phase" else 20)),
-        )
+        saver = ModelCheckpoint(name, "{epoch}", save_top_k=-1)
+        stop = training.StopAt(len(data) * (epoch + 1) + (6 if name == "factored" else 30))
         training.fit(make(), data, HybridOptimization(), saver, stop, max_steps=2000, enable_checkpointing=True)
         path = f"{name}/epoch={epoch}.ckpt"
-        stored = torch.load(path)["callbacks"]["HybridOptimization"]["controller"]
-        assert stored[name]
-        found[name] = train(make(), data, 2000, stop, ckpt_path=path) | {"before": stored["ledger"]["accounts"]}
+        stored = torch.load(path)["callbacks"]["HybridOptimization"]
+        assert stored["schedule"]["trial"] if name == "trial" else stored["steering"]["incumbent"]["method"] == name
+        found[name] = train(make(), data, 2000, stop, ckpt_path=path) | {"before": stored["journal"]["steps"]}
     return found
 
 

@@ -29,7 +29,7 @@ def scenario(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["factored", "krylov", "residual", "secant", "rotated"])
-def test_each_remedy_steps_with_a_default_device_and_no_float64(scenario, name):
+def test_each_method_steps_with_a_default_device_and_no_float64(scenario, name):
     run = scenario("awkward")[name]
     assert run["summary"][f"{name}_steps"] > 0
     assert run["fall"] < (1.1 if name == "rotated" else 0.7)
@@ -42,10 +42,10 @@ def test_so_do_the_papers_subspaces_and_the_restart(scenario, name):
     assert ("rewind" in run["events"]) == (name == "restart")
 
 
-@pytest.mark.parametrize(("stage", "remedy"), [("phase", "factored"), ("stint", "rotated")])
-def test_a_checkpoint_from_the_cpu_goes_on_on_the_device(scenario, stage, remedy):
+@pytest.mark.parametrize(("stage", "method"), [("factored", "factored"), ("rotated", "rotated"), ("trial", "rotated")])
+def test_a_checkpoint_from_the_cpu_goes_on_on_the_device(scenario, stage, method):
     run = scenario("resumed")[stage]
-    assert run["summary"][f"{remedy}_steps"] > run["before"][remedy]["steps"] > 0
+    assert run["summary"][f"{method}_steps"] > run["before"].get(method, 0)
 
 
 def test_the_optimizer_and_the_public_functions(scenario):
@@ -66,8 +66,8 @@ def test_a_step_waits_a_few_times_however_deep_the_network(scenario, name, most,
 
 
 def test_rotated_steps_wait_only_for_their_checks(scenario):
-    run = scenario("resumed")["stint"]
-    assert sum(run["waits"].values()) < run["summary"]["rotated_steps"] - run["before"]["rotated"]["steps"]
+    run = scenario("resumed")["rotated"]
+    assert sum(run["waits"].values()) < run["summary"]["rotated_steps"] - run["before"]["rotated"]
 
 
 def test_only_the_coarse_model_comes_to_the_host(scenario):

@@ -1,110 +1,115 @@
-"""What every remedy that replays the loss promises, on each kind of problem that it applies to."""
+"""What every method promises, on each kind of problem that it applies to."""
 
 import pytest
 import torch
-from torch.nn import functional
 
-from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.callback.schema import SCHEMA
 from hybrid_opt.curvature.vectors import assign
 from hybrid_opt.errors import NonFiniteError
-from hybrid_opt.formats import from_plain, to_plain
-from hybrid_opt.methods.choice import NAMES, Choice
-from hybrid_opt.methods.rotated import Rotated
-from tests import zoo
+from hybrid_opt.methods.method import Arm, NewtonType
+from hybrid_opt.methods.registry import METHODS
+from tests.bench import STUCK, Bench
 from tests.oracles import vector
 
-CASES = [("factored", False), ("residual", False), ("krylov", True), ("residual", True), ("secant", True)]
+# So a new method is tested without a line here.
+with torch.random.fork_rng():
+    APPLYING = [(method, exact) for exact in (False, True) for method in Bench(exact).methods.applying(STUCK)]
+CASES = [(method.name, exact) for method, exact in APPLYING]
+SEARCHING = [(method.name, exact) for method, exact in APPLYING if isinstance(method, NewtonType) and not method.opens]
 
 
-class Bench:
-    def __init__(self, name, exact, dtype=torch.float64):
-        torch.manual_seed(0)
-        self.model, self.data, self.fault = zoo.mlp().to(dtype), zoo.regression(32, dtype), None
-        self.params, self.generator, choice = list(self.model.parameters()), torch.Generator(), Choice("auto", 8, None)
-        self.problem = choice.examine(Objective(self.params, self.loss), exact, choosing=True)
-        self.offered = choice.remedies(self.problem, choice.prober(self.problem, self.generator), self.generator)
-        self.remedy = next(remedy for remedy in self.offered if remedy.name == name)
-
-    def loss(self):
-        loss = functional.mse_loss(self.model(self.data[0]), self.data[1])
-        return self.fault(loss) if self.fault else loss
-
-    def propose(self):
-        self.objective = Objective(self.params, self.loss, pass_seconds=self.problem.pass_seconds)
-        return self.remedy.step(self.objective)
-
-    def advance(self, steps):
-        for _ in range(steps):
-            assign(self.params, self.propose().point)
+def begun(name, exact, **options):
+    """From weights that are far worse than the first ones, so that a restart has something to gain too."""
+    bench = Bench(exact, **options)
+    bench.module[0].weight.data *= -8
+    bench.module[-1].weight.data *= 30
+    bench.module[-1].bias.data += (bench.data[1] - bench.module(bench.data[0])).mean(0).detach()
+    return bench, bench.methods[name].begin(STUCK)
 
 
-def test_the_cases_are_all_that_is_offered():
-    offered = {(remedy.name, exact) for exact in (False, True) for remedy in Bench("residual", exact).offered}
-    assert offered == set(CASES)
-    assert {name for name, _ in CASES} == set(NAMES) - {Rotated.name}
+def test_every_method_is_among_the_cases():
+    assert {name for name, _ in CASES} == {kind.name for kind in METHODS}
 
 
 @pytest.mark.parametrize(("name", "exact"), CASES)
-class TestEveryRemedy:
+class TestEveryMethod:
     @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-    def test_proposes_a_lower_loss_and_touches_nothing(self, name, exact, dtype):
-        bench = Bench(name, exact, dtype)
-        start, before, randomness = vector(bench.params), bench.loss(), torch.get_rng_state()
-        proposal = bench.propose()
-        assert torch.equal(vector(bench.params), start)
+    def test_lowers_the_loss_and_touches_only_the_weights(self, name, exact, dtype):
+        bench, arm = begun(name, exact, dtype=dtype)
+        before, randomness = bench.loss(), torch.get_rng_state()
+        bench.step(arm, 3)
+        assert bench.loss() < before
         assert torch.equal(torch.get_rng_state(), randomness)
         assert all(param.grad is None for param in bench.params)
-        assert proposal.norm == pytest.approx(float(proposal.point.dist(start)), rel=1e-4)
-        assign(bench.params, proposal.point)
-        assert bench.loss() < before
+        assert not bench.optimizer.state
+        assert bench.optimizer.param_groups[0]["lr"] == 1e-2
 
-    def test_charges_about_what_its_terms_say(self, name, exact):
-        bench = Bench(name, exact)
-        bench.advance(2)
-        assert bench.objective.passes > 3
-        if stated := bench.remedy.terms.step:
-            assert 0.4 < bench.objective.passes / stated < 2.5
+    def test_charges_for_its_work(self, name, exact):
+        bench, arm = begun(name, exact)
+        bench.step(arm)
+        bench.runtime.take_work()
+        bench.step(arm)
+        assert 0.5 + arm.terms.added < bench.runtime.take_work() < 200
 
     def test_goes_on_exactly_from_its_stored_state(self, name, exact):
-        bench, twin = Bench(name, exact), Bench(name, exact)
-        bench.advance(2)
-        torch.save(to_plain(bench.remedy.state), "state.pt")
-        twin.remedy.state = from_plain(type(twin.remedy.state), torch.load("state.pt", weights_only=True))
-        twin.generator.set_state(bench.generator.get_state())
+        (bench, arm), (twin, _) = begun(name, exact), begun(name, exact)
+        bench.step(arm, 2)
+        torch.save(SCHEMA.dump(arm), "arm.pt")
+        loaded = SCHEMA.load(Arm, torch.load("arm.pt", weights_only=True))
+        twin.draw(), twin.draw()
+        twin.runtime.state.generator.set_state(bench.runtime.state.generator.get_state())
         assign(twin.params, vector(bench.params))
-        assert torch.equal(twin.propose().point, bench.propose().point)
+        bench.step(arm), twin.step(loaded)
+        assert torch.equal(vector(twin.params), vector(bench.params))
 
     def test_still_descends_after_a_rollback(self, name, exact):
-        bench = Bench(name, exact)
+        bench, arm = begun(name, exact)
         start, before = vector(bench.params), bench.loss().item()
-        bench.advance(2)
+        bench.step(arm, 2)
         assign(bench.params, start)
-        bench.remedy.retreat()
-        bench.advance(1)
+        bench.methods[name].retreat(arm)
+        bench.step(arm, 3)
         assert bench.loss() < before
 
-    def test_never_proposes_a_point_outside_the_domain(self, name, exact):
-        bench = Bench(name, exact)
-        start = vector(bench.params)
-        bench.fault = lambda loss: loss * (torch.nan if vector(bench.params).dist(start) > 0.2 else 1)
-        assert bench.propose().point.dist(start) <= 0.2
-
-    def test_names_a_loss_that_is_not_finite(self, name, exact):
-        bench = Bench(name, exact)
-        bench.fault = lambda loss: loss * torch.nan
-        with pytest.raises(NonFiniteError):
-            bench.propose()
+    def test_leaves_a_parameter_alone_that_the_users_hooks_alter(self, name, exact):
+        bench, arm = begun(name, exact)
+        bench.runtime.state.objections, bench.runtime.state.exempt = {0: "masked"}, [0]
+        first, start = bench.params[0].clone(), vector(bench.params)
+        bench.step(arm, 2)
+        assert torch.equal(bench.params[0], first)
+        assert not torch.equal(vector(bench.params), start)
 
     def test_restores_the_weights_when_interrupted(self, name, exact):
-        bench = Bench(name, exact)
+        bench, arm = begun(name, exact)
         start = vector(bench.params)
 
         def interrupt(loss):
-            if not torch.equal(vector(bench.params), start):
+            if (name, exact) not in SEARCHING or not torch.equal(vector(bench.params), start):
                 raise KeyboardInterrupt
             return loss
 
         bench.fault = interrupt
         with pytest.raises(KeyboardInterrupt):
-            bench.propose()
+            bench.step(arm)
         assert torch.equal(vector(bench.params), start)
+
+
+@pytest.mark.parametrize(("name", "exact"), SEARCHING)
+class TestEverySearch:
+    def test_reports_the_length_of_its_step(self, name, exact):
+        bench, arm = begun(name, exact)
+        start = vector(bench.params)
+        assert bench.step(arm).norm == pytest.approx(float(vector(bench.params).dist(start)), rel=1e-4)
+
+    def test_never_goes_outside_the_domain(self, name, exact):
+        bench, arm = begun(name, exact)
+        start = vector(bench.params)
+        bench.fault = lambda loss: loss * (torch.nan if vector(bench.params).dist(start) > 0.2 else 1)
+        bench.step(arm)
+        assert vector(bench.params).dist(start) <= 0.2
+
+    def test_names_a_loss_that_is_not_finite(self, name, exact):
+        bench, arm = begun(name, exact)
+        bench.fault = lambda loss: loss * torch.nan
+        with pytest.raises(NonFiniteError):
+            bench.step(arm)

@@ -3,11 +3,11 @@ import torch
 
 from hybrid_opt.curvature.frames import Frame
 from hybrid_opt.formats import from_plain, to_plain
-from hybrid_opt.methods.rotated import Rotated, RotatedState, natural_rate, plan
+from hybrid_opt.solver.rotation import Rotation, RotationState, natural_rate, plan
 
 
-def remedy(*ranks):
-    return Rotated(RotatedState(list(ranks)), torch.Generator().manual_seed(0))
+def rotation(*ranks):
+    return Rotation(RotationState(list(ranks)), torch.Generator().manual_seed(0))
 
 
 def turn(size):
@@ -30,7 +30,7 @@ def test_a_frame_is_orthogonal_and_leads_with_the_singular_vectors(rank):
 
 def test_without_frames_it_is_adam_with_a_warm_up():
     param = torch.zeros(4, 3, dtype=torch.float64)
-    adam, rotated = torch.optim.Adam([param], lr=1, betas=(0.95, 0.95), eps=0), remedy(0)
+    adam, rotated = torch.optim.Adam([param], lr=1, betas=(0.95, 0.95), eps=0), rotation(0)
     for count in range(1, 6):
         before, param.grad = param.clone(), torch.randn_like(param)
         adam.step()
@@ -39,7 +39,7 @@ def test_without_frames_it_is_adam_with_a_warm_up():
 
 def test_a_steady_gradient_gives_its_polar_factor():
     """In the singular vectors the gradient is diagonal, and Adam's update takes each entry to 1."""
-    left, right, rotated = turn(4), turn(4), remedy(4)
+    left, right, rotated = turn(4), turn(4), rotation(4)
     for _ in range(300):
         gradient = left * torch.tensor([1, 0.3, 0.1, 0.03]) @ right.T
         (step,) = rotated.directions({0: gradient + 1e-4 * torch.randn_like(gradient)})
@@ -48,7 +48,7 @@ def test_a_steady_gradient_gives_its_polar_factor():
 
 def test_it_descends_a_turned_valley_that_holds_adam_up():
     def final_loss(rank):
-        weights, rotated = start.clone(), remedy(rank)
+        weights, rotated = start.clone(), rotation(rank)
         for step in range(300):
             noisy = curvature @ weights + 0.01 * root @ torch.randn_like(weights)
             weights -= 0.05 * (1 - step / 300) * rotated.directions({0: noisy})[0]
@@ -63,7 +63,7 @@ def test_it_descends_a_turned_valley_that_holds_adam_up():
 @pytest.mark.parametrize("shape", [(), (5,), (1, 7), (7, 1), (9, 2, 3, 3), (40, 30)])
 @pytest.mark.parametrize("scale", [0.0, 1e-30, 1.0])
 def test_any_shape_and_scale_gives_a_bounded_step(shape, scale):
-    rotated = remedy(*plan([torch.zeros(shape)], 1.0)[0])
+    rotated = rotation(*plan([torch.zeros(shape)], 1.0)[0])
     for _ in range(12):
         (step,) = rotated.directions({0: scale * torch.randn(shape)})
         assert step.shape == shape
@@ -72,17 +72,17 @@ def test_any_shape_and_scale_gives_a_bounded_step(shape, scale):
 
 
 def test_entries_that_get_no_gradient_stay_put():
-    rotated, mask = remedy(4), torch.rand(20, 9) < 0.7
+    rotated, mask = rotation(4), torch.rand(20, 9) < 0.7
     for _ in range(15):
         assert torch.equal(rotated.directions({0: torch.randn(20, 9) * mask})[0] != 0, mask)
 
 
 def test_it_goes_on_exactly_from_its_stored_state():
-    rotated, gradients = remedy(4), torch.randn(25, 20, 6)
+    rotated, gradients = rotation(4), torch.randn(25, 20, 6)
     for gradient in gradients[:13]:
         rotated.directions({0: gradient})
     torch.save(to_plain(rotated.state), "state.pt")
-    twin = Rotated(from_plain(RotatedState, torch.load("state.pt", weights_only=True)), torch.Generator())
+    twin = Rotation(from_plain(RotationState, torch.load("state.pt", weights_only=True)), torch.Generator())
     for gradient in gradients[13:]:
         assert torch.equal(twin.directions({0: gradient})[0], rotated.directions({0: gradient})[0])
 
