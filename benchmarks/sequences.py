@@ -113,21 +113,6 @@ class TemporalOrder(Puzzle):
         return functional.cross_entropy(network(batch[0]), batch[1])
 
 
-class Recall(Puzzle):
-    """Five pairs of a key and a value, then three of the keys with their values, which are predicted."""
-
-    def model(self) -> nn.Module:
-        return Decoder(vocabulary=32, length=15, width=32, layers=2)
-
-    def draw(self, size: int, generator: torch.Generator | None) -> Batch:
-        keys = torch.rand(size, 16, generator=generator).argsort(1)[:, :5]
-        pairs = torch.stack([keys, torch.randint(16, 32, (size, 5), generator=generator)], 2)
-        asked = pairs.take_along_dim(torch.rand(size, 5, 1, generator=generator).argsort(1)[:, :3], 1)
-        text, targets = torch.cat([pairs, asked], 1).flatten(1), torch.full((size, 15), IGNORED)
-        targets[:, 10::2] = asked[:, :, 1]
-        return text[:, :-1], targets
-
-
 class Pointer(Puzzle):
     """Eight digits and then a place. The answer is the digit there plus the next one, modulo 8."""
 

@@ -167,7 +167,6 @@ TASKS = {
     "induction": _plateau("Induction, transformer", sequences.Induction()),
     "adding": _plateau("Adding, LSTM", sequences.Adding(), ablations=("rotated",)),
     "temporal_order": _plateau("Temporal order, GRU", sequences.TemporalOrder()),
-    "recall": _plateau("Recall, transformer", sequences.Recall()),
     "pointer": _plateau("Pointer, transformer", sequences.Pointer(), set_aside=True),
     "delayed_xor": _plateau("Delayed XOR, LSTM", sequences.DelayedXor(), set_aside=True),
     "parity": _plateau("Sparse parity, MLP", sequences.Parity()),

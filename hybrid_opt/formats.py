@@ -52,8 +52,8 @@ def _typed(kind: Any, value: Any) -> Any:
 class Schema:
     """Dataclasses as plain data, under keys that do not follow their fields' names.
 
-    `keys` gives each class's keys, apart by spaces, with `key:field` where the two differ. A field that is not listed is
-    not stored. `untyped` gives the class of a field that is annotated with `Any`, from the stored data around it.
+    `keys` gives each class's keys, apart by spaces, with `key:field` where the two differ. A field that is not listed
+    is not stored. `untyped` gives the class of a field that is annotated with `Any`, from the stored data around it.
     """
 
     def __init__(self, keys: dict[type, str], untyped: Callable[[dict[str, Any]], type]) -> None:

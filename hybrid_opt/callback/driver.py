@@ -18,6 +18,7 @@ from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import Methods
+from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.monitor import WINDOW
@@ -51,9 +52,9 @@ class Driver:
         state.attach(optimizers)
         runtime = self.runtime = Runtime(state.runtime, replay, optimizers, ranks, state)
         methods = Methods(runtime, state.choice)
-        controller = self.controller = Controller(
-            state.schedule, journal, state.stalls, state.budget, state.steering, runtime, methods
-        )
+        allowance = Allowance(state.budget, journal, state.stalls, state.validation, runtime)
+        controller = Controller(state.schedule, journal, state.stalls, allowance, state.steering, runtime, methods)
+        self.controller = controller
         self.override, self.guard = UpdateOverride(runtime), Guard(state.guard, runtime, journal)
         validation_guard = ValidationGuard(state.validation, validation, runtime, journal, state.budget)
         self.switches = Switches(controller, self.guard, validation_guard, self.override.cancel)
@@ -241,11 +242,8 @@ class Driver:
         self.real_step.review()
         if state.validation.track and validation.due:
             self.faults.contained(self.switches.validate)
-        if control := validation.running_control:
-            self.controller.reserved = (control.until or 0) - self.journal.step
-            if self.controller.reserved <= 0:
-                self.faults.contained(self.switches.compare_with_control)
-        self.controller.reserved *= validation.running_control is not None
+        if validation.running_control:
+            self.faults.contained(self.switches.compare_with_control)
 
     def _close_window(self) -> None:
         state, runtime, step = self.state, self.runtime, self.journal.step

@@ -86,7 +86,7 @@ class Faults:
             return
         runtime.drop_batches(crowded)
         if unasked:
-            controller.stop_scouting()
+            controller.leave_healthy_run_alone()
             self.switches.validation.stop_control()
         elif permanent:
             runtime.second_order, runtime.replayable = False, runtime.replayable and second_order

@@ -105,7 +105,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     @property
     def trials(self) -> list[TrialRecord]:
-        """Every trial so far: its `step`, its `arms` (`method`, `rate`, `work` and `score`), and the `winner` of those."""
+        """Every trial so far: its `step`, its `arms` (`method`, `rate`, `work` and `score`) and its `winner`."""
         return list(self._state.journal.trials)
 
     @property

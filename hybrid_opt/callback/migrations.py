@@ -50,7 +50,7 @@ def _from_format_3(old: Stored) -> Stored:
         "stalls": stalls,
         "budget": controller.get("budget", {}),
         "runtime": _runtime(engine, guard),
-        "schedule": {"scouting": not controller.get("scout", {}).get("retired")},
+        "schedule": {"while_healthy": not controller.get("scout", {}).get("retired")},
         "steering": steering,
         "guard": {"good": _snapshot(guard["snapshot"]), "live": _snapshot(guard.get("live")), "kept_at": step - 1}
         | {"level": stalls["loss"], "latest": stalls["loss"]},

@@ -1,8 +1,8 @@
 """Changing what the user's optimizer step does, without changing when it runs.
 
 The optimizer always steps, so `global_step`, schedulers and checkpoints stay right, and its moments keep up with the
-gradients while another method moves the weights. The result of one of torch's own steps is overwritten. Any other step may
-project the weights, so there the method's result is written first, and the step runs at a learning rate of zero.
+gradients while another method moves the weights. The result of one of torch's own steps is overwritten. Any other
+step may project the weights, so there the method's result is written first, and the step runs at a rate of zero.
 """
 
 from collections.abc import Callable

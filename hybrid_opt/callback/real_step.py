@@ -120,8 +120,11 @@ class RealStep:
         if exhausted:
             controller.schedule.lost.clear()
             self.faults.contained(lambda: self.switches.hand_back("they find no lower loss"))
-        elif controller.left < 2 * max(work, 1.0):
-            total, pays = controller.budget.total, not controller.situation.stalled and self._steering.intervention.paid
+        elif controller.allowance.left < 2 * max(work, 1.0):
+            total, pays = (
+                controller.allowance.budget.total,
+                not controller.situation.stalled and self._steering.intervention.paid,
+            )
             why = f"the budget of {total:,.0f} steps' work is used up" + ", though they still paid" * pays
             self.faults.contained(lambda: self.switches.hand_back(why, budget=total, still_paid=pays))
 
@@ -143,7 +146,7 @@ class RealStep:
         self.follow_exemptions()
         if not self._steering.intervention and self._finds_inner_hooks():
             self.follow_exemptions()
-        self._controller.charge_trial(self._runtime.take_work())
+        self._controller.charge(self._runtime.take_work(), trial=True)
         return self._controller.schedule.trial is not None
 
     def follow_exemptions(self) -> None:

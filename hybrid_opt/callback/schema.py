@@ -41,7 +41,7 @@ _KEYS: dict[type, str] = {
     Monitor: """patience buckets width smooth_windows noisy merely_slow gradient_norm gradient_balance
         peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
     Budget: "multiple planned timed unpaid rivalry",
-    Schedule: "trial lost rest due next_choice scouting survey_due",
+    Schedule: "trial lost rest due next_choice while_healthy survey_due",
     Trial: """key step challenger start length patience margin opening opened real shadow start_losses exhausted
         waiting result earlier_lead""",
     Entry: "weights count work total losses",

@@ -52,8 +52,8 @@ class Diagnosis:
         """`known` holds what the run's history says. The less is wrong, the less is measured."""
         thorough = trouble not in ("routine", "slow")
         with usual_kernels():
-            loss, blind = baseline_loss(self._judge)
-        level = known.opening if blind is None else blind
+            loss, baseline = baseline_loss(self._judge)
+        level = known.opening if baseline is None else baseline
         learnt = gain(level, loss, known.floor) if math.isfinite(level) else -math.inf
         found = replace(known, now=Look(loss), learnt=learnt, home=self._home(), samples=self._samples())
         contented = learnt > MUCH_LEARNT and not thorough

@@ -66,7 +66,7 @@ class Terms:
 
 @dataclass
 class Arm:
-    """A method under way. `rate` multiplies the user's learning rate. The real run's arm has no `weights` of its own."""
+    """A method under way. `rate` multiplies the user's learning rate. Only a shadow has `weights` of its own."""
 
     method: str
     terms: Terms

@@ -10,7 +10,7 @@ LEAST_BUDGET = 2000.0
 # The work of one check, and how many a handback makes before they reach their longest interval.
 _CHECK_WORK, _EARLY_CHECKS = 2.0, 30
 # Of the fit's work. With the watching, and errors in the count, a run that gains nothing stays within 3%.
-_UNPAID_SHARE = 0.02
+_UNPAID_SHARE = 0.018
 # During an intervention, trials of its rivals take this share. Errors can fall as the fourth power of the time.
 _RIVAL_SHARE = 0.08
 # A switch is worth most early on, so those shares may draw ahead on the plan: this many steps, or counted seconds.
@@ -53,12 +53,11 @@ class Budget:
     def for_rivals(self, work: float, step_seconds: float) -> float:
         return _RIVAL_SHARE * max(work, self._horizon(step_seconds)) - self.rivalry
 
-    def for_scouting(self, work: float, step_seconds: float) -> float:
-        """While nothing is plainly wrong."""
+    def for_healthy_run(self, work: float, step_seconds: float) -> float:
         return _UNPAID_SHARE * max(work, self._horizon(step_seconds)) - self.unpaid
 
-    def for_looking(self, work: float, step_seconds: float) -> float:
-        return max(self.for_scouting(work, step_seconds), _LOOK_SECONDS / step_seconds - self.unpaid)
+    def for_trouble(self, work: float, step_seconds: float) -> float:
+        return max(self.for_healthy_run(work, step_seconds), _LOOK_SECONDS / step_seconds - self.unpaid)
 
     def for_plateau(self, work: float, step_seconds: float, steps: int, plain: bool) -> float:
         """After `steps` on it. It is `plain` if it cannot be the floor."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from hybrid_opt.methods.method import RATE_RATIO, Arm, Situation
 from hybrid_opt.methods.registry import Methods
-from hybrid_opt.policy.budget import Budget
+from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
 from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN
 from hybrid_opt.policy.stalls import Stalls
@@ -40,7 +40,7 @@ class Schedule:
     due: bool = False
     next_choice: float = 0.0
     # Whether a run that has not stalled gets trials. Nobody asked for those, so a failure only ends them.
-    scouting: bool = True
+    while_healthy: bool = True
     survey_due: bool = False
 
 
@@ -60,63 +60,44 @@ class Controller:
     schedule: Schedule
     journal: Journal
     stalls: Stalls
-    budget: Budget
+    allowance: Allowance
     steering: Steering
     runtime: Runtime
     methods: Methods
-    # Work that is promised elsewhere.
-    reserved: float = 0.0
 
     @property
     def situation(self) -> Situation:
         return self.stalls.situation(self.journal, self.steering.intervention)
 
-    @property
-    def left(self) -> float:
-        """The work that the cap still allows."""
-        return self.budget.left(self.journal.counts.extra_work, self.journal.step) - self.reserved
-
-    def credit(self, situation: Situation, looking: bool = False) -> float:
-        """The work that may be spent with no gain to show for it."""
-        budget, clock = self.budget, (self.journal.work, self.runtime.step_seconds)
-        credits = [budget.for_looking(*clock) if looking or situation.stalled else budget.for_scouting(*clock)]
-        if situation.plateau or self._is_plain(situation):
-            credits.append(budget.for_plateau(*clock, self.stalls.steps, self._is_plain(situation)))
-        return min(max(credits), self.left)
-
-    def _is_plain(self, situation: Situation) -> bool:
-        """Whether a stall cannot be the floor that noise sets."""
-        return (situation.stalled or situation.plateau) and (situation.unlearnt or self.runtime.problem.exact)
-
     def next_trial(self, ties_only: bool = False) -> Trial | None:
         """For the challenger that has waited longest among those that apply and can be afforded."""
-        situation, work, lost = self.situation, self.journal.work, self.schedule.lost
-        self.schedule.next_choice = (1 + _LENGTH_SHARE) * work
-        if self.journal.step < self.schedule.rest or not (
-            self.schedule.scouting or situation.stalled or situation.intervening
-        ):
+        situation, schedule, work = self.situation, self.schedule, self.journal.work
+        schedule.next_choice = (1 + _LENGTH_SHARE) * work
+        wanted = schedule.while_healthy or situation.stalled or situation.intervening
+        affordable = self.allowance.affords_trial(LEAST_TRIAL, situation, situation.plateau or situation.spent)
+        if self.journal.step < schedule.rest or not (wanted and affordable):
             return None
-        if not ((situation.intervening and situation.plateau) or situation.spent) and not self._affords(
-            LEAST_TRIAL, situation, 0.0
-        ):
-            return None
-        failing = situation.spent and not situation.plateau
-        resting = {key for key, when in lost.items() if work < (_SOON if failing else 2) * when}
-        waiting = [one for one in self._challengers(situation) if one.key not in resting]
-        for challenger in sorted(waiting, key=lambda one: lost.get(one.key, 0.0)):
-            arm = challenger.arm
-            length = max(arm.terms.trial, _LENGTH_SHARE * work * situation.intervening)
-            margin = self._margin(arm, situation, length)
-            search = situation.plateau and margin < 0
-            length *= _TIE_LENGTH if search else 1
-            if (margin < 0 or not ties_only) and self._affords(length + search * arm.terms.patience, situation, margin):
-                patient = situation.stalled and not search and (challenger.opening or not situation.intervening)
-                patience, start = arm.terms.patience if patient else 0.0, self.runtime.weights.snapshot()
-                arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
-                return Trial(
-                    challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening
-                )
+        spacing = _SOON if situation.spent and not situation.plateau else 2
+        for challenger in sorted(self._challengers(situation), key=lambda one: schedule.lost.get(one.key, 0.0)):
+            rested = work >= spacing * schedule.lost.get(challenger.key, 0.0)
+            if rested and (trial := self._trial(challenger, situation, ties_only)):
+                return trial
         return None
+
+    def _trial(self, challenger: Challenger, situation: Situation, ties_only: bool) -> Trial | None:
+        arm, terms = challenger.arm, challenger.arm.terms
+        length = max(terms.trial, _LENGTH_SHARE * self.journal.work * situation.intervening)
+        margin = self._margin(arm, situation, length)
+        search = situation.plateau and margin < 0
+        length *= _TIE_LENGTH if search else 1
+        if (ties_only and margin >= 0) or not self.allowance.affords_trial(
+            length + search * terms.patience, situation, margin < 0
+        ):
+            return None
+        patient = situation.stalled and not search and (challenger.opening or not situation.intervening)
+        patience, start = terms.patience if patient else 0.0, self.runtime.weights.snapshot()
+        arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
+        return Trial(challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening)
 
     def _challengers(self, situation: Situation) -> Iterator[Challenger]:
         incumbent, applying = self.steering.incumbent, self.methods.applying(situation)
@@ -145,18 +126,12 @@ class Controller:
             return -tie if challenger.method == OPTIMIZER else tie * same
         return (LEAST_GAIN if exact else _STALL_LEAD) if situation.stalled else CLEAR_GAIN
 
-    def _affords(self, work: float, situation: Situation, margin: float) -> bool:
-        if not situation.intervening:
-            return work <= self.credit(situation)
-        rivals = self.budget.for_rivals(self.journal.work, self.runtime.step_seconds)
-        return work <= self.left and (margin < 0 or work <= rivals)
-
     def _may_extend(self, trial: Trial) -> bool:
         """A plain stall gets the challenger's whole patience."""
         situation, more = self.situation, trial.next_length - trial.shadow.total
         if trial.length < trial.patience and (situation.unlearnt or self.runtime.problem.exact):
-            return more <= self.left
-        return self._affords(more, situation, 0.0)
+            return more <= self.allowance.left
+        return self.allowance.affords_trial(more, situation)
 
     def advance(self, trial: Trial) -> bool:
         """One batch's worth of the trial. Returns whether the challenger has won."""
@@ -164,7 +139,7 @@ class Controller:
         verdict = trial.advance(runtime, self.methods, incumbent)
         runtime.take_work()
         runtime.ranks.agree()
-        self.charge_trial(self.journal.work - before)
+        self.charge(self.journal.work - before, trial=True)
         if verdict == "promising" and self._may_extend(trial):
             trial.extend()
         elif verdict:
@@ -190,17 +165,11 @@ class Controller:
         why = f"By the clock, {kind} steps cost {ratio:.2g} times what was counted. The count is corrected."
         self.journal.note("brake", why, ratio=ratio, work=kind)
 
-    def stop_scouting(self) -> None:
-        self.schedule.trial, self.schedule.scouting, self.schedule.survey_due = None, False, False
+    def leave_healthy_run_alone(self) -> None:
+        self.schedule.trial, self.schedule.while_healthy, self.schedule.survey_due = None, False, False
 
-    def charge(self, work: float) -> None:
-        """For a look, a trial or a search."""
-        situation = self.situation
-        self.budget.unpaid += work * (not situation.intervening or (situation.plateau and not situation.unlearnt))
-
-    def charge_trial(self, work: float) -> None:
-        self.charge(work)
-        self.budget.rivalry += work * (self.steering.intervention is not None)
+    def charge(self, work: float, trial: bool = False) -> None:
+        self.allowance.charge(work, self.situation, trial)
 
     def rest_incumbent(self) -> None:
         """It is about to lose the run."""

@@ -80,19 +80,21 @@ class Prober:
 
     def on_window(self) -> None:
         controller, runtime = self.controller, self._runtime
-        wanted = self._journal.mode == "auto" and runtime.state.problem is None and controller.schedule.scouting
+        wanted = self._journal.mode == "auto" and runtime.state.problem is None and controller.schedule.while_healthy
         wanted = wanted and runtime.can_replay and self._journal.step >= _FIRST_SURVEY
-        wanted = wanted and not self._stalls.monitor.warming_up and controller.credit(Situation()) >= LEAST_TRIAL
+        wanted = (
+            wanted and not self._stalls.monitor.warming_up and controller.allowance.credit(Situation()) >= LEAST_TRIAL
+        )
         # A replay would use up an iterator's items, and nobody asked for one.
         if wanted and not runtime.ranks.all(not runtime.replay.may_consume):
-            controller.stop_scouting()
-        controller.schedule.survey_due = wanted and controller.schedule.scouting
+            controller.leave_healthy_run_alone()
+        controller.schedule.survey_due = wanted and controller.schedule.while_healthy
 
     def afford(self, evaluator: Evaluator, work: float) -> bool:
         """Shrink the evaluator's passes to what is left for a look that costs `work` a batch. False if it must wait."""
         controller = self.controller
-        credit = controller.credit(controller.situation, looking=True)
-        credit = controller.left if self._journal.mode == "monitor" else credit
+        credit = controller.allowance.credit(controller.situation, trouble=True)
+        credit = controller.allowance.left if self._journal.mode == "monitor" else credit
         evaluator.graph_batches = min(evaluator.graph_batches, credit / work)
         return evaluator.graph_batches >= LEAST_SHARE
 

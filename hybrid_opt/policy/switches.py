@@ -65,7 +65,7 @@ class Switches:
         step, work = self._journal.step, self._journal.work
         made = Intervention(step, work, newton_type, before, after, after, work, paid=trial.margin >= 0)
         details = {"diagnosis": (self._stalls.reason and self._stalls.place) or "slow", "loss": before}
-        details = {} if steering.intervention else details | {"subspace": arm.method} | self._scout_loss(trial)
+        details = {} if steering.intervention else details | {"subspace": arm.method} | self._lead(trial)
         steering.switch(self._journal, replace(arm, weights=None), made, why, self._floor, **details)
         self._note_opening(trial)
         if not same:
@@ -78,7 +78,7 @@ class Switches:
         return weights or (None if same else self._runtime.weights.snapshot())
 
     def _leave_optimizer(self, trial: Trial) -> None:
-        runtime, budget = self._runtime, self.controller.budget
+        runtime, budget = self._runtime, self.controller.allowance.budget
         plain = all(map(is_stock, runtime.optimizers.members)) and not runtime.state.objections
         can_shadow = plain and runtime.can_replay and runtime.ranks.all(not runtime.replay.may_consume)
         self.validation.begin(self._stalls.loss, self._steering.handback, can_shadow)
@@ -95,9 +95,10 @@ class Switches:
         names = [self._journal.label(arm.method) for arm in (shadow, real)]
         if shadow.method == real.method:
             names = [f"{arm.rate:.2g} times the rate" for arm in (shadow, real)]
-        return f"{stall}In a trial from the same weights, {names[0]} reached {shadow.score:.4g} and {names[1]} {real.score:.4g}."
+        scores = f"{names[0]} reached {shadow.score:.4g} and {names[1]} {real.score:.4g}"
+        return f"{stall}In a trial from the same weights, {scores}."
 
-    def _scout_loss(self, trial: Trial) -> dict[str, float]:
+    def _lead(self, trial: Trial) -> dict[str, float]:
         return {"scout_loss": trial.result.after} if trial.result and not self._stalls.reason else {}
 
     def _note_opening(self, trial: Trial) -> None:
@@ -120,7 +121,7 @@ class Switches:
         if math.isfinite(window.loss) and present.on_loss(
             window.loss, window.variance, self._floor, self._journal.work
         ):
-            controller.budget.unpaid, self._stalls.steps = 0.0, 0
+            controller.allowance.budget.unpaid, self._stalls.steps = 0.0, 0
             if searching:
                 figures = {"loss_before": present.loss_before, "loss_after": window.loss}
                 self._journal.note(
@@ -128,7 +129,7 @@ class Switches:
                 )
         situation = controller.situation
         searches = situation.plateau and not situation.unlearnt and self._steering.incumbent.terms.searches
-        if searches and controller.credit(situation) < 0:
+        if searches and controller.allowance.credit(situation) < 0:
             self.hand_back("they show no gain, so this may be the floor")
 
     def check(self) -> None:
@@ -195,7 +196,7 @@ class Switches:
         rest = 0 if self._runtime.problem.exact or not self._steering.handback else _REST
         stalls.next_probe = controller.schedule.rest = self._journal.step + rest
         if present.paid:
-            controller.budget.unpaid, stalls.wait, stalls.steps = 0.0, 0, 0
+            controller.allowance.budget.unpaid, stalls.wait, stalls.steps = 0.0, 0, 0
 
     def start_over(self, why: str, rolls_back: bool) -> None:
         """End an intervention whose steps were not allowed, and let trials begin anew at once."""

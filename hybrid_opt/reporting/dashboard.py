@@ -23,11 +23,11 @@ def workspace(entity: str, project: str, prefix: str) -> workspaces.Workspace:
         "Did it pay?": [
             line("Loss, with SigmaSVD steps marked", names.LOSS, names.SIGMASVD_LOSS, log=True),
             line("Loss against time", names.LOSS, log=True, x="_runtime"),
-            line("Seconds in each phase", names.ADAM_SECONDS, names.SIGMASVD_SECONDS),
+            line("Seconds in Newton-type steps and in the rest", names.ADAM_SECONDS, names.SIGMASVD_SECONDS),
         ],
         "Why did it switch?": [
             table(names.SWITCH_TABLE),
-            line("Phase (1 is SigmaSVD) and the scale of Adam's step", names.PHASE, names.ADAM_SCALE),
+            line("Newton-type steps (1) and the scale of the optimizer's", names.PHASE, names.ADAM_SCALE),
             line("Scores in each trial", names.INCUMBENT_SCORE, names.CHALLENGER_SCORE),
             line("Steps by method", *(names.REMEDY_STEPS.format(remedy=name) for name in NAMES)),
             line("Switches and rollbacks", names.SWITCHES, names.ROLLBACKS),

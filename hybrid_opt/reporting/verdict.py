@@ -93,9 +93,9 @@ def _story(events: list[Event], trials: list[TrialRecord], mode: str, troubled: 
         sentences.append(f"Training stalled at step {stalls[0].step:,}, {place}.")
     if later := Counter(str(event.details.get("diagnosis")) for event in stalls[1:]):
         sentences.append(f"Later stalls: {', '.join(f'{name} ({count})' for name, count in later.most_common())}.")
-    if scouted := next((event for event in events if "scout_loss" in event.details), None):
-        name = steps_of(str(scouted.details.get("remedy")))
-        sentences.append(f"At step {scouted.step:,} a trial found {name} steps far faster than {optimizer}'s.")
+    if outrun := next((event for event in events if "scout_loss" in event.details), None):
+        name = steps_of(str(outrun.details.get("remedy")))
+        sentences.append(f"At step {outrun.step:,} a trial found {name} steps far faster than {optimizer}'s.")
     if not (sentences or episodes(events)):
         return failures or [f"{'Training' if troubled else 'No stall was found, and training'} was left as it was."]
     gains = _gains(episodes(events), optimizer) or [_no_switch(mode, trials, optimizer)]
@@ -140,7 +140,7 @@ def _undoing(event: Event) -> str:
 
 def _cut_short(events: list[Event]) -> list[str]:
     return [
-        f"The budget ended an intervention at step {event.step:,} while it still paid: raise budget, or pass budget=None."
+        f"At step {event.step:,} the budget ended steps that still paid: raise budget, or pass budget=None."
         for event in events
         if event.details.get("still_paid")
     ][:1]
@@ -160,7 +160,8 @@ def _gains(found: list[Episode], optimizer: str) -> list[str]:
     if idle := [pair for pair in ends if pair not in paid]:
         work = sum(float(end.get("work", 0)) for _, end in idle)
         sentences.append(
-            f"With {_methods([part for part, _ in idle])} steps, the work of {work:,.0f} {optimizer} steps brought no clear gain."
+            f"With {_methods([part for part, _ in idle])} steps, the work of {work:,.0f} "
+            f"{optimizer} steps brought no clear gain."
         )
     if len(found) > len(ends):
         sentences.append(f"From step {found[-1].start.step:,}, {_methods(found[-1:])} steps were under way.")

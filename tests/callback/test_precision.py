@@ -102,7 +102,7 @@ def test_a_failure_in_a_trial_that_nobody_asked_for_says_nothing():
     callback = HybridOptimization()
     assert_same_weights(long_fit(make, loader(2048), callback, 200), long_fit(make, loader(2048), None, 200))
     assert callback.events == []
-    assert not callback.state_dict()["schedule"]["scouting"]
+    assert not callback.state_dict()["schedule"]["while_healthy"]
 
 
 def test_the_budget_ends_an_intervention_and_says_that_it_still_paid(caplog, small_budget):

@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.page import write_report
 from hybrid_opt.reporting.record import read_runs
-from hybrid_opt.reporting.series import curve, remedy_spans
+from hybrid_opt.reporting.series import curve, method_spans
 from hybrid_opt.reporting.verdict import verdict
 from tests.training import fit, loader, saddle
 
@@ -39,7 +39,7 @@ def test_the_record_holds_the_run_and_the_page_opens_with_its_verdict():
     callback = recorded()
     (run,) = read_runs(Path("run"))
     assert run.events == callback.events
-    assert sum(end - start for _, start, end in remedy_spans(run, "step")) == callback.summary()["sigmasvd_steps"]
+    assert sum(end - start for _, start, end in method_spans(run, "step")) == callback.summary()["sigmasvd_steps"]
     page = Page(write_report([RECORD], Path("report.html")))
     assert run.causes == callback.causes
     parts = (

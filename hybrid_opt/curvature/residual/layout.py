@@ -46,7 +46,7 @@ class Layout:
             self.squares = Squares(loss)
             found = bool(self.squares and self.squares.terms)
         except (RuntimeError, AttributeError) as error:
-            # A graph that cannot be read must not cost the fit its other remedies.
+            # A graph that cannot be read must not cost the fit its other methods.
             if is_out_of_memory(error):
                 raise
             found, cause = False, error

@@ -1,0 +1,50 @@
+"""What may be spent now: the budget's shares, applied to where training stands."""
+
+from dataclasses import dataclass
+
+from hybrid_opt.methods.method import Situation
+from hybrid_opt.policy.budget import Budget
+from hybrid_opt.policy.journal import Journal
+from hybrid_opt.policy.stalls import Stalls
+from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.runtime.runtime import Runtime
+
+
+@dataclass
+class Allowance:
+    budget: Budget
+    journal: Journal
+    stalls: Stalls
+    validation: ValidationState
+    runtime: Runtime
+
+    @property
+    def left(self) -> float:
+        """The work that the cap still allows, beside what is promised to the control."""
+        step, control = self.journal.step, self.validation.control
+        promised = max(control.until - step, 0) if control and control.until is not None else 0
+        return self.budget.left(self.journal.counts.extra_work, step) - promised
+
+    def credit(self, situation: Situation, trouble: bool = False) -> float:
+        """The work that may be spent with no gain to show for it."""
+        budget, clock = self.budget, (self.journal.work, self.runtime.step_seconds)
+        credits = [budget.for_trouble(*clock) if trouble or situation.stalled else budget.for_healthy_run(*clock)]
+        if (plain := self.is_plain(situation)) or situation.plateau:
+            credits.append(budget.for_plateau(*clock, self.stalls.steps, plain))
+        return min(max(credits), self.left)
+
+    def is_plain(self, situation: Situation) -> bool:
+        """Whether there is a stall that cannot be the floor that noise sets."""
+        return (situation.stalled or situation.plateau) and (situation.unlearnt or self.runtime.problem.exact)
+
+    def affords_trial(self, work: float, situation: Situation, tie_wins: bool = False) -> bool:
+        """A trial that a tie wins is no rival's: it moves a search on, or hands back."""
+        if not situation.intervening:
+            return work <= self.credit(situation)
+        rivals = self.budget.for_rivals(self.journal.work, self.runtime.step_seconds)
+        return work <= self.left and (tie_wins or work <= rivals)
+
+    def charge(self, work: float, situation: Situation, trial: bool = False) -> None:
+        """For a look, a trial or a search. Where nothing has been learnt, a search costs no progress."""
+        self.budget.unpaid += work * (not situation.intervening or (situation.plateau and not situation.unlearnt))
+        self.budget.rivalry += work * (trial and situation.intervening)
