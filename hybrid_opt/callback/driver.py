@@ -23,6 +23,7 @@ from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.policy.probes import Prober
+from hybrid_opt.policy.progress import MUCH_LEARNT
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.validation_guard import ValidationGuard
 from hybrid_opt.reporting.reporter import Reporter
@@ -248,7 +249,8 @@ class Driver:
     def _close_window(self) -> None:
         state, runtime, step = self.state, self.runtime, self.journal.step
         present, handback = state.steering.intervention, state.steering.handback
-        if handback or (present and present.paid and not self.controller.situation.unlearnt) or step > _LATEST_RESTART:
+        # A search may want the first weights for as long as it lasts.
+        if handback or (state.stalls.learnt > MUCH_LEARNT if present else step > _LATEST_RESTART):
             runtime.state.first = None
         window = state.readings.close_window(step, runtime.optimizers, runtime.ranks)
         if self.journal.mode in ("auto", "monitor"):

@@ -107,8 +107,8 @@ class Method(ABC):
     label: str
     # The stored keys of its state's classes, as `formats.Schema` takes them. The state's own class comes first.
     schema: ClassVar[dict[type, str]] = {}
-    # Whether it only takes the first step of another method's trial, and whether its own trial may begin so.
-    opens = can_be_opened = False
+    # Whether it only takes the first step of another method's trial.
+    opens = False
 
     def __init__(self, runtime: Runtime, choice: Choice) -> None:
         self.runtime, self.choice = runtime, choice
@@ -162,8 +162,6 @@ class FirstOrder(Method):
 
 class NewtonType(Method):
     """It sees the free parameters as one vector, and replays the loss as often as it needs."""
-
-    can_be_opened = True
 
     @abstractmethod
     def propose(self, arm: Arm, evaluator: Evaluator) -> tuple[Tensor | None, Move]:

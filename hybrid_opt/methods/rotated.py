@@ -75,7 +75,7 @@ class Rotated(FirstOrder):
             return [arm.rate / RATE_RATIO, arm.rate * RATE_RATIO] if situation.slow and not situation.plateau else []
         natural = arm.state.natural
         lower = range(-2, -math.floor(math.log(natural, RATE_RATIO)) - 2, -1)
-        rates = [natural * RATE_RATIO**power for power in (-1, 1, *lower, 0)]
+        rates = [natural * RATE_RATIO**power for power in (-1, *lower, 1, 0)]
         return [rate for rate in rates if not math.isclose(rate, arm.rate)]
 
     def retreat(self, arm: Arm) -> None:

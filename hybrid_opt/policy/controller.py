@@ -23,7 +23,8 @@ _LENGTH_SHARE = 0.02
 _TIE_LENGTH = 0.5
 # Less credit than this buys no trial.
 LEAST_TRIAL = 20.0
-# After a tie, the winner is left to search for this many steps, or for this share of the fit's so far.
+# After a tie, the winner is left to search for this many steps, or for this share of the fit's so far. From the
+# first weights, it gets as many as all of those.
 _DWELL, _DWELL_SHARE = 500, 0.2
 # A loser waits until the fit's work has doubled, or grown by this factor if the winner has stalled since.
 _SOON = 1.25
@@ -47,12 +48,12 @@ class Schedule:
 @dataclass(frozen=True)
 class Challenger:
     arm: Arm
-    opening: str | None = None
+    opening: Arm | None = None
 
     @property
     def key(self) -> str:
         """A rate counts by its power of the ratio between those that are tried."""
-        return f"{self.opening or ''} {self.arm.method} {round(math.log(self.arm.rate, RATE_RATIO))}".strip()
+        return f"{self.opening.method if self.opening else ''} {self.arm.method} {round(math.log(self.arm.rate, RATE_RATIO))}".strip()
 
 
 @dataclass
@@ -94,22 +95,30 @@ class Controller:
             length + search * terms.patience, situation, margin < 0
         ):
             return None
-        patient = situation.stalled and not search and (challenger.opening or not situation.intervening)
+        patient = situation.stalled and (challenger.opening or not (search or situation.intervening))
         patience, start = terms.patience if patient else 0.0, self.runtime.weights.snapshot()
         arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
         return Trial(challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening)
 
     def _challengers(self, situation: Situation) -> Iterator[Challenger]:
+        """The likeliest first: other methods, then the incumbent's own at other rates."""
         incumbent, applying = self.steering.incumbent, self.methods.applying(situation)
-        openings = [method.name for method in applying if method.opens]
+        openings = [method.begin(situation) for method in applying if method.opens]
         for method in applying:
             if method.name != incumbent.method and not method.opens:
                 arm = method.begin(situation)
-                yield from (Challenger(arm, opening) for opening in openings if method.can_be_opened)
+                if situation.unlearnt and not arm.terms.jitters:
+                    yield from (Challenger(arm, opening) for opening in openings)
                 rates = method.other_rates(arm, situation) if situation.plateau else []
                 yield from (Challenger(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
-        for rate in self.methods[incumbent.method].other_rates(incumbent, situation):
-            yield Challenger(replace(incumbent, rate=rate))
+        own = self.methods[incumbent.method]
+        others = [Challenger(replace(incumbent, rate=rate)) for rate in own.other_rates(incumbent, situation)]
+        yield from others[:1]
+        if others and situation.plateau:
+            # A search that has failed at two rates may be in a basin that no rate leaves.
+            fresh = own.begin(situation)
+            yield from (Challenger(replace(fresh, rate=fresh.rate / RATE_RATIO), opening) for opening in openings)
+        yield from others[1:]
 
     def _margin(self, challenger: Arm, situation: Situation, length: float) -> float:
         """A tie goes to whatever can search a plateau, and elsewhere to the user's optimizer."""
@@ -131,7 +140,8 @@ class Controller:
         situation, more = self.situation, trial.next_length - trial.shadow.total
         if trial.length < trial.patience and (situation.unlearnt or self.runtime.problem.exact):
             return more <= self.allowance.left
-        return self.allowance.affords_trial(more, situation)
+        searching = trial.margin < 0 and situation.plateau and more <= self.allowance.credit(situation)
+        return self.allowance.affords_trial(more, situation, searching)
 
     def advance(self, trial: Trial) -> bool:
         """One batch's worth of the trial. Returns whether the challenger has won."""
@@ -183,7 +193,8 @@ class Controller:
             schedule.lost[trial.key] = work * (2 if trial.result and trial.result.gain < -CLEAR_GAIN else 1)
             return
         self.rest_incumbent()
+        schedule.lost[trial.key] = work
         if trial.margin < 0:
             # It did not lose, so its turn comes round again.
             schedule.lost[Challenger(self.steering.incumbent).key] /= 2
-            schedule.rest = step + max(_DWELL, int(_DWELL_SHARE * step))
+            schedule.rest = step + max(_DWELL, step if trial.opening else int(_DWELL_SHARE * step))

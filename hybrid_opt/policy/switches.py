@@ -68,7 +68,7 @@ class Switches:
         details = {} if steering.intervention else details | {"subspace": arm.method} | self._lead(trial)
         steering.switch(self._journal, replace(arm, weights=None), made, why, self._floor, **details)
         self._note_opening(trial)
-        if not same:
+        if trial.opening or not same:
             self._stalls.restart(after)
             self.guard.state.mean, self.guard.state.steps = None, 0
         # The first real steps show whether the user's hooks allow the new weights.
@@ -103,7 +103,7 @@ class Switches:
 
     def _note_opening(self, trial: Trial) -> None:
         if trial.opening and trial.result and trial.opened is not None:
-            reason = "They start from the first weights, with a refitted output bias, since nothing had been learnt."
+            reason = "They start from the first weights, with a refitted output bias."
             if shrinkage := trial.opened.get("shrinkage"):
                 reason += f" Those are rescaled, since the signal shrank {shrinkage:.2g} times on its way through them."
             self._journal.note("rewind", reason, **trial.result.figures, **trial.opened)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Literal
 
-from hybrid_opt.methods.method import Arm, FirstOrder, Situation
+from hybrid_opt.methods.method import Arm, FirstOrder
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.events import ArmRecord, TrialRecord
 from hybrid_opt.policy.progress import Comparison
@@ -62,7 +62,7 @@ class Trial:
     with none the lower score wins.
 
     A lead is the gain from the incumbent's score to the challenger's. `patience` is the length up to which a trial goes
-    on whatever the lead. `opening` names a method that takes the challenger's first step.
+    on whatever the lead. `opening` takes the challenger's first step.
     """
 
     key: str
@@ -72,7 +72,7 @@ class Trial:
     length: float
     patience: float
     margin: float
-    opening: str | None = None
+    opening: Arm | None = None
     # What that step reported, once it has been taken.
     opened: dict[str, float] | None = None
     real: Entry = field(default_factory=Entry)
@@ -113,7 +113,7 @@ class Trial:
         arm, method = self.challenger, methods[self.challenger.method]
         with runtime.weights.swapped(arm.weights), runtime.evaluator() as evaluator:
             if self.opening and self.opened is None:
-                first = methods[self.opening].step(methods[self.opening].begin(Situation()), evaluator)
+                first = methods[self.opening.method].step(self.opening, evaluator)
                 self.opening, self.opened = None if first.exhausted else self.opening, first.details
             move = method.step(arm, evaluator)
             weights = runtime.weights.snapshot()

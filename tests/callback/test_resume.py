@@ -46,7 +46,7 @@ def stage(state):
 CASES = {
     "factored": (deep_sigmoid, loader(160, 32), 22, {"subspace": "factored"}, {"watch", "factored"}),
     "scoring": (saddle, loader(64, 32), 14, {"subspace": "factored"}, {"trial", "scoring", "factored"}),
-    "handback": (saddle, loader(512, 32), 10, {"subspace": "factored"}, {"handback"}),
+    "handback": (saddle, loader(4096, 128), 5, {"subspace": "factored"}, {"handback"}),
     "residual": (stalling_physics, collocation(steps=10), 8, {}, {"watch", "residual"}),
     "residual on fresh batches": (deep_sigmoid, loader(512, 32), 9, {}, {"watch", "residual"}),
     "rotated": (Parity, parity_loader(20), 12, {}, {"watch", "trial", "rotated"}),

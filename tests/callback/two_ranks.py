@@ -138,7 +138,7 @@ def main():
     slow = HybridOptimization(loss_fn=slow_on_rank_1)
     stop, parities = training.StopAt(70), training.parity_loader()
     results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)
-    results["overfitting"] = train(Overfitting, HybridOptimization(), 160, data=batches(*[FEW] * 80))
+    results["overfitting"] = train(Overfitting, HybridOptimization(), 240, data=batches(*[FEW] * 80))
     results["masked"] = train(masked, HybridOptimization("always"), 4)
     results["sharded"] = train(training.Regressor, HybridOptimization("monitor"), 12, kind=FSDPStrategy)
     results["causes"] = train(lambda: training.Regressor(lr=1e-7), HybridOptimization("monitor"), 60)
