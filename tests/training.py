@@ -189,8 +189,8 @@ class StopAt(lightning.Callback):
         trainer.should_stop = trainer.global_step >= self.step
 
 
-class StopAfterRemedy(lightning.Callback):
-    """Ends a fit after this many SigmaSVD steps."""
+class StopAfterNewtonSteps(lightning.Callback):
+    """Ends a fit after this many Newton-type steps."""
 
     def __init__(self, steps):
         self.steps = steps

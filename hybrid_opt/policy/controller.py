@@ -53,7 +53,8 @@ class Challenger:
     @property
     def key(self) -> str:
         """A rate counts by its power of the ratio between those that are tried."""
-        return f"{self.opening.method if self.opening else ''} {self.arm.method} {round(math.log(self.arm.rate, RATE_RATIO))}".strip()
+        methods = [arm.method for arm in (self.opening, self.arm) if arm]
+        return " ".join([*methods, str(round(math.log(self.arm.rate, RATE_RATIO)))])
 
 
 @dataclass
@@ -112,13 +113,11 @@ class Controller:
                 rates = method.other_rates(arm, situation) if situation.plateau else []
                 yield from (Challenger(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
         own = self.methods[incumbent.method]
-        others = [Challenger(replace(incumbent, rate=rate)) for rate in own.other_rates(incumbent, situation)]
-        yield from others[:1]
-        if others and situation.plateau:
-            # A search that has failed at two rates may be in a basin that no rate leaves.
-            fresh = own.begin(situation)
+        rates = own.other_rates(incumbent, situation)
+        # A search that has moved on from its first rate may be in a basin that no rate leaves.
+        if rates and situation.plateau and Challenger(fresh := own.begin(situation)).key != Challenger(incumbent).key:
             yield from (Challenger(replace(fresh, rate=fresh.rate / RATE_RATIO), opening) for opening in openings)
-        yield from others[1:]
+        yield from (Challenger(replace(incumbent, rate=rate)) for rate in rates)
 
     def _margin(self, challenger: Arm, situation: Situation, length: float) -> float:
         """A tie goes to whatever can search a plateau, and elsewhere to the user's optimizer."""

@@ -21,16 +21,17 @@ def workspace(entity: str, project: str, prefix: str) -> workspaces.Workspace:
     sections: dict[str, list[Any]] = {
         "What is wrong, and what to do": [table(names.CAUSE_TABLE), table(names.LAYER_TABLE)],
         "Did it pay?": [
-            line("Loss, with SigmaSVD steps marked", names.LOSS, names.SIGMASVD_LOSS, log=True),
+            line("Loss, with Newton-type steps marked", names.LOSS, names.SIGMASVD_LOSS, log=True),
             line("Loss against time", names.LOSS, log=True, x="_runtime"),
             line("Seconds in Newton-type steps and in the rest", names.ADAM_SECONDS, names.SIGMASVD_SECONDS),
         ],
         "Why did it switch?": [
             table(names.SWITCH_TABLE),
             line("Newton-type steps (1) and the scale of the optimizer's", names.PHASE, names.ADAM_SCALE),
+            table(names.TRIAL_TABLE),
             line("Scores in each trial", names.INCUMBENT_SCORE, names.CHALLENGER_SCORE),
             line("Steps by method", *(names.REMEDY_STEPS.format(remedy=name) for name in NAMES)),
-            line("Switches and rollbacks", names.SWITCHES, names.ROLLBACKS),
+            line("Trials, switches and rollbacks", names.TRIALS, names.SWITCHES, names.ROLLBACKS),
             line("Gradient norm", names.GRADIENT_NORM, log=True),
         ],
         "Curvature": [

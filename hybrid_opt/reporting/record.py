@@ -14,7 +14,7 @@ from hybrid_opt.causes.catalogue import Cause
 from hybrid_opt.formats import check_format
 from hybrid_opt.policy.events import ArmRecord, Event, TrialRecord
 
-# Format 2 adds the lines "causes" and "layers", and format 3 the line "trial" and the optimizer's name.
+# Format 2 adds the lines "causes" and "layers", and format 3 the line "trial" and two keys of "start".
 FORMAT = 3
 FILE_NAME = "record.jsonl"
 
@@ -93,8 +93,10 @@ class Run:
     def seconds(self) -> float:
         return max((rows[-1]["seconds"] for rows in self.rows.values() if rows), default=0.0)
 
-    def rewind(self, step: int) -> None:
-        """Drop what a resumed fit is about to do again."""
+    def rewind(self, step: int, events: int | None) -> None:
+        """Drop what a resumed fit is about to do again. Its checkpoint holds the first `events` of that very step."""
+        later = [row for row in self.rows["event"] if row["step"] == step][events:] if isinstance(events, int) else []
+        self.rows["event"] = [row for row in self.rows["event"] if row not in later]
         for kind, rows in self.rows.items():
             self.rows[kind] = [
                 row for row in rows if row["step"] < step + (kind in ("validation", "event", "causes", "trial"))
@@ -136,7 +138,7 @@ def _read_file(path: Path) -> list[Run]:
         if kind == "start":
             check_format(row.get("format"), FORMAT, f"The record {path}")
             if runs and row.get("step"):
-                runs[-1].rewind(row["step"])
+                runs[-1].rewind(row["step"], row.get("events"))
             else:
                 runs.append(
                     Run(str(row.get("name")), str(row.get("mode")), optimizer=str(row.get("optimizer", "Adam")))

@@ -46,8 +46,9 @@ class Reporter:
 
     def start(self, journal: Journal, name: str) -> None:
         self._events_seen, self._trials_seen = len(journal.events), len(journal.trials)
+        kept = sum(event.step == journal.step for event in journal.events)
         start = {"format": FORMAT, "name": name, "mode": journal.mode, "optimizer": journal.optimizer}
-        self._write("start", start | {"step": journal.step})
+        self._write("start", start | {"step": journal.step, "events": kept})
         self._to_wandb(wandb_media.define_summaries)
 
     def curvature(self, found: Curvature | None) -> None:
@@ -88,7 +89,7 @@ class Reporter:
         if self._eigenvalues:
             self._write("spectrum", {"step": step, "eigenvalues": _thinned(self._eigenvalues)})
         self._sigmasvd_seconds += (now - self._last_step_ended) * sigmasvd
-        notable = bool(self._curvature) or self._last_was_sigmasvd or step == 0
+        notable = bool(self._curvature) or sigmasvd or self._last_was_sigmasvd or step == 0
         self._last_step_ended, self._last_was_sigmasvd = now, sigmasvd
         if notable or self.is_due(step, interval):
             loss, gradient_norm = read(not notable)

@@ -94,8 +94,10 @@ def held_still(before: Tensor, param: Tensor) -> Tensor:
     if param.grad is None:
         return before.new_zeros((), dtype=torch.bool)
     slopes, moves = _dense(param.grad).abs(), (as_real(param.detach()) - before).abs()
-    clear = moves.max() > 1000 * torch.finfo(param.dtype).eps * before.abs().max()
-    return clear & ((moves == 0) & (slopes > 0.1 * slopes.max())).any()
+    rounding, steep = torch.finfo(param.dtype).eps * before.abs().max(), slopes > 0.1 * slopes.max()
+    # Where momentum has just changed its sign, a move rounds to nothing. About this many do so by chance.
+    chance = 2 * steep.sum() * rounding / nonzero(moves.max())
+    return (moves.max() > 1000 * rounding) & ((steep & (moves == 0)).sum() > chance + 6 * chance.sqrt())
 
 
 def displaced(wanted: Tensor, param: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 
 from benchmarks.pina_poisson import PinaPoisson
 from hybrid_opt import HybridOptimization
-from tests.training import QUIET, StopAfterRemedy, StopAt, assert_same_weights
+from tests.training import QUIET, StopAfterNewtonSteps, StopAt, assert_same_weights
 
 pina = pytest.importorskip("pina")
 
@@ -34,7 +34,7 @@ def test_the_defaults_switch_by_themselves():
     torch.manual_seed(0)
     score, train = PinaPoisson(128)(lr=1e-3)
     callback = HybridOptimization()
-    train(**QUIET, callbacks=[callback, StopAfterRemedy(60)], max_epochs=-1)
+    train(**QUIET, callbacks=[callback, StopAfterNewtonSteps(60)], max_epochs=-1)
     assert callback.summary()["residual_steps"] > 0
     assert score() < 0.01
 

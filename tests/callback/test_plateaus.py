@@ -20,7 +20,7 @@ from tests.training import (
     Parity,
     Recorder,
     Regressor,
-    StopAfterRemedy,
+    StopAfterNewtonSteps,
     StopAt,
     assert_same_weights,
     deep_sigmoid,
@@ -205,7 +205,7 @@ def test_a_named_subspace_and_monitoring_take_no_rotated_steps():
 
 def rewinds(module):
     callback = HybridOptimization()
-    fit(module, loader(4096, 128), callback, StopAfterRemedy(20), max_steps=300)
+    fit(module, loader(4096, 128), callback, StopAfterNewtonSteps(20), max_steps=300)
     return [event.details for event in callback.events if event.kind == "rewind"]
 
 

@@ -13,7 +13,7 @@ from tests.training import (
     Physics,
     Recorder,
     Regressor,
-    StopAfterRemedy,
+    StopAfterNewtonSteps,
     StopAt,
     assert_same_weights,
     collocation,
@@ -120,7 +120,7 @@ def test_the_budget_ends_an_intervention_and_says_that_it_still_paid(caplog, sma
 )
 def test_a_larger_budget_or_a_fit_bounded_by_time_goes_further(budget, limits, small_budget):
     callback = HybridOptimization(budget=budget)
-    fit(stalling_physics(), collocation(), callback, StopAfterRemedy(36), **limits)
+    fit(stalling_physics(), collocation(), callback, StopAfterNewtonSteps(36), **limits)
     assert callback.summary()["extra_work"] > 1.1 * small_budget
 
 
@@ -133,7 +133,7 @@ def test_a_bad_budget_is_refused(budget):
 def test_the_trainer_gets_control_back_after_a_bounded_number_of_passes():
     calls, callback = [], HybridOptimization()
     module = stalling_physics(lambda loss: calls.append(module.global_step) or loss)
-    fit(module, collocation(), callback, StopAfterRemedy(12), max_steps=100)
+    fit(module, collocation(), callback, StopAfterNewtonSteps(12), max_steps=100)
     assert callback.summary()["sigmasvd_steps"] == 12
     assert max(map(calls.count, set(calls))) < 100
 
@@ -167,7 +167,7 @@ def test_a_trial_from_the_first_weights_leaves_a_poor_minimum():
         module := Pinn(equation.model(), lr=3e-3),
         batches,
         callback,
-        StopAfterRemedy(60),
+        StopAfterNewtonSteps(60),
         StopAt(900),
         max_steps=100_000,
         precision=64,

@@ -14,7 +14,7 @@ from tests import zoo
 from tests.oracles import dense_derivatives, vector
 from tests.training import (
     Regressor,
-    StopAfterRemedy,
+    StopAfterNewtonSteps,
     assert_same_weights,
     deep_sigmoid,
     fading,
@@ -69,7 +69,7 @@ def test_a_full_batch_is_probed_with_krylov_vectors_and_gets_a_far_lower_loss():
     # A fading rate makes the stall certain, and two layers leave no poor minimum to end in.
     adam, hybrid = (Regressor(perceptron([1, 12, 12, 1], "tanh"), optimizer, 3e-3) for optimizer in (None, fading))
     fit(adam, data, max_steps=1500)
-    fit(hybrid, data, callback := HybridOptimization(), StopAfterRemedy(20), max_steps=1000)
+    fit(hybrid, data, callback := HybridOptimization(), StopAfterNewtonSteps(20), max_steps=1000)
     assert hybrid.global_step + callback.summary()["extra_work"] < 1500
     assert callback.events[0].details["subspace"] == "krylov"
     assert hybrid.loss(curve) < 0.1 * adam.loss(curve)

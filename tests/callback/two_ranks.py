@@ -128,11 +128,11 @@ def main():
     )
     for kind in ("nan", "none", "memory", "memory in the search"):
         results[kind] = train(training.Regressor, HybridOptimization("always", loss_fn=failing_on_rank_1(kind)), 6)
-    enough, grid = training.StopAfterRemedy(6), training.collocation()
+    enough, grid = training.StopAfterNewtonSteps(6), training.collocation()
     results["residual"] = train(training.stalling_physics, HybridOptimization(), 90, enough, data=grid)
     smooth = partial(training.stalling_physics, training.without_squares)
     results["secant"] = train(smooth, HybridOptimization(), 90, enough, data=grid)
-    fresh, enough = training.collocation(fresh=True, steps=600), training.StopAfterRemedy(30)
+    fresh, enough = training.collocation(fresh=True, steps=600), training.StopAfterNewtonSteps(30)
     results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, enough, data=fresh)
     results["rotated"] = train(training.Parity, HybridOptimization(), 400, data=training.parity_loader())
     slow = HybridOptimization(loss_fn=slow_on_rank_1)

@@ -46,7 +46,7 @@ def test_the_record_holds_the_run_and_the_page_opens_with_its_verdict():
         "Likely cause: no gradient",
         "xavier_uniform_",
         "at a saddle",
-        "(factored steps) took the loss",
+        "SigmaSVD (factored) steps took the training loss",
         "By layer",
     )
     assert (places := [page.text.index(part) for part in parts]) == sorted(places)
@@ -121,7 +121,7 @@ def test_a_long_record_gives_a_short_page():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"format": 2', '"format": 3'), "Upgrade hybrid_opt"),
+        (lambda text: text.replace('"format": 3', '"format": 4'), "Upgrade hybrid_opt"),
         (lambda text: text.replace('"advice"', '"tip"'), "line"),
         (lambda text: "step,loss\n", "not a run record"),
         (lambda text: text.replace('"loss": ', '"loss": "high", "was": ', 1), "line 2"),

@@ -66,7 +66,12 @@ def test_eigenvalues_and_switches_are_read_back_from_an_offline_run():
     assert first_row(names.CAUSE_TABLE) == vars(callback.causes[0])
     assert first_row(names.LAYER_TABLE)["name"] == "network.0"
     first = first_row(names.SWITCH_TABLE)
-    assert (first["step"], first["diagnosis"], first["reason"]) == (probe.step, "saddle", callback.events[1].reason)
+    assert (first["step"], first["diagnosis"], first["reason"]) == (
+        callback.events[1].step,
+        "saddle",
+        callback.events[1].reason,
+    )
+    assert first_row(names.TRIAL_TABLE)["winner"] == callback.trials[0].winner.method
     assert first["outcome"].startswith("paid")
 
 

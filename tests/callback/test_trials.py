@@ -1,0 +1,124 @@
+"""Trials in real Trainers: what they record, what they cost, and the control."""
+
+import lightning.pytorch as lightning
+import pytest
+import torch
+from torch import nn
+
+from hybrid_opt import HybridOptimization
+from hybrid_opt.curvature import cost
+from hybrid_opt.methods.rotated import Rotated
+from hybrid_opt.reporting.page import write_report
+from hybrid_opt.reporting.record import read_runs
+from hybrid_opt.tasks.networks import perceptron
+from hybrid_opt.tasks.splits import Rows
+from tests.callback.test_validation import Validated, train
+from tests.training import (
+    Parity,
+    Regressor,
+    StopAfterNewtonSteps,
+    StopAt,
+    assert_same_weights,
+    collocation,
+    fit,
+    kinds,
+    loader,
+    pair,
+    parity_loader,
+    saddle,
+    stalling_physics,
+    without_squares,
+)
+
+pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
+
+
+def noise(steps):
+    return Rows(torch.randn(128 * steps, 6), torch.randn(128 * steps, 2)).loader(128)
+
+
+def test_a_trial_is_listed_recorded_and_drawn(tmp_path):
+    fit(saddle(), loader(2048), callback := HybridOptimization(record=tmp_path), max_steps=40)
+    real, shadow = (trial := callback.trials[0]).arms
+    assert (real.method, real.rate, shadow.method, trial.winner) == ("optimizer", 1, "factored", shadow)
+    assert shadow.score < real.score / 2
+    assert 0 < real.work <= shadow.work
+    assert trial.step < next(event.step for event in callback.events if event.kind == "switch_to_sigmasvd")
+    assert read_runs(tmp_path)[0].trials == callback.trials
+    page = write_report([tmp_path], tmp_path / "report.html").read_text("utf-8")
+    assert "<h2>Trials</h2>" in page
+    assert f"<td>{shadow.score:.4g}</td>" in page
+
+
+@pytest.mark.parametrize("accumulation", [1, 2])
+def test_lost_trials_leave_weights_statistics_and_dropout_as_they_would_have_been(accumulation):
+    def trained(*callbacks):
+        torch.manual_seed(0)
+        module = Regressor(nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Dropout(0.2), nn.Linear(8, 2)), lr=0.03)
+        fit(module, data, *callbacks, max_steps=130, accumulate_grad_batches=accumulation)
+        return module
+
+    data, callback = noise(260), HybridOptimization(subspace="factored")
+    assert_same_weights(trained(callback), trained())
+    assert {trial.winner.method for trial in callback.trials} == {"optimizer"}
+
+
+def test_a_search_tries_rates_down_to_below_the_users_own_and_the_first_weights(monkeypatch):
+    monkeypatch.setattr("hybrid_opt.policy.controller._DWELL", 10)
+    module, callback = Regressor(perceptron([6, 8, 2], "relu"), lr=4e-3), HybridOptimization()
+    module.loss = lambda batch: (module.network(batch[0]) - batch[1]).abs().mean()
+    fit(module, noise(800), callback, StopAt(800), max_steps=100_000)
+    rates = [event.details["rate"] for event in callback.events if "rate" in event.details]
+    assert min(rates) < 1 < rates[0] < max(rates)
+    assert "rewind" in kinds(callback)
+
+
+def test_a_look_that_a_short_fit_of_a_dear_model_cannot_afford_waits(monkeypatch):
+    monkeypatch.setattr(cost, "_SECONDS_AN_OPERATION", 1.0)
+    adam, hybrid, callback = pair(Parity, parity_loader(60), 60)
+    assert_same_weights(adam, hybrid)
+    assert callback.summary()["probes"] == 0
+    assert 0 < callback.summary()["extra_work"] < 12
+
+
+def test_secant_steps_are_called_secant_steps(capsys, caplog):
+    caplog.set_level("INFO", "lightning.pytorch.utilities.rank_zero")
+    callback, bar = HybridOptimization(), lightning.callbacks.TQDMProgressBar()
+    module = stalling_physics(without_squares)
+    fit(module, collocation(), callback, bar, StopAfterNewtonSteps(4), max_steps=200, enable_progress_bar=True)
+    shown = capsys.readouterr().out
+    assert "phase=Secant" in shown
+    assert "4 secant steps" in caplog.text
+    assert "SigmaSVD" not in shown + caplog.text + " ".join(event.reason for event in callback.events)
+    assert callback.summary()["sigmasvd_steps"] == callback.summary()["secant_steps"] == 4
+
+
+def test_after_overfitting_the_run_is_the_one_that_the_user_would_have_had():
+    callback = HybridOptimization()
+    assert_same_weights(train(Validated, callback), train(Validated))
+    assert callback.summary()["sigmasvd_steps"] > 0
+
+
+def test_the_control_takes_over_from_steps_that_help_less_than_the_optimizer_would_have(monkeypatch):
+    """These steps win their trial, and then stand still."""
+
+    def stand_still(self, arm, gradients):
+        if not callback.summary()["switches"]:
+            update(self, arm, gradients)
+
+    class Checked(Parity):
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", self.loss(batch), batch_size=1)
+
+    def make():
+        module = Checked()
+        module.lr = 1e-2
+        return module
+
+    update, callback = Rotated.update, HybridOptimization()
+    monkeypatch.setattr(Rotated, "update", stand_still)
+    options = {"data": parity_loader(450), "held_out": parity_loader(2), "max_steps": 450}
+    hybrid, adam = train(make, callback, **options), train(make, **options)
+    assert callback.summary()["rotated_steps"] > 100
+    assert "outrun" in [event.details.get("diagnosis") for event in callback.events]
+    assert_same_weights(hybrid, adam)
