@@ -21,6 +21,7 @@ from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.guard import Guard
+from hybrid_opt.policy.journal import OFF
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.policy.probes import Prober
 from hybrid_opt.policy.progress import MUCH_LEARNT
@@ -31,7 +32,7 @@ from hybrid_opt.runtime.batches import Kept, sample_count
 from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.runtime.runtime import Runtime
 
-# A copy of the first weights is let go after this many steps.
+# A run that has not stalled by this step will not want its first weights back, so their copy is let go.
 _LATEST_RESTART = 2000
 
 
@@ -62,11 +63,11 @@ class Driver:
         self.faults, self._prober = Faults(self.switches, self.override, replay), Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
         self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
-        self._must_find_squares = state.choice.needs_squares and journal.mode != "off"
+        self._must_find_squares = state.choice.needs_squares and journal.mode != OFF
         self._prepared_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
         self._counts_batches = False
-        validation.begin(runtime, journal.mode == "auto")
+        validation.begin(runtime, state.validation, journal.mode == "auto")
         if not validation.active:
             validation_guard.drop()
         self.guard.resume()
@@ -119,19 +120,22 @@ class Driver:
             self.journal.step or self.real_step.steers or len(runtime.optimizers.members) == 1
         ):
             return
-        if self.state.schedule.due and not self._look_due:
-            self._start_trial(batch)
+        if self.state.schedule.due and not (self._look_due or self.state.steering.jump):
+            contained(partial(self._start_trial, batch), replays=False)
         if runtime.can_replay and self._wants_batches:
-            contained(partial(runtime.keep_batch, batch, index, self.state.steering.intervention is not None))
-        # With accumulation, a step is prepared at its first batch.
-        if self._prepared_step == self.journal.step:
+            contained(partial(runtime.keep_batch, batch, index, bool(self.state.steering.intervention)), replays=False)
+        if self._look_due and not self.override.pending:
+            self._look()
+        # A step is prepared once: at its last batch, or at its first where a manual module does the accumulating.
+        if self.replay.accumulates or self._prepared_step == self.journal.step:
             return
         self._prepared_step = self.journal.step
-        if self.switches.guarding:
+        if self.switches.check_due:
+            self.real_step.vote_on_failure()
+        if self.switches.check_due:
             contained(self.switches.check)
+        if (handback := self.state.steering.handback) and not handback.rehearsed:
             contained(self.switches.rehearse)
-        if self._look_due:
-            self._look()
         if self.state.schedule.trial:
             self._advance_trial()
         if self.switches.validation.running_control:
@@ -192,7 +196,7 @@ class Driver:
                 self.state.findings.ask("outrun", self.journal.step)
                 self._diagnose()
             self.state.findings.on_switch()
-            self.real_step.jump(contained(partial(self.switches.adopt, trial)))
+            contained(partial(self.switches.adopt, trial))
 
     def _step_control(self) -> None:
         runtime, control = self.runtime, self.switches.validation.running_control
@@ -211,6 +215,8 @@ class Driver:
         if (positions := runtime.optimizers.trainable_positions) != runtime.state.positions:
             self.settle("the trainable parameters changed")
             runtime.follow(positions)
+            if positions:
+                self.switches.resume_handback()
         return bool(positions)
 
     def _preview(self, batch: Any, index: int) -> None:
@@ -250,12 +256,13 @@ class Driver:
         state, runtime, step = self.state, self.runtime, self.journal.step
         present, handback = state.steering.intervention, state.steering.handback
         # A search may want the first weights for as long as it lasts.
-        if handback or (state.stalls.learnt > MUCH_LEARNT if present else step > _LATEST_RESTART):
+        left_behind = state.stalls.learnt > MUCH_LEARNT if present else step > _LATEST_RESTART
+        if left_behind or handback:
             runtime.state.first = None
         window = state.readings.close_window(step, runtime.optimizers, runtime.ranks)
         if self.journal.mode in ("auto", "monitor"):
             state.stalls.on_window(window, step, present is not None)
-            state.schedule.due = self.journal.mode == "auto" and self.journal.work >= state.schedule.next_choice
+            state.schedule.due |= self.journal.mode == "auto" and self.journal.work >= state.schedule.next_choice
             self._prober.on_window()
             if present:
                 self.real_step.vote_on_failure()
@@ -273,6 +280,7 @@ class Driver:
         return self.switches.guarding or validation.reserve is not None or validation.control is not None
 
     def settle(self, why: str) -> None:
+        self.real_step.vote_on_failure()
         # A fault in the last check makes the guard fall back, and then the rest can be settled.
         for _ in range(2):
             if self.unsettled or self.state.schedule.trial:

@@ -11,6 +11,7 @@ from hybrid_opt.callback.replay import Replay, raised_by_user, raised_in_replay
 from hybrid_opt.callback.support import SEVERAL_LOSSES, hookless, refusal
 from hybrid_opt.callback.validation import ValidationError
 from hybrid_opt.errors import NonFiniteError, NoSquaresError, PeerError, UnsupportedLossError, is_out_of_memory
+from hybrid_opt.policy.journal import OFF
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.runtime.evaluator import NoLossError
 
@@ -45,8 +46,11 @@ class Faults:
             self.bar(cause)
         return not (self.barred or optimizers.has_lazy_params)
 
-    def contained(self, action: Callable[[], T], second_order: bool = False) -> T | None:
-        """The user's own errors and Ctrl-C propagate. Anything else gives None, on every rank."""
+    def contained(self, action: Callable[[], T], second_order: bool = False, replays: bool = True) -> T | None:
+        """The user's own errors and Ctrl-C propagate. Anything else gives None, on every rank.
+
+        An action that `replays` the loss has its work counted.
+        """
         try:
             with self._runtime.ranks.together():
                 return action()
@@ -55,12 +59,13 @@ class Faults:
         except Exception as error:
             self._recover(error, second_order)
         finally:
-            self._runtime.take_work()
+            if replays:
+                self._runtime.take_work()
         return None
 
     def after_backward(self) -> None:
         self.backward_calls += 1
-        if self.backward_calls < 2 or self.replay.loss_fn or self.barred or self._journal.mode == "off":
+        if self.backward_calls < 2 or self.replay.loss_fn or self.barred or self._journal.mode == OFF:
             return
         if len(self._runtime.optimizers.members) > 1:
             if self._steers and self._journal.step == 0:

@@ -272,7 +272,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         driver = self._driver if trainer.state.fn == "fit" and not trainer.sanity_checking else None
         if driver and driver.validation.is_running:
             driver = None
-        if driver and trainer.should_stop and driver.unsettled:
+        if driver and trainer.should_stop and trainer.fit_loop._can_stop_early and driver.unsettled:
             driver.settle("the fit is stopping")
         with getattr(driver, moment)() if driver else nullcontext():
             yield

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from hybrid_opt.callback.faults import OWN_COPY, Faults
 from hybrid_opt.callback.override import Outcome, UpdateOverride
@@ -31,7 +32,6 @@ class RealStep:
         self.steers = own.journal.mode in ("auto", "always")
         # Of the step that is under way: what it has cost, and whether the method found nothing more to do.
         self._work, self._exhausted = 0.0, False
-        self._jumping = False
         # Whose step the latest one was.
         self.latest = OPTIMIZER
 
@@ -42,6 +42,8 @@ class RealStep:
     def prepare(self) -> None:
         """A Newton-type step is found now, on a replay. Others need the real gradients."""
         runtime = self._runtime
+        if self._steering.jump:
+            self._propose_jump(self._steering.jump)
         if self.override.pending or not (runtime.can_replay and runtime.second_order and runtime.pool):
             return
         if self._journal.mode == "always":
@@ -75,15 +77,12 @@ class RealStep:
         self._work, self._exhausted = runtime.take_work(), move.exhausted
         self.reporter.move(move)
 
-    def jump(self, weights: Snapshot | None) -> None:
+    def _propose_jump(self, weights: Snapshot) -> None:
         """To a shadow's weights. It is a step like any other, so it is held against the user's update rule."""
-        if weights:
-            state = self._runtime.state
-            parts = zip(state.positions, self._runtime.weights.params, weights.params, strict=True)
-            self.override.propose(
-                {p: part.to(p.device) for i, p, part in parts if i not in state.objections}, decays=False
-            )
-            self._jumping = True
+        state = self._runtime.state
+        parts = zip(state.positions, self._runtime.weights.params, weights.params, strict=True)
+        self.override.propose({p: part.to(p.device) for i, p, part in parts if i not in state.objections}, decays=False)
+        self.override.failure = None
 
     def arm(self) -> None:
         first_order = self._steering.intervention and not self._steering.intervention.newton_type
@@ -101,15 +100,22 @@ class RealStep:
         if not steps:
             return None
         self._journal.count_steps(steps, method, outcome.replaced and isinstance(self._method, NewtonType))
-        if present or self._controller.schedule.trial:
-            self._controller.on_real_step(steps, self._work)
-        if present and not runtime.problem.exact:
-            self.switches.guard.on_noisy_step()
+        if self._controller.schedule.trial or (present and self.switches.guard.state.steps == 0):
+            # These make copies of the weights, for which there may be no room.
+            self.faults.contained(partial(self._note_step, steps), replays=False)
+        elif present:
+            self._note_step(steps)
         if self.override.pending or outcome.objections or outcome.uneven:
             self.override.cancel()
             self._heed(outcome)
-        self._jumping, self.latest = False, method
+        # A step that was skipped leaves the jump still to make.
+        self._steering.jump, self.latest = None if outcome.replaced else self._steering.jump, method
         return method
+
+    def _note_step(self, steps: int) -> None:
+        self._controller.on_real_step(steps, self._work)
+        if self._steering.intervention and not self._runtime.problem.exact:
+            self.switches.guard.on_noisy_step()
 
     def review(self) -> None:
         """End an intervention that can go no further."""
@@ -120,6 +126,7 @@ class RealStep:
         if exhausted:
             controller.schedule.lost.clear()
             self.faults.contained(lambda: self.switches.hand_back("they find no lower loss"))
+        # The next step may cost twice as much as this one.
         elif controller.allowance.left < 2 * max(work, 1.0):
             total, pays = (
                 controller.allowance.budget.total,
@@ -131,12 +138,14 @@ class RealStep:
     def _heed(self, outcome: Outcome) -> None:
         if note_objections(self._runtime, outcome.objections) and self._steering.intervention and not outcome.replaced:
             # Where gradients were zero, earlier steps may have moved what the user holds still.
-            self.switches.start_over("your hooks do not allow some of them", rolls_back=not self._jumping)
+            self.switches.start_over("your hooks do not allow some of them", rolls_back=self._steering.jump is None)
         if outcome.uneven and not self.faults.barred and not self.faults.replay.scales_loss:
             self.faults.bar("the optimizers do not all step on the same batches")
 
     def vote_on_failure(self) -> None:
         """Of a first-order step. The ranks' weights may differ by now."""
+        if not self._steering.intervention or self._steering.intervention.newton_type:
+            return
         failure, self.override.failure = self.override.failure, None
         if not self._runtime.ranks.all(failure is None):
             self.faults.retire(self._steering.incumbent.method, failure)

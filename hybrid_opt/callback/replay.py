@@ -51,6 +51,11 @@ class Replay:
     def scales_loss(self) -> bool:
         return getattr(self.module.trainer.precision_plugin, "scaler", None) is not None
 
+    @property
+    def accumulates(self) -> bool:
+        """Whether the Trainer will take another batch before it steps."""
+        return self.module.automatic_optimization and self.module.trainer.fit_loop._should_accumulate()
+
     def clip(self, gradients: list[Tensor]) -> None:
         """In place, as the Trainer would."""
         trainer, dense = self.module.trainer, [gradient for gradient in gradients if not gradient.is_sparse]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from hybrid_opt.callback.metric import Metric, choose_metric, watchers
 from hybrid_opt.callback.replay import shadowed
+from hybrid_opt.policy.validation_guard import ValidationState
 from hybrid_opt.runtime.batches import sample_count
 from hybrid_opt.runtime.isolation import isolated
 from hybrid_opt.runtime.runtime import Runtime
@@ -27,8 +28,7 @@ class Validation:
 
     def __init__(self, trainer: Any, own: Any, guard: str | None) -> None:
         self.trainer, self._own, self._guard = trainer, own, guard
-        self.active = self.is_running = self._with_callbacks = False
-        self.metric: Metric | None = None
+        self.active = self.is_running = False
         # The step at which the Trainer last validated the live weights.
         self.validated_step: int | None = None
         self._loop: Any = None
@@ -37,28 +37,36 @@ class Validation:
         # The samples in each batch of the latest pass.
         self._sizes: list[int] = []
 
-    def begin(self, runtime: Runtime, wanted: bool) -> None:
-        self._runtime, self.active = runtime, wanted and self._guard is not None and self.trainer.enable_validation
+    def begin(self, runtime: Runtime, state: ValidationState, wanted: bool) -> None:
+        self._runtime, self._state = runtime, state
+        self.active = wanted and self._guard is not None and self.trainer.enable_validation
+        if state.metric and self._guard not in ("auto", state.metric[0]):
+            state.metric = None
         if wanted and self._guard not in (None, "auto") and not self.active:
             raise ValueError(
                 f"HybridOptimization(guard={self._guard!r}) needs a fit that validates. Add a validation_step and "
                 'validation data, or pass guard="auto".'
             )
 
+    @property
+    def metric(self) -> Metric | None:
+        return Metric(*self._state.metric) if self._state.metric else None
+
     def measure(self) -> float:
-        """Signed, so that lower is better. NaN if validation logs nothing that could be protected."""
+        """Signed, so that lower is better. NaN unless every rank logs something that could be protected."""
         assert self._guard is not None
-        logged = self._counted()
-        if self.metric is None:
+        logged, state, ranks = self._counted(), self._state, self._runtime.ranks
+        if state.metric is None:
             watched = {getattr(one, "monitor", None) for one in self.trainer.callbacks} | {self._guard}
-            if not logged or (watched - {None, "auto"} and not watched & logged.keys()):
-                self._with_callbacks, alone = True, logged
-                self._with_callbacks = (logged := self._counted()).keys() != alone.keys()
-            self.metric = choose_metric(self._guard, self.trainer, logged)
+            if not ranks.all(bool(logged) and bool(not watched - {None, "auto"} or watched & logged.keys())):
+                state.with_callbacks, alone = True, logged
+                state.with_callbacks = not ranks.all((logged := self._counted()).keys() == alone.keys())
+            metric = choose_metric(self._guard, self.trainer, logged)
+            state.metric = (metric.name, metric.sign) if ranks.all(metric is not None) and metric else None
         if self.metric is None:
             self.active = False
             return math.nan
-        (value,) = self._runtime.ranks.mean_of(self.metric.sign * logged.get(self.metric.name, math.nan))
+        (value,) = ranks.mean_of(self.metric.sign * logged.get(self.metric.name, math.nan))
         return math.inf if math.isnan(value) else value
 
     def real_value(self) -> float:
@@ -66,9 +74,8 @@ class Validation:
         assert self._guard is not None
         logged = self.trainer._results.metrics(on_step=False)["callback"]
         metric = self.metric or choose_metric(self._guard, self.trainer, logged)
-        if not (metric and metric.name in logged):
-            return math.nan
-        return self._runtime.ranks.mean_of(metric.sign * float(logged[metric.name]))[0]
+        own = metric.sign * float(logged[metric.name]) if metric and metric.name in logged else math.nan
+        return self._runtime.ranks.mean_of(own)[0]
 
     def describe(self, before: float, after: float) -> dict[str, Any]:
         assert self.metric is not None
@@ -90,7 +97,7 @@ class Validation:
         self.is_running = True
         try:
             with self._runtime.ranks.together():
-                logged = self._run(self._with_callbacks)
+                logged = self._run(self._state.with_callbacks)
         except Exception as error:
             raise ValidationError(repr(error)) from error
         finally:

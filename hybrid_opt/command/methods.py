@@ -6,6 +6,7 @@ import torch
 
 from hybrid_opt.callback.hybrid import HybridOptimization
 from hybrid_opt.formats import check_format
+from hybrid_opt.policy.journal import OFF
 from hybrid_opt.reporting.wandb_media import is_wandb
 
 Method = Literal["hybrid", "adam"]
@@ -19,7 +20,7 @@ class RecipeCallback(HybridOptimization):
         super().__init__(**arguments)
         self._name = name
         if method == "adam":
-            self._mode = "off"
+            self._mode = OFF
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         for logger in filter(is_wandb, trainer.loggers):

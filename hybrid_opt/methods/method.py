@@ -139,9 +139,10 @@ class Method(ABC):
 class FirstOrder(Method):
     """It needs only gradients, so in the real run it takes those of the real step, and replays nothing."""
 
-    @abstractmethod
     def positions(self, optimizer: Optimizer) -> list[int]:
-        """Of the parameters that it steps. The rest are left to their optimizer."""
+        """Of this optimizer's parameters that it steps in the real run. The rest are left to the optimizer."""
+        entries = self.runtime.optimizers.entries()
+        return [position for position in self.runtime.state.positions if entries[position][2] is optimizer]
 
     @abstractmethod
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:

@@ -45,9 +45,6 @@ class UserOptimizer(FirstOrder):
             arm.rate, arm.state.rehearsed = self.safe_rate(evaluator, arm.rate), True
         return super().step(arm, evaluator)
 
-    def positions(self, optimizer: Optimizer) -> list[int]:
-        return [i for i, (_, _, member) in enumerate(self.runtime.optimizers.entries()) if member is optimizer]
-
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
         runtime, params = self.runtime, self.runtime.optimizers.params
         arm.state.moments = arm.state.moments or runtime.weights.optimizer_state()
@@ -60,9 +57,6 @@ class UserOptimizer(FirstOrder):
         finally:
             for param, gradient in zip(params, real, strict=True):
                 param.grad = gradient
-
-    def retreat(self, arm: Arm) -> None:
-        arm.rate = max(arm.rate / 4, LEAST_RATE)
 
     def safe_rate(self, evaluator: Evaluator, most: float) -> float:
         """The largest power of two, up to `most`, at which the curvature along a step leaves the loss about level.
@@ -84,7 +78,7 @@ class UserOptimizer(FirstOrder):
             while rate > LEAST_RATE:
                 if (rise := (loss_at(origin + rate * step) + loss_at(origin - rate * step)) / 2 - level) <= allowed:
                     break
-                # The rise goes with the square of the step.
+                # The rise goes with the square of the step, but only near here. So no cut is above 256 times.
                 halvings = math.log2(rise / allowed) / 2 if allowed and math.isfinite(rise) else 4
                 rate /= 2 ** min(max(math.ceil(halvings), 1), 8)
         return max(rate, LEAST_RATE)

@@ -84,8 +84,8 @@ class Rotated(FirstOrder):
     def positions(self, optimizer: Optimizer) -> list[int]:
         """Not those that ascend, nor those with altered gradients whose size counts."""
         left = self.runtime.state.objections if follows_sizes(optimizer) else ()
-        entries, trained = self.runtime.optimizers.entries(), self.runtime.state.positions
-        return [i for i in trained if entries[i][2] is optimizer and i not in left and not ascends(entries[i][1])]
+        entries = self.runtime.optimizers.entries()
+        return [i for i in super().positions(optimizer) if i not in left and not ascends(entries[i][1])]
 
     @torch.no_grad()
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:

@@ -46,5 +46,7 @@ class Allowance:
 
     def charge(self, work: float, situation: Situation, trial: bool = False) -> None:
         """For a look, a trial or a search. Where nothing has been learnt, a search costs no progress."""
-        self.budget.unpaid += work * (not situation.intervening or (situation.plateau and not situation.unlearnt))
+        may_be_the_floor = situation.plateau and not situation.unlearnt
+        if may_be_the_floor or not situation.intervening:
+            self.budget.unpaid += work
         self.budget.rivalry += work * (trial and situation.intervening)

@@ -96,6 +96,7 @@ class Controller:
             length + search * terms.patience, situation, margin < 0
         ):
             return None
+        # Only a fresh start needs time: from the optimizer's stall, or from the first weights.
         patient = situation.stalled and (challenger.opening or not (search or situation.intervening))
         patience, start = terms.patience if patient else 0.0, self.runtime.weights.snapshot()
         arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)

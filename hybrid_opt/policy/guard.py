@@ -24,7 +24,7 @@ class GuardState:
     # The fit's work at which the next check is due, and the step at which the live weights last were the good ones.
     next_check: float = 0.0
     kept_at: int = 0
-    # Rollbacks in a row.
+    # Rollbacks since weights were last kept.
     rollbacks: int = 0
     # The mean training loss when the good weights were kept, and the latest one with its standard error.
     level: float = math.nan

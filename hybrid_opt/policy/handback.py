@@ -44,6 +44,7 @@ class Handback:
     def record(self, step: int, harmed: bool) -> None:
         self.last_check, self.rehearsed = step, False
         if harmed:
+            # Half would be the step that led up to the harm.
             self._cut(self.scale / 4)
         elif self.scale < 1:
             self.scale *= 2

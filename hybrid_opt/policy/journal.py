@@ -7,6 +7,8 @@ from hybrid_opt.methods.registry import kind_of
 from hybrid_opt.policy.events import Event, Kind, TrialRecord
 
 OPTIMIZER = "optimizer"
+# The mode of the command's baseline runs, which are only recorded.
+OFF = "off"
 
 
 @dataclass

@@ -109,6 +109,7 @@ class Monitor:
         if (spans := self._spans()) is None:
             return True
         old, new = (rate / windows for windows, _, _, rate in spans)
+        # A slower rise is a cyclic schedule near its peak.
         return new == 0 or new > 1.1 * old
 
     @property

@@ -17,6 +17,8 @@ from hybrid_opt.runtime.runtime import Problem, Runtime
 
 # The most that a probe has been seen to cost: for each batch that it covers, and on a full batch, which cannot be cut.
 _PROBE_WORK, _FULL_PROBE_WORK = 40.0, 100.0
+# What a look costs however few samples it takes: metering, and passes over the weights.
+_FIXED_WORK = 6.0
 # The first steps fall fast under any method.
 _FIRST_SURVEY = 100
 
@@ -95,7 +97,7 @@ class Prober:
         controller = self.controller
         credit = controller.allowance.credit(controller.situation, trouble=True)
         credit = controller.allowance.left if self._journal.mode == "monitor" else credit
-        evaluator.graph_batches = min(evaluator.graph_batches, credit / work)
+        evaluator.graph_batches = min(evaluator.graph_batches, (credit - _FIXED_WORK) / work)
         return evaluator.graph_batches >= LEAST_SHARE
 
     def survey(self) -> None:
@@ -136,8 +138,8 @@ class Prober:
             "probe", f"{trigger}. {place.capitalize()}: {evidence}.", **details, **spectrum_figures(finding.eigenvalues)
         )
         if stall:
-            follows = journal.mode == "auto" and controller.next_trial() is not None
-            stalls.back_off(journal, None if follows else "The probe led to no trial")
+            trial = controller.schedule.trial = controller.next_trial() if journal.mode == "auto" else None
+            stalls.back_off(journal, None if trial else "The probe led to no trial")
         return curvature
 
     def put_off(self) -> None:

@@ -8,6 +8,7 @@ from hybrid_opt.methods.optimizer import TERMS
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
 from hybrid_opt.policy.progress import gain
+from hybrid_opt.runtime.weights import Snapshot
 
 # After this gain a plateau is behind. Less could be the optimizer's noise coming to rest.
 _ESCAPE_GAIN = 0.2
@@ -46,6 +47,8 @@ class Steering:
     handback: Handback | None = None
     # The handback that an intervention has interrupted. It goes on if that gains nothing.
     suspended: Handback | None = None
+    # A winning shadow's weights, until a real step has led to them.
+    jump: Snapshot | None = None
 
     @property
     def scale(self) -> float:
@@ -94,7 +97,7 @@ class Steering:
 
     def _end(self, journal: Journal, present: Intervention, why: str, floor: float, **details: Any) -> None:
         steps, work, method = journal.step - present.step, journal.work - present.work, self.incumbent.method
-        self.intervention = None
+        self.intervention = self.jump = None
         journal.counts.switches += 1
         journal.gained += gain(present.loss_before, present.loss_after, floor)
         details |= {"steps": steps, "work": work, "paid": present.paid, "remedy": method}

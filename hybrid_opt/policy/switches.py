@@ -16,10 +16,11 @@ from hybrid_opt.policy.steering import Intervention
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import Undone, ValidationGuard
 from hybrid_opt.runtime.optimizers import is_stock
-from hybrid_opt.runtime.weights import Snapshot
 
-# In a row. A method that does harm so often, ever more carefully, will not stop.
+# With no gain in between. A method that does harm so often, ever more carefully, will not stop.
 _MOST_ROLLBACKS = 3
+# The jump to a shadow's weights and the step after it show whether the user's hooks allow those weights.
+_AUDITED_STEPS = 2
 # After a handback, the optimizer is not judged for this many steps: the ramp, and as many at its full rate.
 _REST = 300
 # After overfitting, trials wait for this multiple of the steps so far.
@@ -28,12 +29,12 @@ _OVERFITTING_WAIT = 3.0
 
 @dataclass
 class Switches:
-    """`on_rollback` hears that the weights have gone back, so that a step made for the old ones is void."""
+    """`cancel_step` drops a step that was prepared for other weights or by another method."""
 
     controller: Controller
     guard: Guard
     validation: ValidationGuard
-    on_rollback: Callable[[], None]
+    cancel_step: Callable[[], None]
 
     def __post_init__(self) -> None:
         own = self.controller
@@ -47,8 +48,8 @@ class Switches:
     def _floor(self) -> float:
         return self._stalls.monitor.floor
 
-    def adopt(self, trial: Trial) -> Snapshot | None:
-        """The challenger has won. Returns the weights that the next real step must lead to, if any."""
+    def adopt(self, trial: Trial) -> None:
+        """The challenger has won."""
         controller, steering, arm = self.controller, self._steering, trial.challenger
         weights, why = arm.weights if trial.result else None, self._story(trial)
         if not steering.intervention:
@@ -58,7 +59,7 @@ class Switches:
             if weights:
                 self._runtime.weights.restore(weights)
             self.hand_back(f"{why[0].lower()}{why[1:-1]}", scale=arm.rate if trial.result else None)
-            return None
+            return
         same, loss = arm.method == steering.incumbent.method, self._stalls.loss
         before, after = (trial.result.before, trial.result.after) if trial.result else (loss, loss)
         newton_type = isinstance(controller.methods[arm.method], NewtonType)
@@ -71,11 +72,10 @@ class Switches:
         if trial.opening or not same:
             self._stalls.restart(after)
             self.guard.state.mean, self.guard.state.steps = None, 0
-        # The first real steps show whether the user's hooks allow the new weights.
-        self.guard.check_after(2.0)
+        self.guard.check_after(_AUDITED_STEPS)
         if weights:
             self._runtime.weights.restore_statistics(weights)
-        return weights or (None if same else self._runtime.weights.snapshot())
+        steering.jump = weights or (None if same else self._runtime.weights.snapshot())
 
     def _leave_optimizer(self, trial: Trial) -> None:
         runtime, budget = self._runtime, self.controller.allowance.budget
@@ -132,12 +132,17 @@ class Switches:
         if searches and controller.allowance.credit(situation) < 0:
             self.hand_back("they show no gain, so this may be the floor")
 
+    @property
+    def check_due(self) -> bool:
+        steering = self._steering
+        if steering.handback:
+            return steering.handback.check_due(self._journal.step)
+        return steering.intervention is not None and steering.jump is None and self.guard.due
+
     def check(self) -> None:
-        """Compare the live weights with the last good ones, if that is due."""
+        """Compare the live weights with the last good ones."""
         steering, journal, guard = self._steering, self._journal, self.guard
         arm, handback = steering.incumbent, steering.handback
-        if not (handback.check_due(journal.step) if handback else steering.intervention and guard.due):
-            return
         comparison = self._compare()
         harmed = comparison is not None and guard.judge(comparison, journal.label(arm.method), arm.terms.tolerance)
         if harmed:
@@ -146,19 +151,21 @@ class Switches:
             handback.record(journal.step, harmed)
             if handback.finished:
                 journal.note("confirm", f"{journal.optimizer} holds the gain at its full step. Checks end.")
-                self.release("")
+                steering.handback = None
+                guard.release()
         elif guard.state.rollbacks >= _MOST_ROLLBACKS:
             self.hand_back(f"{guard.state.rollbacks} stretches of them had to be undone")
         elif harmed:
             self.controller.methods[arm.method].retreat(arm)
 
     def rehearse(self) -> None:
-        if (handback := self._steering.handback) and not handback.rehearsed:
-            safe = handback.scale
-            if self._runtime.can_replay and self._runtime.pool:
-                with self._runtime.evaluator() as evaluator:
-                    safe = self.controller.methods.optimizer.safe_rate(evaluator, handback.scale)
-            handback.limit(safe)
+        handback = self._steering.handback
+        assert handback is not None
+        safe = handback.scale
+        if self._runtime.can_replay and self._runtime.pool:
+            with self._runtime.evaluator() as evaluator:
+                safe = self.controller.methods.optimizer.safe_rate(evaluator, handback.scale)
+        handback.limit(safe)
 
     def _compare(self) -> Comparison | None:
         """Without a replay, the optimizer's own steps are not judged: the training loss may only have drifted."""
@@ -251,16 +258,22 @@ class Switches:
         """End all guarding, and leave the weights as they are."""
         if self._steering.intervention:
             self._end(why)
-        if why:
-            self._void_steps()
-            self.validation.drop()
-        self._steering.handback = None
+        self._void_steps()
+        self.validation.drop()
+        self._steering.suspended, self._steering.handback = self._steering.handback or self._steering.suspended, None
         self.guard.release()
+
+    def resume_handback(self) -> None:
+        """After a release in mid-fit, the ramp goes on from the present weights."""
+        if earlier := self._steering.suspended:
+            self._steering.handback = replace(earlier, last_check=self._journal.step, rehearsed=False)
+            self._steering.suspended = None
+            self.guard.keep()
 
     def release_if_overwritten(self) -> None:
         if self.guard.was_overwritten():
             self.release("another callback has replaced the weights")
 
     def _void_steps(self) -> None:
-        self.controller.schedule.trial = None
-        self.on_rollback()
+        self.controller.schedule.trial = self._steering.jump = None
+        self.cancel_step()

@@ -53,7 +53,7 @@ class Entry:
         self.weights = self.weights or runtime.weights.average(None, 1, arm.weights)
 
     def reopen(self) -> None:
-        self.weights, self.count, self.work = None, 0, min(self.work, self.total)
+        self.weights, self.count = None, 0
 
 
 @dataclass

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS, ShadowState
-from hybrid_opt.policy.budget import LEAST_BUDGET, Budget
+from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
 from hybrid_opt.policy.overfitting import DECISIVE_GAIN, History, Track, improvement
@@ -22,6 +22,8 @@ from hybrid_opt.runtime.weights import Snapshot
 _VALIDATION_SHARE, _SPACING = 0.05, 1 / 8
 # The metric may stay worse for this share of the fit's steps, and at least for the second figure.
 _EXCURSION_SHARE, _SHORTEST_EXCURSION = 0.1, 20
+# A slow start is over within this many steps. The control may reserve this share of the budget's rest for them.
+_CONTROL_STEPS, _CONTROL_SHARE = 2000, 2 / 3
 
 
 class Validator(Protocol):
@@ -70,6 +72,9 @@ class ValidationState:
     # The work of one validation.
     cost: float = 1.0
     overfits: int = 0
+    # The metric's name and sign, once it is known, and whether one of the user's callbacks logs it.
+    metric: tuple[str, int] | None = None
+    with_callbacks: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ class ValidationGuard:
             moments = self._runtime.weights.optimizer_state()
             arm = Arm(OPTIMIZER, TERMS, ShadowState(moments, True), handback.scale if handback else 1.0)
             runs = can_shadow and budget.planned < math.inf and not budget.timed
-            until = self._comparison_after(LEAST_BUDGET) if runs else None
+            until = self._comparison_after(_CONTROL_STEPS, _CONTROL_SHARE) if runs else None
             arm.weights, stoppers = replace(start, optimizer=[]), self.validator.stoppers()
             state.control = Control(arm, journal.step, value, until, handback and replace(handback), stoppers)
 
@@ -159,7 +164,7 @@ class ValidationGuard:
             self.end_track()
             return undone
         catching_up = improvement(earlier, control.value) > improvement(control.value, value)
-        control.until = self._comparison_after(step - control.start)
+        control.until = self._comparison_after(step - control.start, 1.0)
         if last or not catching_up or control.until <= step:
             self.stop_control()
         return None
@@ -212,8 +217,9 @@ class ValidationGuard:
     def _is_decisive(self, track: Track) -> bool:
         return improvement(track.first, track.best) > DECISIVE_GAIN
 
-    def _comparison_after(self, steps: float) -> int:
+    def _comparison_after(self, steps: float, share: float) -> int:
         """At the latest before the last step, so that the user's own hooks act on the final weights."""
+        steps = min(steps, share * self._budget.left(self._journal.counts.extra_work, self._journal.step))
         return int(min(self._journal.step + steps, self._budget.planned - 1))
 
     def _patience(self) -> float:

@@ -8,7 +8,7 @@ from hybrid_opt.causes.catalogue import Cause
 from hybrid_opt.causes.findings import Findings
 from hybrid_opt.methods.registry import NAMES
 from hybrid_opt.policy.events import Event, TrialRecord
-from hybrid_opt.policy.journal import Journal
+from hybrid_opt.policy.journal import OFF, Journal
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.reporting.record import Run
 from hybrid_opt.reporting.series import seconds_by_method
@@ -81,7 +81,7 @@ def verdict(run: Run) -> list[str]:
 
 
 def _story(events: list[Event], trials: list[TrialRecord], mode: str, troubled: bool, optimizer: str) -> list[str]:
-    if mode == "off":
+    if mode == OFF:
         return ["The optimizer ran alone, with no probes."]
     failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"][:1]
     if mode == "always":

@@ -84,6 +84,7 @@ class Pool:
     """Steps are made from the two latest groups of batches. Older ones are the reference, which only judges."""
 
     def __init__(self, samples: float, epoch_length: float, grouped: bool) -> None:
+        # The pool must fill within half of an epoch. Any long epoch is as good as an endless one.
         length = min(epoch_length, 1000)
         wanted = math.ceil(_SAMPLES_A_STEP / max(samples, 1)) if grouped else 1
         self._group = max(1, min(wanted, _LARGEST_GROUP, int(length // 8)))

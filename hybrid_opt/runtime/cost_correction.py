@@ -18,6 +18,7 @@ class CostCorrection:
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks, self._mark = ranks, 0.0
+        # Enough windows for their median to pass over a pause.
         self._adam: deque[float] = deque(maxlen=9)
         self._step_seconds, self._steps = 0.0, 0
         # By kind: [seconds, counted work, jitter].
@@ -51,6 +52,7 @@ class CostCorrection:
             if max(seconds, work * adam) >= _LEAST_SECONDS:
                 del self._open[kind]
                 if adam and not 1 / _RATIO < (max(seconds, 0) / adam + jitter) / (work + jitter) < _RATIO:
+                    # A time that is lost in the jitter must not make the work free.
                     found.append((kind, max(seconds / adam / work, 0.05), work))
         return found
 

@@ -174,7 +174,7 @@ class Evaluator:
                 raise
             # The loss is under no duty to exist at such a point.
             return self.ranks.all(False)
-        # Half precision rounds different losses to the same number.
+        # Shuffled rows add up with a few dozen roundings. Half precision rounds different losses to the same number.
         rounding = torch.finfo(one.dtype).eps
         return self.ranks.all(rounding < 1e-6 and bool((one - other).abs() <= 30 * rounding * one.abs() < math.inf))
 

@@ -139,6 +139,7 @@ def keeps_weights(optimizer: Optimizer) -> bool:
         return False
     largest, own = max(params, key=Tensor.numel).detach(), {id(param) for param in params}
     held = [t for t in _tensors(vars(optimizer), depth=4) if t.shape == largest.shape and id(t) not in own]
+    # Any other tensor of that shape is at least the parameter's own length away.
     return any((t.to(largest) - largest).norm() < 0.7 * largest.norm() for t in held if t.layout == torch.strided)
 
 

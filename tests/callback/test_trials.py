@@ -15,11 +15,13 @@ from hybrid_opt.tasks.splits import Rows
 from tests.callback.test_validation import Validated, train
 from tests.training import (
     Parity,
+    Recorder,
     Regressor,
     StopAfterNewtonSteps,
     StopAt,
     assert_same_weights,
     collocation,
+    final_loss,
     fit,
     kinds,
     loader,
@@ -122,3 +124,39 @@ def test_the_control_takes_over_from_steps_that_help_less_than_the_optimizer_wou
     assert callback.summary()["rotated_steps"] > 100
     assert "outrun" in [event.details.get("diagnosis") for event in callback.events]
     assert_same_weights(hybrid, adam)
+
+
+def test_a_jump_that_meets_a_skipped_batch_is_made_at_the_next():
+    class Skipping(Regressor):
+        def training_step(self, batch, batch_idx):
+            jumping = "switch_to_sigmasvd" in kinds(callback) and not skipped
+            skipped.extend([batch_idx] * jumping)
+            return None if jumping else self.loss(batch)
+
+    module, callback, skipped = Skipping(saddle().network), HybridOptimization(), []
+    fit(module, loader(4096, 64), callback, StopAfterNewtonSteps(1), max_steps=64)
+    assert skipped
+    assert final_loss(module, 4096) == pytest.approx(callback.trials[0].winner.score, rel=0.3)
+
+
+def test_a_stall_is_found_where_each_epoch_is_one_step():
+    fit(module := saddle(), loader(), HybridOptimization(), max_steps=40, accumulate_grad_batches=4)
+    assert final_loss(module) < 0.6 * final_loss(saddle())
+
+
+def test_the_control_leaves_room_for_the_intervention_in_a_small_budget(monkeypatch):
+    monkeypatch.setattr("hybrid_opt.policy.budget.LEAST_BUDGET", 600)
+    callback = HybridOptimization(budget=0.1)
+    train(lambda: Validated(saddle().network), callback, StopAt(40), data=loader(2048), max_steps=4000)
+    assert callback.summary()["sigmasvd_steps"] > 5
+
+
+def test_a_layer_that_is_unfrozen_in_an_intervention_does_not_skip_the_ramp():
+    class Thaw(lightning.Callback):
+        def on_train_batch_start(self, trainer, module, *args):
+            module.spare.requires_grad_(callback.summary()["sigmasvd_steps"] >= 5)
+
+    module, callback, logger = saddle(), HybridOptimization(), Recorder()
+    module.spare = nn.Linear(2, 2)
+    fit(module, loader(4096, 64), Thaw(), callback, max_steps=60, logger=logger, log_every_n_steps=1)
+    assert [row["hybrid/adam_scale"] for _, row in logger.rows if "hybrid/adam_scale" in row][-1] < 1
