@@ -8,7 +8,8 @@ class Krylov(SigmaSVD):
     name = "krylov"
 
     def applies(self, situation: Situation) -> bool:
-        return self.runtime.problem.exact and super().applies(situation)
+        """Whatever the probe found: its search reaches far beyond where the spectrum holds."""
+        return self.runtime.problem.exact and situation.stalled
 
     def is_first_choice(self, situation: Situation) -> bool:
         return situation.stationary

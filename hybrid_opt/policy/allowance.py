@@ -31,6 +31,8 @@ class Allowance:
         credits = [budget.for_trouble(*clock) if trouble or situation.stalled else budget.for_healthy_run(*clock)]
         if (plain := self.is_plain(situation)) or situation.plateau:
             credits.append(budget.for_plateau(*clock, self.stalls.steps, plain))
+        if situation.stalled and self.runtime.problem.exact:
+            credits.append(budget.for_full_batch())
         return min(max(credits), self.left)
 
     def is_plain(self, situation: Situation) -> bool:

@@ -19,6 +19,8 @@ _HORIZON, _HORIZON_SECONDS = 5000, 25.0
 _PLATEAU_HORIZON = 250_000
 # Of the steps spent on a plateau: where nothing has been learnt they were wasted, and otherwise it may be the floor.
 _WASTED_SHARE, _DOUBTFUL_SHARE = 0.5, 0.05
+# Without noise a stall is nearly always one that curvature ends. This pays for a probe and two long trials.
+_FULL_BATCH_WORK = 1000.0
 # In counted seconds, what nobody would miss: to end a plain stall, and to explain any trouble.
 _RESCUE_SECONDS, _LOOK_SECONDS = 1.5, 0.25
 
@@ -64,6 +66,10 @@ class Budget:
         share = _UNPAID_SHARE * max(work, min(self.planned, _PLATEAU_HORIZON))
         waited = max(_WASTED_SHARE * steps, _RESCUE_SECONDS / step_seconds) if plain else _DOUBTFUL_SHARE * steps
         return max(share, waited) - self.unpaid
+
+    def for_full_batch(self) -> float:
+        """At a stall."""
+        return _FULL_BATCH_WORK - self.unpaid
 
     def _horizon(self, step_seconds: float) -> float:
         return min(self.planned, _HORIZON, _HORIZON_SECONDS / step_seconds)

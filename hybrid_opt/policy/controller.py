@@ -21,6 +21,8 @@ _STALL_LEAD = 0.1
 _LENGTH_SHARE = 0.02
 # Where a tie will do, a trial need only show that there is no harm, and this share of its length does that.
 _TIE_LENGTH = 0.5
+# A challenger that may need more than this to show a gain, and more than twice the fit so far, goes last.
+_LONG_PATIENCE = 1000.0
 # Less credit than this buys no trial.
 LEAST_TRIAL = 20.0
 # After a tie, the winner is left to search for this many steps, or for this share of the fit's so far. From the
@@ -49,12 +51,14 @@ class Schedule:
 class Challenger:
     arm: Arm
     opening: Arm | None = None
+    # Failing to beat a healthy run by far says nothing about a stall.
+    healthy: bool = False
 
     @property
     def key(self) -> str:
         """A rate counts by its power of the ratio between those that are tried."""
         methods = [arm.method for arm in (self.opening, self.arm) if arm]
-        return " ".join([*methods, str(round(math.log(self.arm.rate, RATE_RATIO)))])
+        return " ".join([*methods, str(round(math.log(self.arm.rate, RATE_RATIO))), *["healthy"] * self.healthy])
 
 
 @dataclass
@@ -80,7 +84,12 @@ class Controller:
         if self.journal.step < schedule.rest or not (wanted and affordable):
             return None
         spacing = _SOON if situation.spent and not situation.plateau else 2
-        for challenger in sorted(self._challengers(situation), key=lambda one: schedule.lost.get(one.key, 0.0)):
+
+        def place(one: Challenger) -> tuple[bool, float]:
+            return one.arm.terms.patience > max(2 * work, _LONG_PATIENCE), schedule.lost.get(one.key, 0.0)
+
+        healthy = not (situation.stalled or situation.intervening)
+        for challenger in sorted((replace(one, healthy=healthy) for one in self._challengers(situation)), key=place):
             rested = work >= spacing * schedule.lost.get(challenger.key, 0.0)
             if rested and (trial := self._trial(challenger, situation, ties_only)):
                 return trial
@@ -100,7 +109,8 @@ class Controller:
         patient = situation.stalled and (challenger.opening or not (search or situation.intervening))
         patience, start = terms.patience if patient else 0.0, self.runtime.weights.snapshot()
         arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
-        return Trial(challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening)
+        pace = self.stalls.monitor.rate * (not situation.intervening)
+        return Trial(challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening, pace)
 
     def _challengers(self, situation: Situation) -> Iterator[Challenger]:
         """The likeliest first: other methods, then the incumbent's own at other rates."""
@@ -132,7 +142,8 @@ class Controller:
             return _STALL_LEAD
         if situation.intervening:
             same = challenger.method == self.steering.incumbent.method
-            return -tie if challenger.method == OPTIMIZER else tie * same
+            # A change drops what the incumbent has learnt. Between methods on mini-batches, that is little.
+            return -tie if challenger.method == OPTIMIZER else LEAST_GAIN * (same or exact)
         return (LEAST_GAIN if exact else _STALL_LEAD) if situation.stalled else CLEAR_GAIN
 
     def _may_extend(self, trial: Trial) -> bool:

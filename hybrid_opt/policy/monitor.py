@@ -158,7 +158,7 @@ class Monitor:
         self.stuck = progress + error < least_gain * doublings
         doubt = -error if self.vanishing else 0.0 if suspicious else error
         stalled = progress + doubt < least_gain * doublings
-        slow = self.smooth_windows >= 2 and self.rate < _SLOW_RATE and not self.noisy
+        slow = self.smooth_windows >= 2 and self.rate < _SLOW_RATE and (self.vanishing or not self.noisy)
         if not (stalled or slow):
             return None
         self.merely_slow = not (stalled or self.vanishing)

@@ -73,7 +73,9 @@ class Trial:
     patience: float
     margin: float
     opening: Arm | None = None
-    # What that step reported, once it has been taken.
+    # The incumbent's gain for its work before the trial, where that is known.
+    pace: float = 0.0
+    # What the opening reported, once it has been taken.
     opened: dict[str, float] | None = None
     real: Entry = field(default_factory=Entry)
     shadow: Entry = field(default_factory=Entry)
@@ -154,7 +156,7 @@ class Trial:
         doubt = math.copysign(2 * result.error, self.margin) if self.margin else 0.0
         if result.gain - doubt - self._handicap(result) > self.margin:
             return "won"
-        if result.gain - doubt > self.margin:
+        if result.gain - doubt > self.margin and (self.length >= self.patience or self.exhausted):
             self.waiting = True
             self._clear_scores(self.real)
             return None
@@ -163,10 +165,11 @@ class Trial:
         return "promising" if hopeful else "lost"
 
     def _handicap(self, result: Comparison) -> float:
-        """An incumbent that has had less work is credited with keeping up its pace, so a clear win need not wait."""
+        """A clear win need not wait: an incumbent with less work is credited with its gain for each doubling."""
         if not self._unequal or (start := Comparison.of(self.start_losses, self.real.losses, result.floor)) is None:
             return 0.0
-        return max(start.gain, 0.0) * (self.shadow.work / max(self.real.work, 1.0) - 1)
+        pace, done = max(start.gain / max(self.real.work, 1.0), self.pace), self.step + max(self.real.work, 1.0)
+        return pace * done * math.log1p((self.shadow.work - self.real.work) / done)
 
     @property
     def next_length(self) -> float:

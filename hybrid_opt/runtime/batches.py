@@ -119,7 +119,7 @@ class Pool:
 
     @property
     def full(self) -> bool:
-        return len(self.recent) >= self._size and len(self._reference) >= self._spare
+        return len(self.recent) + len(self._reference) >= self._size + self._spare
 
     @property
     def has_reference(self) -> bool:
