@@ -55,4 +55,4 @@ def test_imports_point_down_and_the_mathematics_is_free_of_lightning(floor):
     imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
     imported += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     assert imported
-    assert [name for name in imported if name.startswith(tuple(forbidden))] == []
+    assert [name for name in imported if any(f"{name}.".startswith(f"{top}.") for top in forbidden)] == []

@@ -33,7 +33,9 @@ def copy_tensor(tensor: Tensor) -> Tensor:
             made = Tensor.clone(Tensor.detach(tensor))
             made = made.as_subclass(type(tensor)) if type(made) is Tensor else made
     vars(made).update({name: copy.copy(value) for name, value in vars(tensor).items() if name not in vars(made)})
-    return made.requires_grad_(tensor.requires_grad)
+    # A subclass may override `requires_grad_` and expect attributes that its intermediate results lack.
+    made.requires_grad = tensor.requires_grad
+    return made
 
 
 def copy_batch(batch: Any) -> Any:

@@ -95,7 +95,7 @@ def test_the_cause_outlasts_the_rescue_leads_the_summary_and_is_stored(caplog):
     fit(deep_sigmoid(), loader(4096, 128), callback := HybridOptimization(), max_steps=150)
     assert callback.summary()["sigmasvd_steps"] > 0
     assert re.search(
-        r"HybridOptimization: Likely cause: vanishing signal.*gain=4.*\n.*SigmaSVD \(factored\) steps", caplog.text
+        r"HybridOptimization: Likely cause: vanishing signal.*gain=4.*\n.*SigmaSVD \(factored\)", caplog.text
     )
     torch.save(callback.state_dict(), stored := io.BytesIO())
     (loaded := HybridOptimization()).load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))

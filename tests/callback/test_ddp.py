@@ -99,7 +99,7 @@ def test_ranks_stay_bit_equal_through_rotated_steps(ranks):
 
 
 def test_ranks_undo_overfitting_together(ranks):
-    assert "overfitting" in agreed(ranks, "overfitting")["reasons"]
+    assert "The latest steps overfit" in agreed(ranks, "overfitting")["reasons"]
 
 
 def test_ranks_exempt_only_what_a_hook_has_masked(ranks):

@@ -50,6 +50,7 @@ def solver(**options):
     return PhysicsInformedSingleModelSolver(problem, FeedForward(2, 1, layers=[8, 8]), **options)
 
 
+@pytest.mark.filterwarnings("error:HybridOptimization")
 @pytest.mark.parametrize("name", ["NeuralTangentKernelWeighting", "SelfAdaptiveWeighting"])
 def test_monitoring_leaves_pinas_weightings_alone(name):
     def trained(*callbacks):

@@ -17,12 +17,12 @@ def slow(params):
     return torch.optim.Adam(params, 1e-3)
 
 
-def race(bench, method="optimizer", rate=1.0, margin=0.02, length=30, step_work=1, patience=0):
+def race(bench, method="optimizer", rate=1.0, margin=0.02, length=30, step_work=1, patience=0, pace=0.0):
     """The trial, its verdict, and the real weights after each step."""
     arm, start, path = bench.methods[method].begin(STUCK), bench.runtime.weights.snapshot(), []
     if method == "optimizer":
         arm.state.rehearsed = True
-    trial = Trial("key", 0, replace(arm, rate=rate, weights=start), start, length, patience, margin)
+    trial = Trial("key", 0, replace(arm, rate=rate, weights=start), start, length, patience, margin, pace=pace)
     while True:
         batch = bench.draw()
         if verdict := trial.advance(bench.runtime, bench.methods, ADAM):
@@ -69,11 +69,11 @@ def test_a_cheap_shadow_keeps_level_with_a_dear_incumbent():
 
 
 def test_a_dear_challenger_wins_early_only_if_the_incumbents_pace_could_not_catch_it():
-    def finished(rate):
-        bench = Bench(True, optimizer=lambda params: torch.optim.Adam(params, rate))
-        return race(bench, "secant", length=100)
+    def finished(pace):
+        bench = Bench(True, optimizer=lambda params: torch.optim.Adam(params, 1e-6))
+        return race(bench, "secant", length=100, pace=pace)
 
-    (early, verdict, _), (waited, _, _) = finished(1e-6), finished(0.1)
+    (early, verdict, _), (waited, _, _) = finished(0.0), finished(10.0)
     assert verdict == "won"
     assert early.real.work < early.length / 4
     assert waited.real.work >= waited.length
