@@ -30,7 +30,9 @@ class Allowance:
         budget, clock = self.budget, (self.journal.work, self.runtime.step_seconds)
         credits = [budget.for_trouble(*clock) if trouble or situation.stalled else budget.for_healthy_run(*clock)]
         if (plain := self.is_plain(situation)) or situation.plateau:
-            credits.append(budget.for_plateau(*clock, self.stalls.steps, plain))
+            # A win can save no more steps than the fit has left.
+            steps = min(self.stalls.steps, budget.planned - self.journal.step)
+            credits.append(budget.for_plateau(*clock, steps, plain))
         if situation.stalled and self.runtime.problem.exact:
             credits.append(budget.for_full_batch())
         return min(max(credits), self.left)

@@ -61,7 +61,7 @@ class Budget:
     def for_trouble(self, work: float, step_seconds: float) -> float:
         return max(self.for_healthy_run(work, step_seconds), _LOOK_SECONDS / step_seconds - self.unpaid)
 
-    def for_plateau(self, work: float, step_seconds: float, steps: int, plain: bool) -> float:
+    def for_plateau(self, work: float, step_seconds: float, steps: float, plain: bool) -> float:
         """After `steps` on it. It is `plain` if it cannot be the floor."""
         share = _UNPAID_SHARE * max(work, min(self.planned, _PLATEAU_HORIZON))
         waited = max(_WASTED_SHARE * steps, _RESCUE_SECONDS / step_seconds) if plain else _DOUBTFUL_SHARE * steps

@@ -45,7 +45,9 @@ class Stalls:
         self.loss = self.monitor.loss if self.monitor.buckets else self.loss
         reason = self._reason(step, intervening)
         self.reason = reason or (self.reason if self.unprobed else None)
-        self.steps += window.steps * (reason is not None and self.monitor.is_level(step))
+        # A level that sets in only after a schedule has lowered the rate is the schedule's doing.
+        if reason is not None and self.monitor.is_level(step) and (self.steps or not self.monitor.decayed):
+            self.steps += window.steps
         self.unprobed |= reason is not None and step >= self.next_probe and not intervening
 
     def _reason(self, step: int, intervening: bool) -> str | None:

@@ -75,3 +75,16 @@ def test_a_stall_is_a_plateau_unless_much_is_learnt_or_a_schedule_has_ended_it(b
     stalls.baseline_loss = baseline
     situation = stalls.situation(journal, None)
     assert (situation.stalled, situation.plateau) == (True, plateau)
+
+
+@pytest.mark.parametrize(("decays_at", "counted"), [(20, False), (400, True)])
+def test_steps_spent_level_count_only_if_the_level_came_before_the_decay(decays_at, counted):
+    stalls, journal = Stalls(Monitor(20)), Journal("auto")
+
+    def loss(step):
+        return 1 + 3 * max(1 - step / 100, 0)
+
+    while journal.step < 800:
+        watch(loss, WINDOW, lambda step: 1.0 if step < decays_at else 0.1, stalls=stalls, journal=journal)
+    assert stalls.reason
+    assert stalls.steps > 400 if counted else stalls.steps == 0
