@@ -30,6 +30,8 @@ LEAST_TRIAL = 20.0
 _DWELL, _DWELL_SHARE = 500, 0.2
 # A loser waits until the fit's work has doubled, or grown by this factor if the winner has stalled since.
 _SOON = 1.25
+# A result says less about weights whose loss is far lower, so this many clear gains count as a doubling too.
+_GAINS_A_DOUBLING = 3
 
 
 @dataclass
@@ -191,6 +193,9 @@ class Controller:
 
     def charge(self, work: float, trial: bool = False) -> None:
         self.allowance.charge(work, self.situation, trial)
+
+    def on_clear_gain(self) -> None:
+        self.schedule.lost = {key: work / 2 ** (1 / _GAINS_A_DOUBLING) for key, work in self.schedule.lost.items()}
 
     def rest_incumbent(self) -> None:
         """It is about to lose the run."""
