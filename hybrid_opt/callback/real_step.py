@@ -70,7 +70,7 @@ class RealStep:
         runtime.take_work()
         with runtime.weights.swapped(None), runtime.evaluator() as evaluator:
             move = self._method.step(self._steering.incumbent, evaluator)
-            targets = dict(zip(runtime.free_params, cloned(runtime.free_params), strict=True))
+            targets = dict(zip(free := runtime.free_params, cloned(free), strict=True))
         runtime.ranks.agree()
         # On a full batch, decay that matters is a term of the objective, and any other would only spoil its digits.
         self.override.propose(targets, decays=not runtime.problem.exact)

@@ -45,7 +45,9 @@ def constant_in(closure: Callable[[], Tensor | None]) -> float:
     if loss is None:
         return math.nan
     nodes, total = set(filter(_is_offset, _top(loss))), loss.new_zeros(())
-    for result, constant, minuend in added:
+    # Emptied, since a class lives until the garbage collector runs, and with it the graph.
+    while added:
+        result, constant, minuend = added.pop(0)
         if result.grad_fn in nodes:
             (slope,) = torch.autograd.grad(loss, [GradientEdge(result.grad_fn, 0)], retain_graph=True)
             counts = (slope < 0) | (result.detach() < 0) if minuend else True

@@ -12,5 +12,9 @@ class Factored(SigmaSVD):
         """A search for the lowest loss would saturate the layers that the loss cannot feel."""
         return False
 
+    def suits(self, situation: Situation) -> bool:
+        """Krylov vectors would fit a batch's noise, and cannot reach layers whose gradients vanish."""
+        return situation.vanishing or not self.runtime.problem.exact
+
     def applies(self, situation: Situation) -> bool:
-        return (situation.vanishing or not self.runtime.problem.exact) and super().applies(situation)
+        return self.suits(situation) and super().applies(situation)

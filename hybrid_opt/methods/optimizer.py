@@ -63,7 +63,7 @@ class UserOptimizer(FirstOrder):
 
         Other methods leave larger weights, which amplify the optimizer's updates.
         """
-        judges = evaluator.pool.reference[-1:] if self.runtime.problem.exact else evaluator.pool.reference
+        judges = self.runtime.judges
         found = [pair for pair in zip(judges, evaluator.losses(judges), strict=True) if math.isfinite(pair[1])][:2]
         if not found:
             raise NoLossError

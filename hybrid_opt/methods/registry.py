@@ -52,10 +52,11 @@ class Methods:
         return self[GaussNewton.name] if self._choice.needs_squares else self.prober(situation)
 
     def prober(self, situation: Situation) -> SigmaSVD:
-        """Whose coarse model is looked at. Krylov vectors cannot reach layers whose gradients vanish."""
-        layered = situation.vanishing or not self._runtime.problem.exact
-        kind = SigmaSVD if not self._choice.automatic else Factored if layered else Krylov
-        return kind(self._runtime, self._choice)
+        """Whose coarse model is looked at."""
+        if not self._choice.automatic:
+            return SigmaSVD(self._runtime, self._choice)
+        factored = Factored(self._runtime, self._choice)
+        return factored if factored.suits(situation) else Krylov(self._runtime, self._choice)
 
 
 def kind_of(name: str) -> type[Method]:

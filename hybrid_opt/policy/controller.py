@@ -48,6 +48,16 @@ class Schedule:
     while_healthy: bool = True
     survey_due: bool = False
 
+    def has_rested(self, key: str, work: float, soon: bool) -> bool:
+        return work >= (_SOON if soon else 2) * self.lost.get(key, 0.0)
+
+    def put_back(self, key: str, work: float, doublings: int = 0) -> None:
+        """Its next trial comes so many doublings later than a loser's usually does."""
+        self.lost[key] = work * 2.0**doublings
+
+    def on_clear_gain(self) -> None:
+        self.lost = {key: work / 2 ** (1 / _GAINS_A_DOUBLING) for key, work in self.lost.items()}
+
 
 @dataclass(frozen=True)
 class Challenger:
@@ -85,14 +95,14 @@ class Controller:
         affordable = self.allowance.affords_trial(LEAST_TRIAL, situation, situation.plateau or situation.spent)
         if self.journal.step < schedule.rest or not (wanted and affordable):
             return None
-        spacing = _SOON if situation.spent and not situation.plateau else 2
+        soon = situation.spent and not situation.plateau
 
         def place(one: Challenger) -> tuple[bool, float]:
             return one.arm.terms.patience > max(2 * work, _LONG_PATIENCE), schedule.lost.get(one.key, 0.0)
 
         healthy = not (situation.stalled or situation.intervening)
         for challenger in sorted((replace(one, healthy=healthy) for one in self._challengers(situation)), key=place):
-            rested = work >= spacing * schedule.lost.get(challenger.key, 0.0)
+            rested = schedule.has_rested(challenger.key, work, soon)
             if rested and (trial := self._trial(challenger, situation, ties_only)):
                 return trial
         return None
@@ -194,23 +204,16 @@ class Controller:
     def charge(self, work: float, trial: bool = False) -> None:
         self.allowance.charge(work, self.situation, trial)
 
-    def on_clear_gain(self) -> None:
-        self.schedule.lost = {key: work / 2 ** (1 / _GAINS_A_DOUBLING) for key, work in self.schedule.lost.items()}
-
-    def rest_incumbent(self) -> None:
-        """It is about to lose the run."""
-        self.schedule.lost[Challenger(self.steering.incumbent).key] = self.journal.work
+    def rest_incumbent(self, tied: bool = False) -> None:
+        """It is about to give up the run. After a tie, its turn comes round sooner."""
+        self.schedule.put_back(Challenger(self.steering.incumbent).key, self.journal.work, -tied)
 
     def on_result(self, trial: Trial, won: bool) -> None:
         step, work, schedule = self.journal.step, self.journal.work, self.schedule
         schedule.trial, schedule.due = None, True
-        if not won:
-            # A clear loser waits for one more doubling.
-            schedule.lost[trial.key] = work * (2 if trial.result and trial.result.gain < -CLEAR_GAIN else 1)
-            return
-        self.rest_incumbent()
-        schedule.lost[trial.key] = work
-        if trial.margin < 0:
-            # It did not lose, so its turn comes round again.
-            schedule.lost[Challenger(self.steering.incumbent).key] /= 2
+        clear_loss = not won and trial.result is not None and trial.result.gain < -CLEAR_GAIN
+        schedule.put_back(trial.key, work, clear_loss)
+        if won:
+            self.rest_incumbent(tied=trial.margin < 0)
+        if won and trial.margin < 0:
             schedule.rest = step + max(_DWELL, step if trial.opening else int(_DWELL_SHARE * step))

@@ -78,10 +78,9 @@ class Guard:
         runtime, good = self._runtime, other or self.state.good
         assert good is not None
         with runtime.weights.swapped(None), runtime.evaluator() as evaluator:
-            batches = evaluator.pool.reference[-1:] if runtime.problem.exact else evaluator.pool.reference
-            after = evaluator.losses(batches)
+            after = evaluator.losses(runtime.judges)
             write(runtime.weights.params, good.params)
-            before = evaluator.losses(batches)
+            before = evaluator.losses(runtime.judges)
         if (comparison := Comparison.of(before, after, evaluator.floor)) is None:
             raise NoLossError
         runtime.ranks.agree()
@@ -132,7 +131,7 @@ class Guard:
             return
         self.state.live = self._runtime.weights.snapshot()
         try:
-            self._runtime.weights.restore(Snapshot(snapshot.params, snapshot.statistics))
+            self._runtime.weights.restore(snapshot.without_optimizer)
             yield
         finally:
             self.resume()

@@ -122,7 +122,7 @@ class Switches:
             window.loss, window.variance, self._floor, self._journal.work
         ):
             controller.allowance.budget.unpaid, self._stalls.steps = 0.0, 0
-            controller.on_clear_gain()
+            controller.schedule.on_clear_gain()
             if searching or controller.schedule.rest > self._journal.step:
                 # The search has paid, so the way is open for rivals.
                 controller.schedule.rest, controller.allowance.budget.rivalry = 0, 0.0

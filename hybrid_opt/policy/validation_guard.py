@@ -103,7 +103,7 @@ class ValidationGuard:
             arm = Arm(OPTIMIZER, TERMS, ShadowState(moments, True), handback.scale if handback else 1.0)
             runs = can_shadow and budget.planned < math.inf and not budget.timed
             until = self._comparison_after(_CONTROL_STEPS, _CONTROL_SHARE) if runs else None
-            arm.weights, stoppers = replace(start, optimizer=[]), self.validator.stoppers()
+            arm.weights, stoppers = start.without_optimizer, self.validator.stoppers()
             state.control = Control(arm, journal.step, value, until, handback and replace(handback), stoppers)
 
     @property
@@ -148,7 +148,7 @@ class ValidationGuard:
     def end_track(self) -> None:
         state, track = self.state, self.state.track
         if track and state.validated and track.best < min(track.first, state.reserve_value):
-            state.reserve, state.reserve_value = replace(state.validated, optimizer=[]), track.best
+            state.reserve, state.reserve_value = state.validated.without_optimizer, track.best
             state.history.worst = max(track.first, -math.inf if state.history.worst is None else state.history.worst)
         state.track, state.validated, state.control = None, None, self.running_control
 

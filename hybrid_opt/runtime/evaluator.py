@@ -60,6 +60,11 @@ class Evaluator:
         priced = sum(objective.passes * (objective.pass_seconds or forward) for objective in self._objectives)
         return self._seconds + self._passes * forward + priced
 
+    def close(self) -> float:
+        """Returns the seconds. Each objective refers back to this, and a cycle would keep the replay's tensors."""
+        seconds, self._objectives = self.seconds, []
+        return seconds
+
     def spend(self, seconds: float) -> None:
         self._seconds += seconds
 

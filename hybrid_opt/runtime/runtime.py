@@ -128,6 +128,12 @@ class Runtime:
     def free_params(self) -> list[Tensor]:
         return self.optimizers.at(self.free_positions)
 
+    @property
+    def judges(self) -> list[Kept]:
+        """The batches on which two sets of weights are compared. Where all are the same, one will do."""
+        assert self.pool is not None
+        return self.pool.reference[-1:] if self.problem.exact else self.pool.reference
+
     def follow(self, positions: list[int]) -> None:
         """Other parameters are trained from here on."""
         state = self.state
@@ -172,7 +178,7 @@ class Runtime:
                 evaluator.price()
                 yield evaluator
             finally:
-                self._seconds += evaluator.seconds
+                self._seconds += evaluator.close()
 
     @property
     def step_seconds(self) -> float:

@@ -24,6 +24,10 @@ class Snapshot:
     statistics: list[Tensor] = field(default_factory=list)
     optimizer: OptimizerState = field(default_factory=list)
 
+    @property
+    def without_optimizer(self) -> "Snapshot":
+        return Snapshot(self.params, self.statistics)
+
 
 class Weights:
     """Of the optimizers' parameters at `positions`."""
@@ -60,7 +64,7 @@ class Weights:
         present = self.snapshot()
         try:
             if snapshot:
-                self.restore(Snapshot(snapshot.params, snapshot.statistics))
+                self.restore(snapshot.without_optimizer)
             yield
         finally:
             self.restore(present)

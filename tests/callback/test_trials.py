@@ -1,5 +1,7 @@
 """Trials in real Trainers: what they record, what they cost, and the control."""
 
+import gc
+
 import lightning.pytorch as lightning
 import pytest
 import torch
@@ -160,3 +162,25 @@ def test_a_layer_that_is_unfrozen_in_an_intervention_does_not_skip_the_ramp():
     module.spare = nn.Linear(2, 2)
     fit(module, loader(4096, 64), Thaw(), callback, max_steps=60, logger=logger, log_every_n_steps=1)
     assert [row["hybrid/adam_scale"] for _, row in logger.rows if "hybrid/adam_scale" in row][-1] < 1
+
+
+@pytest.mark.parametrize(("make", "data"), [(saddle, lambda: loader(2048)), (stalling_physics, collocation)])
+def test_no_tensor_waits_for_the_garbage_collector(make, data):
+    """It runs so seldom that gradients in a reference cycle pile up for thousands of steps."""
+
+    class Collector(lightning.Callback):
+        def on_train_start(self, trainer, module):
+            gc.collect()
+            gc.set_debug(gc.DEBUG_SAVEALL)
+
+        def on_train_end(self, trainer, module):
+            gc.collect()
+
+    try:
+        fit(make(), data(), callback := HybridOptimization(), Collector(), StopAfterNewtonSteps(2), max_steps=200)
+        shapes = [item.shape for item in gc.garbage if type(item) is torch.Tensor]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert callback.trials
+    assert not shapes

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+from hybrid_opt.policy.controller import Schedule
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
 from tests.bench import STUCK, Bench
@@ -89,3 +90,19 @@ def test_patience_keeps_a_loser_in_the_trial_and_a_longer_trial_starts_its_score
 def test_a_challenger_that_diverges_loses():
     bench = Bench(False, optimizer=lambda params: torch.optim.SGD(params, 1e-2))
     assert race(bench, rate=1e200, margin=-0.02, patience=100)[1] == "lost"
+
+
+def test_a_loser_waits_for_the_work_to_double_or_for_the_loss_to_fall_far():
+    schedule = Schedule()
+    schedule.put_back("narrowly", 100)
+    schedule.put_back("clearly", 100, doublings=1)
+
+    def rested(work):
+        return [key for key in ("untried", "narrowly", "clearly") if schedule.has_rested(key, work, soon=False)]
+
+    assert rested(199) == ["untried"]
+    assert rested(200) == rested(399) == ["untried", "narrowly"]
+    for _ in range(3):
+        schedule.on_clear_gain()
+    assert rested(101) == ["untried", "narrowly"]
+    assert rested(201) == ["untried", "narrowly", "clearly"]
