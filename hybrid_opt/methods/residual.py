@@ -10,7 +10,7 @@ from hybrid_opt.curvature.residual.subspace import Residual
 from hybrid_opt.curvature.vectors import visiting
 from hybrid_opt.methods.method import Arm, Curvature, Move, NewtonType, Situation, Terms, distance, stride
 from hybrid_opt.runtime.evaluator import Evaluator
-from hybrid_opt.solver.gauss_newton import GaussNewtonState, averaged_stride, full_batch_stride
+from hybrid_opt.solver.gauss_newton import LONGEST_EXCURSION, GaussNewtonState, averaged_stride, full_batch_stride
 
 # In iterations. The damping needs a few to settle. An excursion, or a run of bad luck, takes dozens.
 _SETTLING, _EXCURSIONS = 6, 48
@@ -29,8 +29,10 @@ class GaussNewton(NewtonType):
         return self.runtime.problem.residual_passes is not None and not situation.stationary
 
     def begin(self, situation: Situation) -> Arm:
+        """An excursion shows no gain until it ends, and a rival that gains steadily would win meanwhile."""
+        length = LONGEST_EXCURSION if situation.intervening and self.runtime.problem.exact else _SETTLING
         iteration = (self.runtime.problem.residual_passes or 0.0) * self.runtime.pass_work
-        terms = Terms(_SETTLING * iteration, _EXCURSIONS * iteration, tolerance=_TOLERANCE)
+        terms = Terms(length * iteration, _EXCURSIONS * iteration, tolerance=_TOLERANCE)
         return Arm(self.name, terms, GaussNewtonState())
 
     def propose(self, arm: Arm, evaluator: Evaluator) -> tuple[Tensor | None, Move]:

@@ -24,6 +24,7 @@ _LOWER, _RAISE = 1.5, 2.5
 _FIRST_SLACK, _LEAST_SLACK, _MOST_SLACK = 3.0, 0.01, 15.0
 # Iterations without a new best before the loss must fall again. After as many more, the excursion is given up.
 _EXCURSION = 8
+LONGEST_EXCURSION = 2 * _EXCURSION
 
 _MOMENTUM, _RATE = 0.9, 0.3
 _NUDGE = 1.14
@@ -107,7 +108,7 @@ def full_batch_stride(
         if value < lowest:
             state.slack = min(state.slack * (1.2 if state.stale <= _EXCURSION else 1), _MOST_SLACK)
             best, lowest, state.stale = here, value, 0
-        elif not stuck and (found is None or state.stale > 2 * _EXCURSION):
+        elif not stuck and (found is None or state.stale > LONGEST_EXCURSION):
             state.slack, state.stale = max(state.slack / 4, _LEAST_SLACK), _EXCURSION
             value, graph = objective.loss_at(here := best)
         if stuck or objective.ranks.mean_of(objective.passes - limit)[0] >= 0:

@@ -8,6 +8,7 @@ import torch
 from hybrid_opt.policy.controller import Schedule
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
+from hybrid_opt.solver import gauss_newton
 from tests.bench import STUCK, Bench
 from tests.oracles import vector
 
@@ -85,6 +86,14 @@ def test_patience_keeps_a_loser_in_the_trial_and_a_longer_trial_starts_its_score
     assert verdict == "promising"
     trial.extend()
     assert (trial.length, trial.real.losses, trial.shadow.weights, trial.wants_step) == (60, [], None, True)
+
+
+def test_gauss_newton_as_a_rival_gets_the_iterations_to_cross_a_valley(monkeypatch):
+    bench, systems, solve = Bench(True), [], gauss_newton.Damped
+    terms = bench.methods["residual"].begin(replace(STUCK, intervening=True)).terms
+    monkeypatch.setattr(gauss_newton, "Damped", lambda *args, **options: systems.append(1) or solve(*args, **options))
+    race(bench, "residual", length=terms.trial)
+    assert len(systems) >= 0.75 * gauss_newton.LONGEST_EXCURSION
 
 
 def test_a_challenger_that_diverges_loses():
