@@ -42,7 +42,7 @@ class Allowance:
         return (situation.stalled or situation.plateau) and (situation.unlearnt or self.runtime.problem.exact)
 
     def affords_trial(self, work: float, situation: Situation, tie_wins: bool = False) -> bool:
-        """A trial that a tie wins is no rival's: it moves a search on, or hands back."""
+        """A trial that a tie wins is no rival's: it moves a search on, or goes to cheaper steps."""
         if not situation.intervening:
             return work <= self.credit(situation)
         rivals = self.budget.for_rivals(self.journal.work, self.runtime.step_seconds)

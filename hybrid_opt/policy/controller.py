@@ -152,6 +152,9 @@ class Controller:
             return -_STALL_LEAD
         if situation.plateau and self.steering.incumbent.terms.searches:
             return _STALL_LEAD
+        if challenger.terms.searches and not (exact or self.steering.incumbent.terms.jitters):
+            # Beside dear steps it warms up and reuses a few batches. As the real run, it gets a fresh one each step.
+            return -_STALL_LEAD
         if situation.intervening:
             same = challenger.method == self.steering.incumbent.method
             # A change drops what the incumbent has learnt. Between methods on mini-batches, that is little.

@@ -96,7 +96,8 @@ class Switches:
         if shadow.method == real.method:
             names = [f"{arm.rate:.2g} times the rate" for arm in (shadow, real)]
         scores = f"{names[0]} reached {shadow.score:.4g} and {names[1]} {real.score:.4g}"
-        return f"{stall}In a trial from the same weights, {scores}."
+        tie = ", which counts as a tie" * (shadow.score >= real.score)
+        return f"{stall}In a trial from the same weights, {scores}{tie}."
 
     def _lead(self, trial: Trial) -> dict[str, float]:
         return {"scout_loss": trial.result.after} if trial.result and not self._stalls.reason else {}

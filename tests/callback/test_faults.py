@@ -134,7 +134,12 @@ def failed_check(loss):
 
 
 @pytest.mark.parametrize(
-    "action", [lambda loss: loss * torch.nan, lambda loss: torch.distributions.Normal(0, -loss), failed_check]
+    "action",
+    [
+        lambda loss: loss * torch.nan,
+        lambda loss: torch.distributions.Normal(0, -loss, validate_args=True),
+        failed_check,
+    ],
 )
 @pytest.mark.filterwarnings("error:HybridOptimization")
 def test_a_trial_point_outside_the_domain_is_rejected(action):

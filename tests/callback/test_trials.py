@@ -23,6 +23,7 @@ from tests.training import (
     StopAt,
     assert_same_weights,
     collocation,
+    deep_sigmoid,
     final_loss,
     fit,
     kinds,
@@ -75,6 +76,15 @@ def test_a_search_tries_rates_down_to_below_the_users_own_and_the_first_weights(
     rates = [event.details["rate"] for event in callback.events if "rate" in event.details]
     assert min(rates) < 1 < rates[0] < max(rates)
     assert "rewind" in kinds(callback)
+
+
+def test_rotated_steps_are_tried_early_beside_dear_steps_on_mini_batches():
+    """So short a fit's share for rivals would not pay for the whole trial."""
+    fit(deep_sigmoid(), loader(16384, 128), callback := HybridOptimization(), StopAt(120), max_steps=300)
+    assert [[arm.method for arm in trial.arms] for trial in callback.trials[:2]] == [
+        ["optimizer", "factored"],
+        ["factored", "rotated"],
+    ]
 
 
 def test_a_look_that_a_short_fit_of_a_dear_model_cannot_afford_waits(monkeypatch):
