@@ -26,8 +26,8 @@ def final_loss(result: dict[str, Any]) -> float:
 
 
 def seconds_to_solve(result: dict[str, Any]) -> float:
-    seconds, loss = result["curve"][-1]
-    return seconds if loss < (TASKS[result["task"]].solved or -math.inf) else math.inf
+    solved = TASKS[result["task"]].solved or -math.inf
+    return next((seconds for seconds, loss in result["curve"] if loss < solved), math.inf)
 
 
 def settings(result: dict[str, Any]) -> str:
