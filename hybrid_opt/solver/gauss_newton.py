@@ -108,7 +108,7 @@ def full_batch_stride(
         if value < lowest:
             state.slack = min(state.slack * (1.2 if state.stale <= _EXCURSION else 1), _MOST_SLACK)
             best, lowest, state.stale = here, value, 0
-        elif not stuck and (found is None or state.stale > LONGEST_EXCURSION):
+        if not stuck and (found is None or state.stale > LONGEST_EXCURSION):
             state.slack, state.stale = max(state.slack / 4, _LEAST_SLACK), _EXCURSION
             value, graph = objective.loss_at(here := best)
         if stuck or objective.ranks.mean_of(objective.passes - limit)[0] >= 0:

@@ -6,6 +6,8 @@ from torch import nn
 from torch.nn import functional
 
 from hybrid_opt import SigmaSVD
+from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.solver import gauss_newton
 from hybrid_opt.tasks.networks import perceptron
 from tests import zoo
 from tests.oracles import dense_jacobian, truncated_inverse, vector
@@ -21,6 +23,18 @@ def test_a_linear_problem_is_solved_in_one_step(rows):
     for _ in range(2):
         optimizer.step(lambda: functional.mse_loss(model(x), y))
     assert optimizer.converged
+
+
+def test_an_excursion_that_resumes_at_a_minimum_ends_there(monkeypatch):
+    """Rounding can make the point ahead the better one, with no step left from it."""
+    monkeypatch.setattr(gauss_newton, "_search", lambda *args: None)
+    model, (x, y) = nn.Linear(6, 2, bias=False).double(), zoo.regression(50, torch.float64)
+    objective, origin = Objective([model.weight], lambda: functional.mse_loss(model(x), y)), vector([model.weight])
+    solution = (torch.linalg.pinv(x) @ y).T.flatten()
+    state = gauss_newton.GaussNewtonState(ahead=solution, loss=objective.value_at(origin))
+    stride = gauss_newton.full_batch_stride(objective, origin, state, torch.Generator(), 1000)
+    assert stride.stuck
+    assert torch.equal(stride.point, solution)
 
 
 def test_with_a_rank_the_step_is_the_papers_on_the_gauss_newton_matrix():
