@@ -7,6 +7,7 @@ import statistics
 import time
 import warnings
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,9 +39,9 @@ def validation_loss(setup: Setup, seed: int, *callbacks: lightning.Callback) -> 
     return loss if math.isfinite(loss) else math.inf
 
 
-def compare(number: int) -> Result:
+def compare(number: int, mode: Any = "auto") -> Result:
     """More seeds of the optimizer are run only where the callback looks worse."""
-    setup, callback, started = Setup.numbered(number), HybridOptimization(), time.process_time()
+    setup, callback, started = Setup.numbered(number), HybridOptimization(mode), time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "HybridOptimization")
         hybrid = validation_loss(setup, 0, callback)
@@ -87,8 +88,10 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the number of the first set-up")
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--workers", type=int, default=1, help="set-ups at a time, each on its own core")
-    parser.add_argument("--output", type=Path, default=Path("runs/benchmark/harm.jsonl"))
+    parser.add_argument("--mode", choices=["auto", "fast"], default="auto")
+    parser.add_argument("--output", type=Path, help="by default in runs/benchmark")
     options = parser.parse_args()
+    options.output = options.output or Path(f"runs/benchmark/harm{'_fast' * (options.mode == 'fast')}.jsonl")
 
     options.output.parent.mkdir(parents=True, exist_ok=True)
     lines = options.output.read_text().splitlines() if options.output.exists() else []
@@ -96,7 +99,9 @@ def main() -> None:
     done = {row["number"]: row for row in (json.loads(line) for line in lines if line.endswith("}}"))}
     numbers = range(options.first, options.first + options.count)
     with schedule.workers(options.workers) as pool:
-        for result in pool.map(compare, [number for number in numbers if number not in done]):
+        for result in pool.map(
+            partial(compare, mode=options.mode), [number for number in numbers if number not in done]
+        ):
             done[result["number"]] = result
             options.output.write_text("".join(json.dumps(row) + "\n" for row in done.values()))
             print(f"{result['number']}: {result['hybrid']:.4g} against {result['plain'][0]:.4g}, {outcome(result)}")

@@ -82,6 +82,7 @@ def _soap(params: Iterable[Tensor], lr: float, frequency: int, dimension: int) -
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "adam": _adam,
     "hybrid": _adam,
+    "fast": _adam,
     "adam_given": _adam,
     "adam_glorot": _adam_from_glorot,
     "soap": _soap,
@@ -93,9 +94,10 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "broyden": partial(AdamThen, _broyden, rescaled=False, adam_steps=300),
 }
 # They take the rate that the hybrid is given.
-UNTUNED = ("adam_given", "secant_alone", "residual_alone")
+UNTUNED = ("fast", "adam_given", "secant_alone", "residual_alone")
 LABELS = {
     "hybrid": "Hybrid",
+    "fast": "Fast mode",
     "adam": "Adam",
     "soap": "SOAP",
     "lbfgs_rescaled": "Adam, rescaled L-BFGS",

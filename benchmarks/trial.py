@@ -30,6 +30,8 @@ _HOOKS = (
     "on_before_optimizer_step",
     "on_train_batch_end",
 )
+# The contestants that are the callback.
+MODES: dict[str, Any] = {"hybrid": "auto", "fast": "fast"}
 QUIET: dict[str, Any] = {"accelerator": "cpu"}
 QUIET |= dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
 
@@ -169,9 +171,9 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     score, train = _prepare(task, trial, folder)
     by_steps = task.by_steps
     clock = Clock(trial, score, math.inf if by_steps else trial.budget)
-    callback = HybridOptimization()
+    callback = HybridOptimization(MODES.get(trial.method, "auto"))
     stopwatch = Stopwatch(callback)
-    callbacks = [clock, callback, stopwatch] if trial.method == "hybrid" else [clock]
+    callbacks = [clock, callback, stopwatch] if trial.method in MODES else [clock]
     wall, processor = time.perf_counter(), time.process_time()
     with switched_off(trial.without):
         trainer = train(callbacks, int(trial.budget) if by_steps else -1)
@@ -179,7 +181,7 @@ def run(trial: Trial, folder: Path | None) -> dict[str, Any]:
     busy = (time.process_time() - processor) / (time.perf_counter() - wall)
     clock.measure(trainer.lightning_module)
     result = asdict(trial) | {"steps": trainer.global_step, "busy": round(busy, 3)}
-    if trial.method == "hybrid":
+    if trial.method in MODES:
         decisions = [(event.step, event.kind) for event in callback.events]
         result |= {"summary": callback.summary(), "callback_seconds": round(stopwatch.seconds, 4), "events": decisions}
         result |= {"trials": [(trial.step, trial.arms[1].method, trial.winner.method) for trial in callback.trials]}

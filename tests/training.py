@@ -198,3 +198,38 @@ class StopAfterNewtonSteps(lightning.Callback):
     def on_train_batch_end(self, trainer, *args):
         (callback,) = (one for one in trainer.callbacks if isinstance(one, HybridOptimization))
         trainer.should_stop = callback.summary()["sigmasvd_steps"] >= self.steps
+
+
+class Student(Regressor):
+    """Learns a wide teacher's two outputs from noisy labels, on inputs that are correlated. Adam does not stall."""
+
+    def __init__(self, network=None, optimizer=None, lr=1e-3):
+        super().__init__(network or perceptron([20, 32, 32, 2], "relu"), optimizer, lr)
+
+    def loss(self, batch):
+        # Not a sum of squares, so that no Gauss-Newton trial takes the tests' time.
+        return functional.smooth_l1_loss(self.network(batch[0]), batch[1], beta=0.1)
+
+    def test_loss(self):
+        dtype = next(self.parameters()).real.dtype
+        return float(self.loss([part.to(dtype) for part in lesson(1000, seed=2)]).detach())
+
+
+class Examined(Student):
+    def val_dataloader(self):
+        return Rows(*lesson(256, seed=3)).loader(256)
+
+    def validation_step(self, batch, batch_idx):
+        self.log("val_loss", self.loss(batch))
+
+
+def lesson(rows, seed=1):
+    fixed, drawn = torch.Generator().manual_seed(0), torch.Generator().manual_seed(seed)
+    mixing, first, second = (torch.randn(shape, generator=fixed) for shape in ((20, 20), (20, 8), (8, 2)))
+    causes = torch.randn(rows, 20, generator=drawn)
+    targets = (causes @ first / 4).tanh() @ second / 2 + 0.05 * torch.randn(rows, 2, generator=drawn)
+    return causes * 0.8 ** torch.arange(20) @ mixing, targets
+
+
+def lessons(steps=100, batch_size=64):
+    return Rows(*lesson(steps * batch_size)).loader(batch_size)

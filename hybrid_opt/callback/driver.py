@@ -2,10 +2,12 @@
 
 import math
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from hybrid_opt.callback import previews
+from hybrid_opt.callback.fast import FastMode
 from hybrid_opt.callback.faults import Faults
 from hybrid_opt.callback.override import UpdateOverride
 from hybrid_opt.callback.readings import floor_is_due, reading_interval
@@ -28,6 +30,7 @@ from hybrid_opt.policy.progress import MUCH_LEARNT
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.validation_guard import ValidationGuard
 from hybrid_opt.reporting.reporter import Reporter
+from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.batches import Kept, sample_count
 from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.runtime.runtime import Runtime
@@ -63,15 +66,16 @@ class Driver:
         self.faults, self._prober = Faults(self.switches, self.override, replay), Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
         self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
+        self.fast = FastMode(self.switches, self.real_step, self.faults)
         self._must_find_squares = state.choice.needs_squares and journal.mode != OFF
         self._prepared_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
         self._counts_batches = False
-        validation.begin(runtime, state.validation, journal.mode == "auto")
+        validation.begin(runtime, state.validation, journal.automatic)
         if not validation.active:
             validation_guard.drop()
         self.guard.resume()
-        if self.faults.take_charge(obstacle) and journal.step == 0 and journal.mode in ("auto", "monitor"):
+        if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
 
     def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float) -> None:
@@ -98,14 +102,14 @@ class Driver:
             self._preview(batch, index)
         if not self.faults.barred and (self.state.schedule.due or self._wants_batches):
             self._prepare(batch, index)
-        elif self.runtime.pool:
+        elif self.runtime.pool and not self.state.steering.race:
             self.runtime.drop_batches()
         self.real_step.arm()
 
     @property
     def _wants_batches(self) -> bool:
         state = self.state
-        under_way = state.schedule.trial or state.steering.intervention or state.steering.handback
+        under_way = state.schedule.trial or state.steering.intervention or state.steering.handback or self.fast.is_due
         return bool(under_way or state.validation.control or self._look_due or self.journal.mode == "always")
 
     @property
@@ -120,7 +124,7 @@ class Driver:
             self.journal.step or self.real_step.steers or len(runtime.optimizers.members) == 1
         ):
             return
-        if self.state.schedule.due and not (self._look_due or self.state.steering.jump):
+        if self.state.schedule.due and not (self._look_due or self.state.steering.jump or self.fast.goes_first):
             contained(partial(self._start_trial, batch), replays=False)
         if runtime.can_replay and self._wants_batches:
             contained(partial(runtime.keep_batch, batch, index, bool(self.state.steering.intervention)), replays=False)
@@ -136,6 +140,8 @@ class Driver:
             contained(self.switches.check)
         if (handback := self.state.steering.handback) and not handback.rehearsed:
             contained(self.switches.rehearse)
+        if self.state.steering.race and runtime.pool:
+            self.fast.before_step()
         if self.state.schedule.trial:
             self._advance_trial()
         if self.switches.validation.running_control:
@@ -171,7 +177,7 @@ class Driver:
     def _start_trial(self, batch: Any) -> None:
         runtime, schedule = self.runtime, self.state.schedule
         schedule.due = False
-        if schedule.trial or self.journal.mode != "auto" or not (runtime.state.problem or self.state.stalls.measured):
+        if schedule.trial or not self.journal.automatic or not (runtime.state.problem or self.state.stalls.measured):
             return
         if runtime.state.prices.forward is None:
             if runtime.can_replay:
@@ -183,6 +189,10 @@ class Driver:
         """Without a replay, nothing can be measured, so the trial is a tie."""
         trial, contained = self.state.schedule.trial, self.faults.contained
         assert trial is not None
+        if trial.raced:
+            if self.runtime.pool:
+                contained(partial(self.fast.advance, trial))
+            return
         if self.runtime.can_replay and self.runtime.pool:
             second_order = trial.wants_step and isinstance(self.controller.methods[trial.challenger.method], NewtonType)
             if not trial.shadow.total and not contained(self.real_step.admit_trial, second_order):
@@ -196,7 +206,11 @@ class Driver:
                 self.state.findings.ask("outrun", self.journal.step)
                 self._diagnose()
             self.state.findings.on_switch()
-            contained(partial(self.switches.adopt, trial))
+            if self.state.steering.race and trial.challenger.terms.jitters:
+                self.controller.on_result(trial, won=True)
+                contained(partial(self.fast.adopt, trial))
+            else:
+                contained(partial(self.switches.adopt, trial))
 
     def _step_control(self) -> None:
         runtime, control = self.runtime, self.switches.validation.running_control
@@ -212,9 +226,10 @@ class Driver:
         runtime = self.runtime
         if runtime.optimizers.has_lazy_params:
             return False
-        if (positions := runtime.optimizers.trainable_positions) != runtime.state.positions:
+        if (positions := runtime.trainable_positions) != runtime.state.positions:
             self.settle("the trainable parameters changed")
             runtime.follow(positions)
+            self.fast.start_over()
             if positions:
                 self.switches.resume_handback()
         return bool(positions)
@@ -247,6 +262,7 @@ class Driver:
         if step // interval != self.journal.step // interval:
             self._close_window()
         self.real_step.review()
+        self.fast.after_step()
         if state.validation.track and validation.due:
             self.faults.contained(self.switches.validate)
         if validation.running_control:
@@ -257,14 +273,20 @@ class Driver:
         present, handback = state.steering.intervention, state.steering.handback
         # A search may want the first weights for as long as it lasts.
         left_behind = state.stalls.learnt > MUCH_LEARNT if present else step > _LATEST_RESTART
-        if left_behind or handback:
+        # A race may start over from them.
+        if (left_behind or handback) and not (state.steering.race and self.validation.active):
             runtime.state.first = None
         window = state.readings.close_window(step, runtime.optimizers, runtime.ranks)
-        if self.journal.mode in ("auto", "monitor"):
+        raced = bool(state.steering.race) and not state.steering.is_users_own
+        if raced and (annealing := runtime.state.annealing):
+            window = replace(window, learning_rate=annealing.unit * decay(step, state.planned))
+        if self.journal.monitors:
             state.stalls.on_window(window, step, present is not None)
-            state.schedule.due |= self.journal.mode == "auto" and self.journal.work >= state.schedule.next_choice
+            state.schedule.due |= self.journal.automatic and self.journal.work >= state.schedule.next_choice
             self._prober.on_window()
-            if present:
+            if state.steering.race:
+                self.guard.on_window(window, state.floor)
+            if present or raced:
                 self.real_step.vote_on_failure()
             elif not (handback and handback.ramping):
                 state.findings.on_window(window, state.stalls.monitor, step)
@@ -276,11 +298,12 @@ class Driver:
 
     @property
     def unsettled(self) -> bool:
-        validation = self.state.validation
-        return self.switches.guarding or validation.reserve is not None or validation.control is not None
+        validation, racing = self.state.validation, bool(self.state.steering.race and self.state.guard.good)
+        return racing or self.switches.guarding or validation.reserve is not None or validation.control is not None
 
     def settle(self, why: str) -> None:
         self.real_step.vote_on_failure()
+        self.fast.settle()
         # A fault in the last check makes the guard fall back, and then the rest can be settled.
         for _ in range(2):
             if self.unsettled or self.state.schedule.trial:
@@ -289,7 +312,7 @@ class Driver:
 
     def validating(self) -> AbstractContextManager[None]:
         """Shows good weights in place of the live ones, if those are worse."""
-        state, shown = self.state.validation, None
+        state, shown = self.state.validation, self.fast.shown
         if state.track:
             self.faults.contained(self.switches.validate)
         if state.track and not self.switches.validation.has_passed:
@@ -300,14 +323,16 @@ class Driver:
     def on_validation(self) -> None:
         """At the end of one of the Trainer's own. EarlyStopping must not end a fit in which the control is ahead."""
         if self.validation.active and not math.isnan(value := self.validation.real_value()):
-            if not self.state.steering.intervention:
+            if self.state.steering.race:
+                self.faults.contained(partial(self.fast.guard.on_validation, value), replays=False)
+            elif not self.state.steering.intervention:
                 self.state.validation.history.add(value)
             if (control := self.switches.validation.running_control) and self.validation.impatient:
                 control.until = self.journal.step
 
     def saving(self) -> AbstractContextManager[None]:
         """Shows good weights in place of the live ones, if those have not been checked."""
-        state, shown = self.state, None
+        state, shown = self.state, self.fast.shown
         if state.steering.intervention and self.validation.validated_step != self.journal.step:
             if state.validation.track:
                 shown = None if self.switches.validation.has_passed else state.validation.validated

@@ -34,7 +34,7 @@ class Faults:
     def __post_init__(self) -> None:
         own = self._controller = self.switches.controller
         self._journal, self._runtime, self._warned = own.journal, own.runtime, set[str]()
-        self._steers = own.journal.mode in ("auto", "always")
+        self._steers = own.journal.automatic or own.journal.mode == "always"
 
     def take_charge(self, obstacle: str | None) -> bool:
         """Returns whether more than watching is possible."""
@@ -80,9 +80,12 @@ class Faults:
         crowded = is_out_of_memory(error) or "inplace operation" in str(error)
         flags = isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded
         skipped, permanent, crowded = (share > 0 for share in runtime.ranks.mean_of(*flags))
-        unasked = self._journal.mode == "auto" and not (controller.stalls.reason or self.switches.guarding)
+        unasked = self._journal.automatic and not (controller.stalls.reason or self.switches.guarding)
         if isinstance(error, NoSquaresError | GuardNameError):
             raise error
+        if controller.steering.race and not (second_order or skipped):
+            self._recover_in_race(error, crowded)
+            return
         if raised_by_user(error) and not (is_out_of_memory(error) or unasked):
             raise error
         self.override.cancel()
@@ -93,7 +96,7 @@ class Faults:
         if unasked:
             controller.leave_healthy_run_alone()
             self.switches.validation.stop_control()
-        elif permanent:
+        elif permanent or controller.steering.race:
             runtime.second_order, runtime.replayable = False, runtime.replayable and second_order
             self._fall_back(_cause(error, crowded), "for the rest of this fit")
         else:
@@ -101,7 +104,31 @@ class Faults:
             runtime.state.retry_at = controller.stalls.next_routine = controller.stalls.next_probe
             self._fall_back(_cause(error, crowded), "for now, and they will be tried again later")
 
+    def _recover_in_race(self, error: Exception, crowded: bool) -> None:
+        """A loss may refuse the weights that too high a rate has led to. That only loses the trial."""
+        schedule, race = self._controller.schedule, self._controller.steering.race
+        assert race is not None
+        if schedule.trial and schedule.trial.shadow.total and not crowded:
+            race.lost[schedule.trial.key], name = self._journal.step - race.start, schedule.trial.challenger.method
+            self._journal.note("back_off", f"A trial of {self._journal.label(name)} steps ended with {error!r}.")
+            schedule.trial = None
+        else:
+            self._runtime.drop_batches(crowded)
+            self.step_aside(f"a replay of the loss failed: {_cause(error, crowded)}")
+
+    def step_aside(self, cause: str) -> None:
+        """Fast mode does, if it is still racing."""
+        if self._controller.steering.race:
+            reason = (
+                f"Fast mode steps aside, because {cause}. Training goes on as in the default mode, with your schedule."
+            )
+            self._journal.note("fallback", reason)
+            self.switches.step_aside()
+            self._warn(reason, "fast")
+
     def _fall_back(self, cause: str, outlook: str) -> None:
+        if not self._runtime.can_replay:
+            self.step_aside(f"the loss cannot be replayed: {cause}")
         lost = "Newton-type steps" if self._runtime.can_replay else "replays"
         reason = f"A replay of the loss failed: {cause}. Training goes on without {lost} {outlook}."
         self._journal.note("fallback", reason)
@@ -120,7 +147,10 @@ class Faults:
         )
         self._journal.note("fallback", reason)
         self._controller.methods.retired.add(method)
-        self.switches.start_over("a step failed", rolls_back=True)
+        if self._controller.steering.race:
+            self.switches.step_aside()
+        else:
+            self.switches.start_over("a step failed", rolls_back=True)
         self._warn(reason, method)
 
     def _give_up_validating(self, error: ValidationError) -> None:
@@ -134,6 +164,9 @@ class Faults:
         """From here on, only watch."""
         reason, self.barred = f"Only the loss and the gradient norms are watched, because {cause}.", True
         self._journal.note("fallback", reason)
+        if self._controller.steering.race:
+            self.switches.step_aside()
+        self._runtime.state.annealing = None
         if self._controller.steering.intervention and self.switches.guard.unchecked:
             self.switches.guard.roll_back("The latest steps could not be checked.")
         self.switches.release("no method can go on")

@@ -35,15 +35,17 @@ from hybrid_opt.reporting.reporter import Reporter
 from hybrid_opt.reporting.verdict import short_summary, summary
 from hybrid_opt.runtime.optimizers import Optimizers
 
-Mode = Literal["auto", "monitor", "always"]
+Mode = Literal["auto", "fast", "monitor", "always"]
+_STEERING = ("auto", "fast", "always")
 
 
 class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
     """Watches training, and takes better steps in place of the optimizer's own while training is stalled or slow.
 
     Args:
-        mode: "auto" switches both ways by itself. "monitor" probes and logs but never changes training. "always"
-            makes every step a SigmaSVD step, with no checks or rollbacks.
+        mode: "auto" switches both ways by itself. "fast" does not wait for a stall: trials choose the method and its
+            rate from the first step, and it ends with a decay. "monitor" probes and logs but never changes training.
+            "always" makes every step a SigmaSVD step, with no checks or rollbacks.
         subspace: "auto" chooses among all methods by trials. A name allows one kind of step:
             "factored", "krylov", "residual", "uniform", "gaussian", "hashing" or "full". So does an object with a
             method `prolongation(gradient, generator)`.
@@ -151,9 +153,9 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         reporter.position = trainer.fit_loop.epoch_loop._batches_that_stepped
         reporter.start(state.journal, self._run_name(trainer, pl_module))
         # None: there is no phase to show, or nowhere to show it.
-        self._shown_phase = "" if self._mode in ("auto", "always") and trainer.progress_bar_callback else None
+        self._shown_phase = "" if self._mode in _STEERING and trainer.progress_bar_callback else None
         self._drive(trainer, pl_module, reporter)
-        if self._mode == "auto":
+        if state.journal.automatic:
             self._gates = Gates(trainer, *(partial(self._gate, trainer, name) for name in ("validating", "saving")))
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
@@ -177,7 +179,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         readings = self._state.readings
         if not pl_module.automatic_optimization:
             readings.add_loss(loss.detach(), 1 / _loss_scale(trainer, pl_module))
-        if floor_is_due(self._state.journal.step + 1) and self._mode in ("auto", "monitor"):
+        if floor_is_due(self._state.journal.step + 1) and self._state.journal.monitors:
             readings.saw_constant |= has_constant(loss)
 
     def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
@@ -247,7 +249,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         self.load_state_dict(torch.load(io.BytesIO(state["_state"]), map_location="cpu", weights_only=True))
 
     def _refuse(self, obstacle: str | None) -> None:
-        if obstacle and self._mode in ("auto", "always"):
+        if obstacle and self._mode in _STEERING:
             raise refusal(obstacle)
 
     def _drive(self, trainer: Any, pl_module: Any, reporter: Reporter) -> None:

@@ -3,6 +3,7 @@
 The optimizer always steps, so `global_step`, schedulers and checkpoints stay right, and its moments keep up with the
 gradients while another method moves the weights. The result of one of torch's own steps is overwritten. Any other
 step may project the weights, so there the method's result is written first, and the step runs at a rate of zero.
+In a race, torch's own step is not shown the gradients that a method has used, so it has nothing to do.
 """
 
 from collections.abc import Callable
@@ -49,6 +50,8 @@ class Outcome:
     objections: dict[Tensor, str] = field(default_factory=dict)
     # Whether some of the optimizers stepped and others did not.
     uneven: bool = False
+    # Whether the user's code changed the weights between this step and the one before.
+    moved: bool = False
 
 
 class UpdateOverride:
@@ -60,7 +63,11 @@ class UpdateOverride:
 
     def __init__(self, runtime: Runtime) -> None:
         optimizers = self._optimizers = runtime.optimizers
-        self._ranks, self._state = runtime.ranks, runtime.state
+        self._runtime, self._ranks, self._state = runtime, runtime.ranks, runtime.state
+        # The optimizer's own rate as an arm, whether a race is on, and whether to look at what follows this step.
+        self._rate, self._racing, self._watches = 1.0, False, False
+        self._hidden: dict[Tensor, Tensor | None] = {}
+        self._norms: dict[Optimizer, Tensor] = {}
         self._method: tuple[FirstOrder, Arm] | None = None
         # The weights from which that method steps, once the optimizer has had its turn.
         self._starts: dict[Tensor, Tensor] = {}
@@ -90,16 +97,19 @@ class UpdateOverride:
         partial = len(targets) < len(self._state.positions)
         self.pending = Pending(targets, partial, self._optimizers.shrinkage() if decays else {})
 
-    def arm(self, scale: float, method: FirstOrder | None, arm: Arm) -> None:
+    def arm(
+        self, scale: float, method: FirstOrder | None, arm: Arm, racing: bool = False, watches: bool = False
+    ) -> None:
         """Call this before each batch, outside any replay."""
         self.scale, self._method = scale, (method, arm) if method else None
+        self._rate, self._racing, self._watches = arm.rate if racing and not method else 1.0, racing, watches
         if self.pending:
             self.pending.raw.watch(list(self.pending.targets))
 
     def cancel(self) -> None:
         if self.pending:
             self.pending.raw.remove()
-        self.pending = None
+        self.pending, self._norms = None, {}
 
     def collect(self) -> Outcome:
         outcome, self._outcome = self._outcome, Outcome()
@@ -114,7 +124,7 @@ class UpdateOverride:
     def _before(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         # A subclass that calls super().step fires the hooks twice.
         self._depth += 1
-        if self._depth > 1 or not (self.pending or self._method or self.scale != 1):
+        if self._depth > 1 or not (self.pending or self._method or self.scale != 1 or self._state.annealing):
             return None
         if kwargs.get("closure"):
             return args, kwargs | {"closure": self._then_prepare(optimizer, kwargs["closure"])}
@@ -136,6 +146,8 @@ class UpdateOverride:
         return wrapped
 
     def _prepare(self, optimizer: Optimizer, first: bool) -> None:
+        if (norms := self._norms.pop(optimizer, None)) is not None:
+            self._outcome.moved |= not self._ranks.all(torch.equal(norms, _norms(optimizer)))
         if not (self.pending or self._method):
             self._scale_rates(optimizer.param_groups, self.scale)
         elif _writes_first(optimizer):
@@ -145,6 +157,12 @@ class UpdateOverride:
             self._scale_rates(groups, 1.0 if self._observes(optimizer) else 0.0)
         elif self.pending and self.pending.partial:
             self._scale_rates(optimizer.param_groups, 0.0)
+        elif not self.pending and self._racing:
+            used = self._update(optimizer, getattr(optimizer, "grad_scale", None))
+            self._hidden = {param: param.grad for param in used}
+            for param in used:
+                param.grad = None
+            self._scale_rates(optimizer.param_groups, 1.0)
         elif not self.pending and first:
             self._starts = _copies(list(self._stepped(optimizer).values()))
 
@@ -170,9 +188,16 @@ class UpdateOverride:
         if self._depth:
             return
         self._steps[optimizer] += 1
-        if not (self.pending or self._method or self._rates):
-            return
+        if self.pending or self._method or self._rates:
+            self._finish(optimizer)
+        if self._watches:
+            self._norms[optimizer] = _norms(optimizer)
+
+    def _finish(self, optimizer: Optimizer) -> None:
         self._restore_rates()
+        hidden, self._hidden = self._hidden, {}
+        for param, gradient in hidden.items():
+            param.grad = gradient
         written, self._written = self._written, {}
         observed = self._observes(optimizer)
         test, cause = (audit.held_still, audit.MASKED_STEP) if observed else (audit.displaced, audit.PROJECTED)
@@ -185,7 +210,7 @@ class UpdateOverride:
             pending.stepped.add(optimizer)
             if len(pending.stepped) == len(self._steps):
                 self._replace(pending)
-        elif self._method and not _writes_first(optimizer):
+        elif self._method and not (self._racing or _writes_first(optimizer)):
             starts, self._starts = self._starts, {}
             _put(starts)
             self._update(optimizer)
@@ -222,28 +247,40 @@ class UpdateOverride:
         chosen = ((position, params[position]) for position in self._method[0].positions(optimizer))
         return {position: param for position, param in chosen if param.grad is not None and not param.grad.is_sparse}
 
-    def _update(self, optimizer: Optimizer, loss_scale: Tensor | None = None) -> None:
+    def _update(self, optimizer: Optimizer, loss_scale: Tensor | None = None) -> list[Tensor]:
+        """Returns the parameters that the method has stepped."""
         assert self._method is not None
         # A fused optimizer is called even when the scaled gradients have overflowed.
         if (overflow := getattr(optimizer, "found_inf", None)) is not None and overflow:
-            return
-        found = {position: param.grad for position, param in self._stepped(optimizer).items() if param.grad is not None}
-        method, arm = self._method
+            return []
+        (method, arm), stepped = self._method, self._stepped(optimizer)
+        found = {position: param.grad for position, param in stepped.items() if param.grad is not None}
         try:
             method.update(arm, found if loss_scale is None else {i: part / loss_scale for i, part in found.items()})
-            self._outcome.replaced |= bool(found)
         except Exception as error:
             self.failure = error
+            return []
+        self._outcome.replaced |= bool(found)
+        return list(stepped.values())
 
     def _scale_rates(self, groups: list[Group], scale: float) -> None:
-        self._rates = [(group, group["lr"]) for group in groups if group.get("lr") is not None]
-        for group, rate in self._rates:
-            group["lr"] = rate * scale
+        rates = self._runtime.optimizer_rates(self._rate, scale)
+        self._rates = [(group, group["lr"]) for group in groups if id(group) in rates]
+        for group, _ in self._rates:
+            group["lr"] = rates[id(group)]
 
     def _restore_rates(self) -> None:
         for group, rate in self._rates:
             group["lr"] = rate
         self._rates = []
+
+
+def _norms(optimizer: Optimizer) -> Tensor:
+    """Any projection changes them."""
+    params = [as_real(p.detach()) for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+    return (
+        torch.stack([p.norm().float().to(params[0].device) for p in params]).nan_to_num() if params else torch.zeros(0)
+    )
 
 
 def _writes_first(optimizer: Optimizer) -> bool:

@@ -17,6 +17,10 @@ from hybrid_opt.runtime.exemptions import exemption_causes, note_objections, upd
 from hybrid_opt.runtime.optimizers import keeps_weights
 from hybrid_opt.runtime.weights import Snapshot, cloned
 
+# In a race, the weights are watched between two steps at this interval. Each look keeps an accelerator waiting.
+_WATCH_INTERVAL = 50
+_MOVED = "your code changes them between the optimizer's steps"
+
 
 @dataclass
 class RealStep:
@@ -29,7 +33,7 @@ class RealStep:
     def __post_init__(self) -> None:
         own = self._controller = self.switches.controller
         self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
-        self.steers = own.journal.mode in ("auto", "always")
+        self.steers = own.journal.automatic or own.journal.mode == "always"
         # Of the step that is under way: what it has cost, and whether the method found nothing more to do.
         self._work, self._exhausted = 0.0, False
         # Whose step the latest one was.
@@ -60,7 +64,7 @@ class RealStep:
             with self._runtime.evaluator() as evaluator:
                 evaluator.over(evaluator.pool.fit[-1:]).verify_curvature()
             self._steering.incumbent = controller.methods.sole(controller.situation).begin(controller.situation)
-        if counts.sigmasvd_steps > 1 or not (self.finds_own_copy() or self._finds_inner_hooks()):
+        if counts.sigmasvd_steps > 1 or not (self.finds_own_copy() or self.finds_inner_hooks()):
             self._propose()
             counts.probes, controller.stalls.wait = counts.probes + 1, 0
 
@@ -85,10 +89,11 @@ class RealStep:
         self.override.failure = None
 
     def arm(self) -> None:
-        first_order = self._steering.intervention and not self._steering.intervention.newton_type
-        method = self._method if first_order else None
+        steering, race = self._steering, self._steering.race
+        method = self._method if steering.first_order else None
         assert method is None or isinstance(method, FirstOrder)
-        self.override.arm(self._steering.scale, method, self._steering.incumbent)
+        watches = bool(race and (steering.jump or (self._journal.step - race.start) % _WATCH_INTERVAL == 1))
+        self.override.arm(steering.scale, method, steering.incumbent, race is not None, watches)
 
     def count(self, advanced: int) -> str | None:
         """Returns whose step it was, or None if there was none."""
@@ -103,8 +108,13 @@ class RealStep:
         if self._controller.schedule.trial or (present and self.switches.guard.state.steps == 0):
             # These make copies of the weights, for which there may be no room.
             self.faults.contained(partial(self._note_step, steps), replays=False)
-        elif present:
+        elif present or self._steering.race:
             self._note_step(steps)
+        if self._steering.race and (cause := next(iter(outcome.objections.values()), _MOVED * outcome.moved)):
+            self.faults.step_aside(f"a trial would not keep to your update rule: for some weights, {cause}")
+        elif self._steering.race and self._steering.jump and outcome.replaced and self._steering.first_order:
+            # They would be stale if the optimizer returned, and take twice the weights' memory.
+            runtime.optimizers.forget_moments()
         if self.override.pending or outcome.objections or outcome.uneven:
             self.override.cancel()
             self._heed(outcome)
@@ -144,7 +154,7 @@ class RealStep:
 
     def vote_on_failure(self) -> None:
         """Of a first-order step. The ranks' weights may differ by now."""
-        if not self._steering.intervention or self._steering.intervention.newton_type:
+        if not self._steering.first_order:
             return
         failure, self.override.failure = self.override.failure, None
         if not self._runtime.ranks.all(failure is None):
@@ -153,7 +163,7 @@ class RealStep:
     def admit_trial(self) -> bool:
         """Before a shadow's first step, learn what it must leave alone."""
         self.follow_exemptions()
-        if not self._steering.intervention and self._finds_inner_hooks():
+        if not self._steering.intervention and self.finds_inner_hooks():
             self.follow_exemptions()
         self._controller.charge(self._runtime.take_work(), trial=True)
         return self._controller.schedule.trial is not None
@@ -176,7 +186,7 @@ class RealStep:
         if isinstance(self._method, NewtonType):
             self._steering.incumbent = self._method.begin(controller.situation)
 
-    def _finds_inner_hooks(self) -> bool:
+    def finds_inner_hooks(self) -> bool:
         with self._runtime.evaluator() as evaluator:
             found = zip(self._runtime.free_params, evaluator.hooked(self._runtime.model), strict=False)
         return note_objections(self._runtime, {param: audit.ALTERED for param, hooked in found if hooked})

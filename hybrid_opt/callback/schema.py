@@ -22,9 +22,10 @@ from hybrid_opt.policy.monitor import Monitor
 from hybrid_opt.policy.overfitting import History, Track
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.policy.stalls import Stalls
-from hybrid_opt.policy.steering import Intervention, Steering
+from hybrid_opt.policy.steering import Intervention, RaceState, Steering
 from hybrid_opt.policy.trial import Entry, Trial
 from hybrid_opt.policy.validation_guard import Control, ValidationState
+from hybrid_opt.runtime.annealing import Annealing
 from hybrid_opt.runtime.prices import Prices
 from hybrid_opt.runtime.runtime import FirstWeights, Problem, RuntimeState
 from hybrid_opt.runtime.weights import Snapshot
@@ -42,13 +43,14 @@ _KEYS: dict[type, str] = {
         peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
     Budget: "multiple planned timed unpaid rivalry",
     Schedule: "trial lost rest due next_choice while_healthy survey_due",
-    Trial: """key step challenger start length patience margin opening pace opened real shadow start_losses exhausted
-        waiting result earlier_lead""",
+    Trial: """key step challenger start length patience margin opening pace raced opened real shadow start_losses
+        exhausted waiting result earlier_lead""",
     Entry: "weights count work total losses",
     Comparison: "before after error floor",
     Arm: "method terms state rate weights",
     Terms: "trial patience added tolerance jitters searches",
-    Steering: "incumbent intervention handback suspended jump",
+    Steering: "incumbent intervention handback suspended jump race",
+    RaceState: "start pretrained lost next_choice suspected spent validating track overfits restarted",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
     GuardState: "good next_check kept_at rollbacks level latest spread mean steps live",
@@ -58,7 +60,8 @@ _KEYS: dict[type, str] = {
     Control: "arm start value until handback stoppers",
     Snapshot: "params statistics optimizer",
     RuntimeState: """generator positions exempt objections observed epoch_length grouped accumulation retry_at problem
-        prices first""",
+        prices first annealing""",
+    Annealing: "unit shares",
     Problem: "exact residual_passes",
     Prices: "forward update samples surcharge graph_batches probes corrections",
     FirstWeights: "weights positions whole",

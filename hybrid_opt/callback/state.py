@@ -18,6 +18,7 @@ from hybrid_opt.policy.monitor import Monitor
 from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.runtime.runtime import RuntimeState
 
@@ -63,7 +64,8 @@ class State:
     @classmethod
     def fresh(cls, mode: str, settings: Settings) -> "State":
         runtime = RuntimeState(torch.Generator().manual_seed(settings.seed))
-        return cls(settings.choice, Journal(mode), Stalls(Monitor(settings.patience)), Budget(settings.budget), runtime)
+        stalls, budget = Stalls(Monitor(settings.patience)), Budget(settings.budget)
+        return cls(settings.choice, Journal(mode), stalls, budget, runtime, steering=Steering.fresh(mode))
 
     def to_dict(self) -> dict[str, Any]:
         self.readings.losses = list(self.readings.read())
@@ -80,7 +82,8 @@ class State:
             state._forget_methods()
         if state.journal.mode != mode:
             state._forget_methods()
-            state.journal.mode, state.steering, state.guard = mode, Steering(), GuardState()
+            state.journal.mode, state.steering, state.guard = mode, Steering.fresh(mode), GuardState()
+            state.runtime.annealing = None
             state.validation, state.stalls.next_probe, state.stalls.wait = ValidationState(), 0, 0
             state.stalls.reason, state.stalls.unprobed = None, False
         return state
@@ -100,7 +103,7 @@ class State:
         old, stalls = self.runtime, self.stalls
         self.runtime = RuntimeState(old.generator, epoch_length=old.epoch_length)
         self.runtime.first, self.schedule = old.first if keeps_first_weights else None, Schedule()
-        self.steering = Steering()
+        self.steering = Steering.fresh(self.journal.mode)
         stalls.restart(stalls.loss)
         stalls.monitor.peak_learning_rate, stalls.wait, stalls.next_probe = 0.0, 0, self.journal.step
 
@@ -114,6 +117,17 @@ class State:
     @property
     def step(self) -> int:
         return self.journal.step
+
+    @property
+    def learning_rate(self) -> float | None:
+        """Of the latest step's fastest group, where that is not the user's own."""
+        if not (annealing := self.runtime.annealing) or self.steering.is_users_own or not self.steering.race:
+            return None
+        return self.steering.incumbent.rate * annealing.unit * decay(self.step - 1, self.planned)
+
+    @property
+    def planned(self) -> float:
+        return self.budget.planned
 
     @property
     def length(self) -> float:

@@ -32,6 +32,8 @@ class Validation:
         # The step at which the Trainer last validated the live weights.
         self.validated_step: int | None = None
         self._loop: Any = None
+        # The metric in the Trainer's own validation, before any extra one has run.
+        self._seen: Metric | None = None
         # `lightning.pytorch` or `pytorch_lightning`, whichever this Trainer is from.
         self._package = type(trainer.fit_loop).__module__.partition(".loops")[0]
         # The samples in each batch of the latest pass.
@@ -73,14 +75,17 @@ class Validation:
         """Of the Trainer's own validation, as it ends. Its `callback_metrics` holds those of training too."""
         assert self._guard is not None
         logged = self.trainer._results.metrics(on_step=False)["callback"]
-        metric = self.metric or choose_metric(self._guard, self.trainer, logged)
+        metric = self._seen = self.metric or choose_metric(self._guard, self.trainer, logged)
         own = metric.sign * float(logged[metric.name]) if metric and metric.name in logged else math.nan
         return self._runtime.ranks.mean_of(own)[0]
 
     def describe(self, before: float, after: float) -> dict[str, Any]:
-        assert self.metric is not None
-        sign = self.metric.sign
-        return {"metric": self.metric.name, "metric_before": sign * before, "metric_after": sign * after}
+        # A resumed fit may have seen none yet.
+        if not (self.metric or self._seen):
+            self.measure()
+        metric = self.metric or self._seen
+        assert metric is not None
+        return {"metric": metric.name, "metric_before": metric.sign * before, "metric_after": metric.sign * after}
 
     @property
     def impatient(self) -> bool:

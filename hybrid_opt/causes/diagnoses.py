@@ -48,7 +48,8 @@ class Diagnoses:
             rate=findings.rate,
             decayed=findings.rate < monitor.peak_learning_rate / 2,
         )
-        diagnosis, first = Diagnosis(evaluator, runtime.model, runtime.optimizers), runtime.first_weights()
+        stepping = controller.steering.is_users_own or not controller.steering.race
+        diagnosis, first = Diagnosis(evaluator, runtime.model, runtime.optimizers, stepping), runtime.first_weights()
         monitored = controller.journal.mode == "monitor"
         evidence = diagnosis.evidence(history, flatten(first) if first else None, trouble, monitored)
         runtime.ranks.agree()

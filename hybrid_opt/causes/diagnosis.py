@@ -40,6 +40,8 @@ class Diagnosis:
     evaluator: Evaluator
     module: Any
     optimizers: Optimizers
+    # Whether their own steps are the ones being taken. If not, nothing is said of them.
+    stepping: bool = True
 
     def __post_init__(self) -> None:
         pool = self.evaluator.pool
@@ -90,7 +92,7 @@ class Diagnosis:
     def _step(self, objective: Objective, fresh: bool = False) -> tuple[Tensor, Tensor | None]:
         """The gradient, and the optimizer's step for it if that can be found."""
         gradient = self.evaluator.gradient(objective)
-        if not can_dry_run(self.optimizers):
+        if not (self.stepping and can_dry_run(self.optimizers)):
             return gradient, None
         objective.spend(
             cost.seconds(calls=20 * len(self._params), elements=4 * _TOUCHES * len(gradient), dtype=gradient.dtype)

@@ -1,6 +1,6 @@
 """The signal on its way through the layers: how much of the loss it explains, and weights that let it through."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -100,15 +100,3 @@ def equalize(objective: Objective, last: Tensor) -> float:
         objective.evaluate()
     # The first layer's factor only says how large the inputs are.
     return float(torch.stack(factors[1:]).prod()) if len(factors) > 1 else 1.0
-
-
-def look_untrained(params: Sequence[Tensor]) -> bool:
-    """Whether no matrix has a singular value above the edge for independent entries (Marchenko and Pastur)."""
-    above = []
-    for matrix in (param.detach().flatten(1).float() for param in params if param.ndim > 1):
-        vector = matrix[matrix.square().sum(1).argmax()[None]][0]
-        for _ in range(8):
-            vector = functional.normalize(matrix.T @ (matrix @ functional.normalize(vector, dim=0)), dim=0)
-        edge = sum(side**0.5 for side in matrix.shape) + 0.5
-        above.append((matrix @ vector).norm() > 1.02 * edge * matrix.square().mean().sqrt())
-    return not (above and torch.stack(above).any())

@@ -11,9 +11,10 @@ from torch.optim import Optimizer
 
 from hybrid_opt.curvature.vectors import assign, flatten, leaf_of, unflatten, visiting
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, Arm, FirstOrder, Move, Situation, Terms
+from hybrid_opt.runtime.annealing import Rate
 from hybrid_opt.runtime.evaluator import Evaluator, NoLossError
 from hybrid_opt.runtime.optimizers import follows_sizes, stock_class
-from hybrid_opt.runtime.weights import OptimizerState, placed_like
+from hybrid_opt.runtime.weights import OptimizerState, placed_for
 
 # Below this share of its rate, a step would be lost in rounding.
 LEAST_RATE = 2.0**-20
@@ -53,7 +54,7 @@ class UserOptimizer(FirstOrder):
             for position, param in enumerate(params):
                 param.grad = gradients.get(position)
             for member in runtime.optimizers.members:
-                _step_a_copy(member, moments, arm.rate)
+                _step_a_copy(member, moments, runtime.optimizer_rates(arm.rate))
         finally:
             for param, gradient in zip(params, real, strict=True):
                 param.grad = gradient
@@ -93,16 +94,14 @@ class UserOptimizer(FirstOrder):
         return flatten(parts)
 
 
-def _step_a_copy(optimizer: Optimizer, moments: dict[Tensor, dict[str, Any]], rate: float) -> None:
+def _step_a_copy(optimizer: Optimizer, moments: dict[Tensor, dict[str, Any]], rates: dict[int, Rate]) -> None:
     """With the optimizer's present settings, so that its schedule applies, and with none of its hooks."""
     kind = type(optimizer) if stock_class(optimizer) is Optimizer else stock_class(optimizer)
     twin: Any = object.__new__(kind)
     # A scheduler wraps `step`, and a gradient scaler leaves the other two for a fused step.
     own = {name: value for name, value in vars(optimizer).items() if name not in ("step", "grad_scale", "found_inf")}
     vars(twin).update(own, _optimizer_step_pre_hooks=OrderedDict(), _optimizer_step_post_hooks=OrderedDict())
-    twin.param_groups = [
-        group | ({} if group.get("lr") is None else {"lr": group["lr"] * rate}) for group in optimizer.param_groups
-    ]
-    twin.state = defaultdict(dict, {p: placed_like(optimizer.state.get(p, {}), state) for p, state in moments.items()})
+    twin.param_groups = [one | ({"lr": rates[id(one)]} if id(one) in rates else {}) for one in optimizer.param_groups]
+    twin.state = defaultdict(dict, {p: placed_for(optimizer, p, state) for p, state in moments.items()})
     with torch.no_grad():
         twin.step(lambda: None)

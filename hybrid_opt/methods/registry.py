@@ -41,6 +41,9 @@ class Methods:
     def __getitem__(self, name: str) -> Method:
         return self._by_name[name]
 
+    def get(self, name: str) -> Method | None:
+        return None if name in self.retired else self._by_name.get(name)
+
     def applying(self, situation: Situation) -> list[Method]:
         curved = self._runtime.can_replay and self._runtime.second_order
         able = (one for one in self._by_name.values() if curved or not isinstance(one, NewtonType))

@@ -12,7 +12,8 @@ from typing import ClassVar
 from torch import Tensor
 
 from hybrid_opt.curvature import cost
-from hybrid_opt.curvature.signal import equalize, look_untrained, output_layer
+from hybrid_opt.curvature.outliers import trained_share
+from hybrid_opt.curvature.signal import equalize, output_layer
 from hybrid_opt.curvature.vectors import assign, flatten, visiting
 from hybrid_opt.methods.method import Arm, Move, NewtonType, Situation, Terms, distance
 from hybrid_opt.runtime.evaluator import Evaluator
@@ -58,7 +59,7 @@ class Restart(NewtonType):
         with visiting(params, flatten(first).to(params[0].device)) as origin:
             refit_bias()
             point = flatten(params)
-            if ranks.all(arm.state.rescales and kept.whole and weight is not None and look_untrained(params)):
+            if ranks.all(arm.state.rescales and kept.whole and weight is not None and not trained_share(params)):
                 assert weight is not None
                 (shrinkage,) = ranks.mean_of(equalize(objective, weight))
                 if _DEAD < shrinkage < math.inf:

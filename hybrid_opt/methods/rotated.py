@@ -17,6 +17,11 @@ from hybrid_opt.solver.rotation import Moments, Rotation, RotationState, natural
 
 # A learning rate far below the one that would suit is taken to be meant.
 _LARGEST_RATE = 32.0
+# In steps of the user's optimizer, what ranks above the least may add: where the steps search, and in a race.
+_SEARCH_COST, _RACE_COST = 0.25, 0.75
+# Before a decay, the best rate is from one to several times the natural one.
+_RACE_RATE = 2.0
+_NESTEROV = 0.1
 # The frames and the moments settle over this many steps, in which the rate rises to its own.
 _WARM_UP = 20
 # Fewer steps on a plateau would show nothing.
@@ -36,33 +41,50 @@ class Rotated(FirstOrder):
     name = label = "rotated"
     schema: ClassVar = {
         RotatedState: "rotation natural",
-        RotationState: "ranks shares moments",
-        Moments: "mean square reach left right count",
+        RotationState: "ranks shares moments nesterov",
+        Moments: "mean square reach left right count others sizes",
         Frame: "axes image reflectors mixed",
     }
 
-    def applies(self, situation: Situation) -> bool:
+    @property
+    def suits(self) -> bool:
         runtime = self.runtime
-        wanted = situation.plateau and not situation.stationary
         return (
-            (wanted or (situation.intervening and not runtime.problem.exact))
-            and any(param.ndim > 1 and param.numel() for param in runtime.weights.params)
+            any(param.ndim > 1 and param.numel() for param in runtime.weights.params)
             and all(group.get("lr") is not None for group in runtime.optimizers.groups)
             and MASKED_STEP not in runtime.state.objections.values()
         )
 
+    def applies(self, situation: Situation) -> bool:
+        wanted = situation.plateau and not situation.stationary
+        return (wanted or (situation.intervening and not self.runtime.problem.exact)) and self.suits
+
     def begin(self, situation: Situation) -> Arm:
+        groups, annealing = self.runtime.optimizers.groups, self.runtime.state.annealing
+        if annealing:
+            return self._arm(annealing.unit, _SEARCH_COST)
+        # The schedule's peak, so that a decay stays one.
+        peak = max(situation.peak_rate, *(float(one.get("max_lr") or one["lr"]) for one in groups))
+        return self._arm(peak, _SEARCH_COST, _LARGEST_RATE)
+
+    def begin_race(self) -> Arm:
+        """For a whole run that ends in a decay, whatever the user's rate."""
+        assert self.runtime.state.annealing is not None
+        arm = self._arm(self.runtime.state.annealing.unit, _RACE_COST)
+        arm.rate, arm.state.rotation.nesterov = _RACE_RATE * arm.rate, _NESTEROV
+        return arm
+
+    def _arm(self, unit: float, rank_cost: float, most: float = math.inf) -> Arm:
+        """At the natural rate, as a multiple of `unit`."""
         runtime, params = self.runtime, real_leaves(self.runtime.weights.params)
         positions, prices = runtime.state.positions, runtime.state.prices
-        ranks, seconds = plan(params, step_seconds := prices.adam_step(runtime.state.accumulation))
+        ranks, seconds = plan(params, step_seconds := prices.adam_step(runtime.state.accumulation), rank_cost)
         by_position = dict(zip(positions, ranks, strict=True))
         rotation = RotationState(
             [by_position.get(position, 0) for position in range(len(runtime.optimizers.params))],
             dict(zip(positions, rate_shares(params), strict=True)),
         )
-        # The schedule's peak, so that a decay stays one.
-        peak = max(situation.peak_rate, *(float(one.get("max_lr") or one["lr"]) for one in runtime.optimizers.groups))
-        rate = min((natural_rate(params) or peak) / peak, _LARGEST_RATE)
+        rate = min((natural_rate(params) or unit) / unit, most)
         added = seconds / step_seconds * prices.corrections.get(self.name, 1.0)
         terms = Terms(
             FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, _TOLERANCE, jitters=True, searches=True
@@ -89,26 +111,31 @@ class Rotated(FirstOrder):
 
     @torch.no_grad()
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
-        entries, coupled = self.runtime.optimizers.entries(), self.runtime.optimizers.coupled_decay()
-        state, totals = arm.state, {}
+        runtime, rotation = self.runtime, arm.state.rotation
+        entries, coupled = runtime.optimizers.entries(), runtime.optimizers.coupled_decay()
+        groups = zip(runtime.optimizers.groups, runtime.learning_rates(own=False), strict=True)
+        rates = {id(group): float(rate or 0.0) for group, rate in groups}
+        multiple = arm.rate * min((rotation.count + 1) / _WARM_UP, 1.0)
+        totals, weights, lengths, pulls, shrinkage = {}, {}, [], {}, []
         for position, gradient in gradients.items():
             param, group, _ = entries[position]
-            if group["lr"] and not (gradient.is_sparse or ascends(group)):
+            if (rate := rates[id(group)]) and not (gradient.is_sparse or ascends(group)):
                 totals[position] = as_real(gradient.add(param, alpha=coupled[param]) if param in coupled else gradient)
+                weights[position], own = as_real(param.data), multiple * rotation.shares.get(position, 1.0)
+                lengths.append(rate * own)
+                if (decay := group.get("weight_decay")) and param not in coupled:
+                    # Entries that move decay with the length of their step, as under AdamW at that rate. The rest
+                    # decay as they would have.
+                    shrinkage.append(1 - rate * decay)
+                    pulls[position] = decay * (1 - 1 / own)
         if not totals:
             return
+        decayed = [weights[position] for position in pulls]
+        decays = dict(zip(pulls, torch._foreach_mul(decayed, list(pulls.values())), strict=True)) if pulls else None
         # Under manual optimization, the step runs inside autocast.
         with torch.autocast(next(iter(totals.values())).device.type, enabled=False):
-            directions = Rotation(state.rotation, self.runtime.state.generator).directions(totals)
-        multiple = arm.rate * min(state.rotation.moments[next(iter(totals))].count / _WARM_UP, 1.0)
-        for position, direction in zip(totals, directions, strict=True):
-            param, group, _ = entries[position]
-            weights, rate, own = (
-                as_real(param.data),
-                float(group["lr"]),
-                multiple * state.rotation.shares.get(position, 1.0),
-            )
-            if (decay := group.get("weight_decay")) and param not in coupled:
-                # Where steps are longer the decay is too, or the weights would settle further out than the user meant.
-                weights.mul_(1 - rate * decay * torch.where(direction != 0, max(own, 1.0), 1.0))
-            weights.sub_(direction, alpha=rate * own)
+            steps = Rotation(rotation, runtime.state.generator).directions(totals, decays)
+        if decayed:
+            torch._foreach_mul_(decayed, shrinkage)
+        torch._foreach_mul_(steps, lengths)
+        torch._foreach_sub_(list(weights.values()), steps)

@@ -22,7 +22,7 @@ _WASTED_SHARE, _DOUBTFUL_SHARE = 0.5, 0.05
 # Without noise a stall is nearly always one that curvature ends. This pays for a probe and two long trials.
 _FULL_BATCH_WORK = 1000.0
 # In counted seconds, what nobody would miss: to end a plain stall, and to explain any trouble.
-_RESCUE_SECONDS, _LOOK_SECONDS = 1.5, 0.25
+_RESCUE_SECONDS, LOOK_SECONDS = 1.5, 0.25
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Budget:
         return _UNPAID_SHARE * max(work, self._horizon(step_seconds)) - self.unpaid
 
     def for_trouble(self, work: float, step_seconds: float) -> float:
-        return max(self.for_healthy_run(work, step_seconds), _LOOK_SECONDS / step_seconds - self.unpaid)
+        return max(self.for_healthy_run(work, step_seconds), LOOK_SECONDS / step_seconds - self.unpaid)
 
     def for_plateau(self, work: float, step_seconds: float, steps: float, plain: bool) -> float:
         """After `steps` on it. It is `plain` if it cannot be the floor."""

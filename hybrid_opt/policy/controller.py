@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-from hybrid_opt.methods.method import RATE_RATIO, Arm, Situation
+from hybrid_opt.methods.method import RATE_RATIO, Arm, FirstOrder, Situation
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
@@ -16,7 +16,7 @@ from hybrid_opt.policy.trial import Trial
 from hybrid_opt.runtime.runtime import Runtime
 
 # The lead that ends a stall where batches differ. Less could be their noise coming to rest.
-_STALL_LEAD = 0.1
+STALL_LEAD = 0.1
 # A trial in an intervention lasts at least this share of the fit's work, since gains slow down as a run goes on.
 _LENGTH_SHARE = 0.02
 # Where a tie will do, a trial need only show that there is no harm, and this share of its length does that.
@@ -27,9 +27,13 @@ _LONG_PATIENCE = 1000.0
 LEAST_TRIAL = 20.0
 # After a tie, the winner is left to search for this many steps, or for this share of the fit's so far. From the
 # first weights, it gets as many as all of those.
-_DWELL, _DWELL_SHARE = 500, 0.2
+DWELL, _DWELL_SHARE = 500, 0.2
 # A loser waits until the fit's work has doubled, or grown by this factor if the winner has stalled since.
 _SOON = 1.25
+# It waits one doubling more for each halving by which it was behind, up to this many.
+_LONGEST_WAIT = 4
+# A dear rival is first scored after this share of its trial.
+_FIRST_LOOK = 1 / 3
 # A result says less about weights whose loss is far lower, so this many clear gains count as a doubling too.
 _GAINS_A_DOUBLING = 3
 
@@ -120,13 +124,22 @@ class Controller:
         # Only a fresh start needs time: from the optimizer's stall, or from the first weights.
         patient = situation.stalled and (challenger.opening or not (search or situation.intervening))
         patience, start = terms.patience if patient else 0.0, self.runtime.weights.snapshot()
+        if self._is_dear_rival(arm, situation) and not patient:
+            length, patience = length * _FIRST_LOOK, length * (1 - _FIRST_LOOK)
         arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
         pace = self.stalls.monitor.rate * (not situation.intervening)
         return Trial(challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening, pace)
 
+    def _is_dear_rival(self, arm: Arm, situation: Situation) -> bool:
+        """On mini-batches, a few Newton-type steps show whether the rest of their trial would be wasted."""
+        return situation.intervening and not (arm.terms.jitters or situation.plateau or self.runtime.problem.exact)
+
     def _challengers(self, situation: Situation) -> Iterator[Challenger]:
         """The likeliest first: other methods, then the incumbent's own at other rates."""
         incumbent, applying = self.steering.incumbent, self.methods.applying(situation)
+        # A race has its own trials of first-order methods, but none that search a plateau.
+        raced = self.steering.race is not None and not (situation.plateau and situation.unlearnt)
+        applying = [method for method in applying if not (raced and isinstance(method, FirstOrder))]
         openings = [method.begin(situation) for method in applying if method.opens]
         for method in applying:
             if method.name != incumbent.method and not method.opens:
@@ -136,7 +149,7 @@ class Controller:
                 rates = method.other_rates(arm, situation) if situation.plateau else []
                 yield from (Challenger(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
         own = self.methods[incumbent.method]
-        rates = own.other_rates(incumbent, situation)
+        rates = [] if raced else own.other_rates(incumbent, situation)
         # A search that has moved on from its first rate may be in a basin that no rate leaves.
         if rates and situation.plateau and Challenger(fresh := own.begin(situation)).key != Challenger(incumbent).key:
             yield from (Challenger(replace(fresh, rate=fresh.rate / RATE_RATIO), opening) for opening in openings)
@@ -149,21 +162,26 @@ class Controller:
         tie = LEAST_GAIN * (min(length / self.journal.work, 1.0) if exact else 1.0)
         if situation.plateau and challenger.terms.searches:
             # A higher rate adds noise at once and finds the way down later, so here a tie is wide.
-            return -_STALL_LEAD
+            return -STALL_LEAD
+        if self.steering.race and not (exact or situation.unlearnt):
+            # A win ends the race, whose decay has more to gain than a short trial shows.
+            return CLEAR_GAIN
         if situation.plateau and self.steering.incumbent.terms.searches:
-            return _STALL_LEAD
+            return STALL_LEAD
         if challenger.terms.searches and not (exact or self.steering.incumbent.terms.jitters):
             # Beside dear steps it warms up and reuses a few batches. As the real run, it gets a fresh one each step.
-            return -_STALL_LEAD
+            return -STALL_LEAD
         if situation.intervening:
             same = challenger.method == self.steering.incumbent.method
             # A change drops what the incumbent has learnt. Between methods on mini-batches, that is little.
             return -tie if challenger.method == OPTIMIZER else LEAST_GAIN * (same or exact)
-        return (LEAST_GAIN if exact else _STALL_LEAD) if situation.stalled else CLEAR_GAIN
+        return (LEAST_GAIN if exact else STALL_LEAD) if situation.stalled else CLEAR_GAIN
 
     def _may_extend(self, trial: Trial) -> bool:
         """A plain stall gets the challenger's whole patience."""
         situation, more = self.situation, trial.next_length - trial.shadow.total
+        if trial.length < trial.patience and self._is_dear_rival(trial.challenger, situation):
+            return more <= self.allowance.left and trial.result is not None and trial.result.gain > -CLEAR_GAIN
         if trial.length < trial.patience and (situation.unlearnt or self.runtime.problem.exact):
             return more <= self.allowance.left
         searching = trial.margin < 0 and situation.plateau and more <= self.allowance.credit(situation)
@@ -187,7 +205,7 @@ class Controller:
     def on_real_step(self, steps: int, replayed: float) -> None:
         arm = self.steering.incumbent
         self.journal.counts.extra_work += (added := steps * arm.terms.added)
-        if arm.terms.searches:
+        if arm.terms.searches and not self.steering.race:
             self.charge(added)
         if self.schedule.trial:
             self.schedule.trial.on_real_step(self.runtime, arm, steps + added + replayed)
@@ -214,9 +232,11 @@ class Controller:
     def on_result(self, trial: Trial, won: bool) -> None:
         step, work, schedule = self.journal.step, self.journal.work, self.schedule
         schedule.trial, schedule.due = None, True
-        clear_loss = not won and trial.result is not None and trial.result.gain < -CLEAR_GAIN
-        schedule.put_back(trial.key, work, clear_loss)
+        # On a full batch, a method that is far behind at first may overtake later.
+        most = 1 if self.runtime.problem.exact else _LONGEST_WAIT
+        behind = 0.0 if won or trial.result is None else -trial.result.gain / CLEAR_GAIN
+        schedule.put_back(trial.key, work, int(min(behind, most)) if behind > 0 else 0)
         if won:
             self.rest_incumbent(tied=trial.margin < 0)
         if won and trial.margin < 0:
-            schedule.rest = step + max(_DWELL, step if trial.opening else int(_DWELL_SHARE * step))
+            schedule.rest = step + max(DWELL, step if trial.opening else int(_DWELL_SHARE * step))

@@ -9,6 +9,7 @@ Kind = Literal[
     "switch_to_rotated",
     "change_remedy",
     "change_rate",
+    "trial_won",
     "rewind",
     "confirm",
     "rollback",
@@ -48,3 +49,12 @@ class TrialRecord:
     step: int
     arms: list[ArmRecord]
     winner: ArmRecord
+
+
+def figure(rate: float | str) -> str:
+    """A rate with two digits, and no exponent where it is in the hundreds.
+
+    >>> figure(1 / 3), figure(206.2)
+    ('0.33', '210')
+    """
+    return f"{float(f'{float(rate):.2g}'):g}"

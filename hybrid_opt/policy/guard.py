@@ -46,14 +46,16 @@ class Guard:
     def due(self) -> bool:
         return self._journal.work >= self.state.next_check
 
-    def keep(self) -> None:
+    def keep(self, on_host: bool = False) -> None:
         """The present weights are good."""
         state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True)
+        good = good.on_host() if on_host else good
         self._runtime.ranks.agree()
         state.good, state.kept_at, state.level, state.rollbacks = good, self._journal.step, state.latest, 0
 
-    def check_after(self, work: float = _INTERVAL) -> None:
-        self.state.next_check = self._journal.work + work
+    def check_after(self, work: float = _INTERVAL, share: float = 0.0) -> None:
+        """Or after this share of the fit's work, if that is more."""
+        self.state.next_check = self._journal.work + max(work, share * self._journal.work)
 
     def on_window(self, window: Window, floor: float) -> None:
         """The training loss is free to read, so a jump in it brings the check forward."""

@@ -40,6 +40,16 @@ class Journal:
     optimizer: str = "Adam"
 
     @property
+    def automatic(self) -> bool:
+        """Whether trials decide who steps."""
+        return self.mode in ("auto", "fast")
+
+    @property
+    def monitors(self) -> bool:
+        """Whether stalls are looked for."""
+        return self.automatic or self.mode == "monitor"
+
+    @property
     def work(self) -> float:
         """All of the fit's so far."""
         return max(self.step + self.counts.extra_work, 1.0)

@@ -82,7 +82,7 @@ class Prober:
 
     def on_window(self) -> None:
         controller, runtime = self.controller, self._runtime
-        wanted = self._journal.mode == "auto" and runtime.state.problem is None and controller.schedule.while_healthy
+        wanted = self._journal.automatic and runtime.state.problem is None and controller.schedule.while_healthy
         wanted = wanted and runtime.can_replay and self._journal.step >= _FIRST_SURVEY
         wanted = (
             wanted and not self._stalls.monitor.warming_up and controller.allowance.credit(Situation()) >= LEAST_TRIAL
@@ -101,8 +101,8 @@ class Prober:
         return evaluator.graph_batches >= LEAST_SHARE
 
     def survey(self) -> None:
-        runtime, stalls, mode = self._runtime, self._stalls, self._journal.mode
-        squares, baseline = mode == "auto" and self.choice.automatic and runtime.second_order, None
+        runtime, stalls = self._runtime, self._stalls
+        squares, baseline = self._journal.automatic and self.choice.automatic and runtime.second_order, None
         with runtime.evaluator() as evaluator:
             problem = runtime.state.problem = survey(runtime, evaluator, squares, self.choice.needs_squares)
             if self.probe_due and (stalls.monitor.vanishing or not problem.exact):
@@ -138,7 +138,7 @@ class Prober:
             "probe", f"{trigger}. {place.capitalize()}: {evidence}.", **details, **spectrum_figures(finding.eigenvalues)
         )
         if stall:
-            trial = controller.schedule.trial = controller.next_trial() if journal.mode == "auto" else None
+            trial = controller.schedule.trial = controller.next_trial() if journal.automatic else None
             stalls.back_off(journal, None if trial else "The probe led to no trial")
         return curvature
 

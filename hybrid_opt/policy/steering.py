@@ -5,9 +5,11 @@ from typing import Any
 
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS
+from hybrid_opt.policy.events import figure
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
-from hybrid_opt.policy.progress import gain
+from hybrid_opt.policy.overfitting import Track
+from hybrid_opt.policy.progress import Comparison, gain
 from hybrid_opt.runtime.weights import Snapshot
 
 # After this gain a plateau is behind. Less could be the optimizer's noise coming to rest.
@@ -39,8 +41,29 @@ class Intervention:
 
 
 @dataclass
+class RaceState:
+    """Fast mode's trials, from the step `start`."""
+
+    start: int = 0
+    pretrained: bool = False
+    # By challenger, the steps since the start when it last lost.
+    lost: dict[str, int] = field(default_factory=dict)
+    # The step before which no trial begins.
+    next_choice: int = 0
+    # The step at which the training loss was found to have risen, until that has been looked into.
+    suspected: int | None = None
+    # The work of the trials that were lost, and of the extra validations.
+    spent: float = 0.0
+    validating: float = 0.0
+    # The validation metric, whether that has just shown overfitting, and whether the run has started over for it.
+    track: Track | None = None
+    overfits: bool = False
+    restarted: bool = False
+
+
+@dataclass
 class Steering:
-    """At most one of `intervention` and `handback` is under way."""
+    """At most one of `race`, `intervention` and `handback` is under way."""
 
     incumbent: Arm = field(default_factory=lambda: Arm(OPTIMIZER, TERMS))
     intervention: Intervention | None = None
@@ -49,6 +72,23 @@ class Steering:
     suspended: Handback | None = None
     # A winning shadow's weights, until a real step has led to them.
     jump: Snapshot | None = None
+    race: RaceState | None = None
+
+    @classmethod
+    def fresh(cls, mode: str) -> "Steering":
+        return cls(race=RaceState() if mode == "fast" else None)
+
+    @property
+    def is_users_own(self) -> bool:
+        """Whether their optimizer steps, at their rate."""
+        return self.incumbent.method == OPTIMIZER and self.incumbent.rate == 1
+
+    @property
+    def first_order(self) -> bool:
+        """Whether a first-order method steps in place of the optimizer."""
+        if self.intervention:
+            return not self.intervention.newton_type
+        return self.race is not None and self.incumbent.method != OPTIMIZER
 
     @property
     def scale(self) -> float:
@@ -60,6 +100,17 @@ class Steering:
     @property
     def real_arm(self) -> Arm:
         return replace(self.incumbent, rate=self.handback.scale) if self.handback else self.incumbent
+
+    def choose(self, journal: Journal, arm: Arm, start: int, result: Comparison) -> None:
+        """In a race, for the winner of the trial from the step `start`."""
+        old, self.incumbent = self.incumbent, arm
+        journal.counts.switches += old.method != arm.method
+        names = [
+            f"{journal.label(one.method)} steps at {figure(one.rate)} times the learning rate" for one in (arm, old)
+        ]
+        scores = f"In a trial from step {start:,}, they reached {result.after:.4g} and {names[1]} {result.before:.4g}"
+        details = {"remedy": arm.method, "rate": arm.rate, "loser": old.method, "loser_rate": old.rate, "start": start}
+        journal.note("trial_won", f"{names[0]} take over. {scores}.", **details, **result.figures)
 
     def switch(self, journal: Journal, arm: Arm, made: Intervention, why: str, floor: float, **details: Any) -> None:
         """To another method than the optimizer. `made` is the intervention that begins, if one does."""

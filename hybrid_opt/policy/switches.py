@@ -12,7 +12,7 @@ from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.monitor import Window
 from hybrid_opt.policy.progress import Comparison
-from hybrid_opt.policy.steering import Intervention
+from hybrid_opt.policy.steering import Intervention, Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import Undone, ValidationGuard
 from hybrid_opt.runtime.optimizers import is_stock
@@ -78,7 +78,7 @@ class Switches:
         steering.jump = weights or (None if same else self._runtime.weights.snapshot())
 
     def _leave_optimizer(self, trial: Trial) -> None:
-        runtime, budget = self._runtime, self.controller.allowance.budget
+        runtime, budget, self._steering.race = self._runtime, self.controller.allowance.budget, None
         plain = all(map(is_stock, runtime.optimizers.members)) and not runtime.state.objections
         can_shadow = plain and runtime.can_replay and runtime.ranks.all(not runtime.replay.may_consume)
         self.validation.begin(self._stalls.loss, self._steering.handback, can_shadow)
@@ -151,7 +151,7 @@ class Switches:
         comparison = self._compare()
         harmed = comparison is not None and guard.judge(comparison, journal.label(arm.method), arm.terms.tolerance)
         if harmed:
-            self._void_steps()
+            self.void_steps()
         if handback:
             handback.record(journal.step, harmed)
             if handback.finished:
@@ -201,7 +201,7 @@ class Switches:
         controller, stalls, present = self.controller, self._stalls, self._steering.intervention
         assert present is not None
         controller.rest_incumbent()
-        self._void_steps()
+        self.void_steps()
         self._steering.hand_back(self._journal, why, self._floor, scale, **details)
         stalls.restart(present.loss_after)
         self.guard.keep() if self._steering.handback else self.guard.release()
@@ -243,7 +243,7 @@ class Switches:
         earlier = undone.control.handback if undone.control else Handback(journal.step)
         steering.handback = earlier and replace(earlier, last_check=journal.step, rehearsed=False)
         self.guard.keep() if steering.handback else self.guard.release()
-        self._void_steps()
+        self.void_steps()
         self._stalls.restart(self._stalls.loss)
         self._stalls.back_off(
             journal, "Stronger steps do not help the validation metric", _OVERFITTING_WAIT * journal.step
@@ -263,10 +263,22 @@ class Switches:
         """End all guarding, and leave the weights as they are."""
         if self._steering.intervention:
             self._end(why)
-        self._void_steps()
+        self.void_steps()
         self.validation.drop()
         self._steering.suspended, self._steering.handback = self._steering.handback or self._steering.suspended, None
         self.guard.release()
+
+    def step_aside(self) -> None:
+        """End the race. The user's optimizer and schedule go on, with a ramp if other steps have been taken."""
+        steering, guard = self._steering, self.guard
+        if guard.state.good and not steering.is_users_own:
+            guard.roll_back("The latest steps could not be checked.")
+        self.void_steps()
+        steering.race, steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
+        guard.release()
+        if sum(self._journal.steps.values()) > _AUDITED_STEPS:
+            steering.handback = Handback(self._journal.step)
+            guard.keep()
 
     def resume_handback(self) -> None:
         """After a release in mid-fit, the ramp goes on from the present weights."""
@@ -279,6 +291,6 @@ class Switches:
         if self.guard.was_overwritten():
             self.release("another callback has replaced the weights")
 
-    def _void_steps(self) -> None:
+    def void_steps(self) -> None:
         self.controller.schedule.trial = self._steering.jump = None
         self.cancel_step()

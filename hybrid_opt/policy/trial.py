@@ -75,6 +75,8 @@ class Trial:
     opening: Arm | None = None
     # The incumbent's gain for its work before the trial, where that is known.
     pace: float = 0.0
+    # Whether it is one of fast mode's.
+    raced: bool = False
     # What the opening reported, once it has been taken.
     opened: dict[str, float] | None = None
     real: Entry = field(default_factory=Entry)

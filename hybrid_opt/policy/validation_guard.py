@@ -19,9 +19,9 @@ from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
 
 # Extra validations take about this share of an intervention's work. In a long one, they come at this share of it.
-_VALIDATION_SHARE, _SPACING = 0.05, 1 / 8
+VALIDATION_SHARE, _SPACING = 0.05, 1 / 8
 # The metric may stay worse for this share of the fit's steps, and at least for the second figure.
-_EXCURSION_SHARE, _SHORTEST_EXCURSION = 0.1, 20
+EXCURSION_SHARE, SHORTEST_EXCURSION = 0.1, 20
 # A slow start is over within this many steps. The control may reserve this share of the budget's rest for them.
 _CONTROL_STEPS, _CONTROL_SHARE = 2000, 2 / 3
 
@@ -94,7 +94,7 @@ class ValidationGuard:
     def begin(self, loss: float, handback: Handback | None, can_shadow: bool) -> None:
         """Before an intervention's first step. A fit that the clock ends gets no control: steps do not compare."""
         state, journal, budget = self.state, self._journal, self._budget
-        if not self.validator.active or math.isnan(value := self._measure()):
+        if not self.validator.active or math.isnan(value := self.measure()):
             return
         state.track = Track(value, value, value, loss, journal.step, journal.step, journal.work, journal.work)
         state.validated = start = self._runtime.weights.snapshot(with_optimizer=True)
@@ -121,7 +121,7 @@ class ValidationGuard:
         track, work = self.state.track, self._journal.work
         if track is None:
             return False
-        return work - track.work >= max(self.state.cost / _VALIDATION_SHARE, _SPACING * (work - track.first_work))
+        return work - track.work >= max(self.state.cost / VALIDATION_SHARE, _SPACING * (work - track.first_work))
 
     @property
     def has_passed(self) -> bool:
@@ -133,7 +133,7 @@ class ValidationGuard:
         state, track, step = self.state, self.state.track, self._journal.step
         if not track or (track.checked == step and not last):
             return None
-        value, decided, track.work = self._measure(), self._is_decisive(track), self._journal.work
+        value, decided, track.work = self.measure(), self._is_decisive(track), self._journal.work
         noise, patience = state.history.noise(track.first, track.best), 0.0 if last else self._patience()
         standing = track.judge(value, step, noise, gain(track.loss, loss, floor), patience)
         if standing == "better":
@@ -157,7 +157,7 @@ class ValidationGuard:
         control, step = self.running_control, self._journal.step
         if not control or not (last or step >= (control.until or 0)):
             return None
-        earlier, control.value, value = control.value, self._measure(control.arm.weights), self._measure()
+        earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure()
         if control.value < value:
             reason = "The optimizer alone, run beside the intervention from the same weights, has done better"
             undone = self._return_to(control, reason, control.value, value, diagnosis="outrun")
@@ -172,8 +172,8 @@ class ValidationGuard:
     def finish(self) -> None:
         """The fit must not end worse than an intervention has been: that may have led on to overfitting."""
         state, best = self.state, self.state.reserve_value
-        if state.reserve and (value := self._measure()) - best > state.history.noise(best, best):
-            self._note("The latest steps overfit", best, value, "The best weights are restored")
+        if state.reserve and (value := self.measure()) - best > state.history.noise(best, best):
+            self.note("The latest steps overfit", best, value, "The best weights are restored")
             self._runtime.weights.restore(state.reserve)
 
     def drop(self) -> None:
@@ -192,24 +192,24 @@ class ValidationGuard:
         assert state.validated is not None
         state.overfits += 1
         if control:
-            value = self._measure(control.arm.weights) if self.running_control else control.value
+            value = self.measure(control.arm.weights) if self.running_control else control.value
             if improvement(value, track.best) <= CLEAR_GAIN:
                 return self._return_to(control, "The latest steps overfit", track.best, track.latest)
-        self._note("The latest steps overfit", track.best, track.latest, "The best weights are restored")
+        self.note("The latest steps overfit", track.best, track.latest, "The best weights are restored")
         self._runtime.weights.restore(state.validated)
         return Undone(None)
 
     def _return_to(self, control: Control, why: str, best: float, latest: float, **details: Any) -> Undone:
         assert control.arm.weights is not None
         outcome = "Training goes on from the optimizer's own weights"
-        self._note(why, best, latest, outcome, all_undone=True, **details)
+        self.note(why, best, latest, outcome, all_undone=True, **details)
         self._runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
         # Validations of steps that were undone must not end the fit.
         self.validator.restore_stoppers(control.stoppers)
         self.state.control = None
         return Undone(control)
 
-    def _note(self, why: str, best: float, latest: float, outcome: str, **details: Any) -> None:
+    def note(self, why: str, best: float, latest: float, outcome: str, **details: Any) -> None:
         found = {"diagnosis": "overfitting", "all_undone": False} | self.validator.describe(best, latest) | details
         figures = f"{found['metric']} is {found['metric_after']:.4g} against {found['metric_before']:.4g}"
         self._journal.note_rollback(f"{why}: {figures}. {outcome}.", **found)
@@ -227,10 +227,10 @@ class ValidationGuard:
         if self.validator.impatient:
             return 0.0
         planned = self._budget.planned
-        steps = self._journal.step if planned == math.inf else _EXCURSION_SHARE * planned
-        return max(steps, _SHORTEST_EXCURSION) * 2**self.state.overfits
+        steps = self._journal.step if planned == math.inf else EXCURSION_SHARE * planned
+        return max(steps, SHORTEST_EXCURSION) * 2**self.state.overfits
 
-    def _measure(self, weights: Snapshot | None = None) -> float:
+    def measure(self, weights: Snapshot | None = None) -> float:
         runtime = self._runtime
         runtime.take_work()
         with runtime.weights.swapped(weights):

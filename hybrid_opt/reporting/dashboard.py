@@ -30,6 +30,7 @@ def workspace(entity: str, project: str, prefix: str) -> workspaces.Workspace:
             line("Newton-type steps (1) and the scale of the optimizer's", names.PHASE, names.ADAM_SCALE),
             table(names.TRIAL_TABLE),
             line("Scores in each trial", names.INCUMBENT_SCORE, names.CHALLENGER_SCORE),
+            line("Learning rate in fast mode", names.LEARNING_RATE, log=True),
             line("Steps by method", *(names.REMEDY_STEPS.format(remedy=name) for name in NAMES)),
             line("Trials, switches and rollbacks", names.TRIALS, names.SWITCHES, names.ROLLBACKS),
             line("Gradient norm", names.GRADIENT_NORM, log=True),

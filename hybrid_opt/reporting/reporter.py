@@ -161,7 +161,7 @@ class Reporter:
             names.ADAM_SCALE: state.steering.scale,
         }
         scalars |= {names.REMEDY_STEPS.format(remedy=name): count for name, count in journal.steps.items()}
-        scalars = finite(scalars)
+        scalars = finite(scalars | ({} if (rate := state.learning_rate) is None else {names.LEARNING_RATE: rate}))
 
         def log(logger: Any) -> None:
             metrics: dict[str, Any] = scalars | self._times(logger)

@@ -1,6 +1,6 @@
 """Trials as rows of a table."""
 
-from hybrid_opt.policy.events import ArmRecord, TrialRecord
+from hybrid_opt.policy.events import ArmRecord, TrialRecord, figure
 
 COLUMNS = ["step", "incumbent", "incumbent's score", "challenger", "challenger's score", "work", "winner"]
 
@@ -10,7 +10,7 @@ def challenger_won(trial: TrialRecord) -> bool:
 
 
 def describe(arm: ArmRecord) -> str:
-    return arm.method + f" at {arm.rate:.2g}×" * (arm.rate != 1)
+    return arm.method + f" at {figure(arm.rate)}×" * (arm.rate != 1)
 
 
 def trial_rows(trials: list[TrialRecord]) -> list[list[int | str]]:

@@ -1,14 +1,16 @@
 """What happened in a run, in plain words."""
 
+import math
 from collections import Counter
 from dataclasses import asdict
 from typing import Any, Protocol
 
 from hybrid_opt.causes.catalogue import Cause
 from hybrid_opt.causes.findings import Findings
-from hybrid_opt.methods.registry import NAMES
-from hybrid_opt.policy.events import Event, TrialRecord
-from hybrid_opt.policy.journal import OFF, Journal
+from hybrid_opt.methods.method import NewtonType
+from hybrid_opt.methods.registry import NAMES, kind_of
+from hybrid_opt.policy.events import Event, TrialRecord, figure
+from hybrid_opt.policy.journal import OFF, OPTIMIZER, Journal
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.reporting.record import Run
 from hybrid_opt.reporting.series import seconds_by_method
@@ -32,6 +34,10 @@ class Progress(Protocol):
     journal: Journal
     findings: Findings
     steering: Steering
+
+    @property
+    def learning_rate(self) -> float | None:
+        """Where fast mode has set it."""
 
 
 def summary(journal: Journal) -> dict[str, Any]:
@@ -96,10 +102,42 @@ def _story(events: list[Event], trials: list[TrialRecord], mode: str, troubled: 
     if outrun := next((event for event in events if "scout_loss" in event.details), None):
         name = steps_of(str(outrun.details.get("remedy")))
         sentences.append(f"At step {outrun.step:,} a trial found {name} steps far faster than {optimizer}'s.")
+    if mode == "fast":
+        gains = [*_restarts(events), *_gains(episodes(events), optimizer), *_cut_short(events)]
+        return [*_race(events, trials, optimizer), *sentences, *gains, *_caveats(events), *failures]
     if not (sentences or episodes(events)):
         return failures or [f"{'Training' if troubled else 'No stall was found, and training'} was left as it was."]
     gains = _gains(episodes(events), optimizer) or [_no_switch(mode, trials, optimizer)]
     return [*sentences, *_restarts(events), *gains, *_cut_short(events), *_caveats(events), *failures]
+
+
+def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> list[str]:
+    """What won last, at what rate, and by how much. Where that was a change of rate, also how its method had won."""
+
+    def name(method: Any) -> str:
+        return optimizer if method == OPTIMIZER else steps_of(str(method)) + " steps"
+
+    def lead(won: dict[str, Any]) -> str:
+        loser = name(won["loser"]) + " at " if won["loser"] != won["remedy"] else ""
+        rate = "your own rate" if won["loser_rate"] == 1 else f"{figure(won['loser_rate'])} times it"
+        scores = [f"{won.get(key, math.inf):.4g}" for key in ("loss_after", "loss_before")]
+        return f"a loss of {scores[0]} against {scores[1]} for {loser}{rate}, in a trial from step {won['start']:,}"
+
+    wins: list[dict[str, Any]] = [event.details for event in events if event.kind == "trial_won"]
+    if not wins:
+        if raced := [trial for trial in trials if not issubclass(kind_of(trial.arms[1].method), NewtonType)]:
+            return [f"{optimizer} at your own rate won: no challenger beat it in {_counted(len(raced), 'trial')}."]
+        return ["No trial of another optimizer or rate came to an end."]
+    last, winner = wins[-1], name(wins[-1]["remedy"])
+    sentences = [
+        f"{winner[0].upper()}{winner[1:]} won, at {figure(last['rate'])} times your learning rate: {lead(last)}."
+    ]
+    if (first := next((won for won in reversed(wins) if won["loser"] != won["remedy"]), last)) is not last:
+        sentences.append(f"At {figure(first['rate'])} times your rate, that method had won with {lead(first)}.")
+    rated = [e for e in events if e.kind in ("trial_won", "rollback", "change_rate") and "rate" in e.details]
+    if (cut := rated[-1]).kind != "trial_won":
+        sentences.append(f"At step {cut.step:,} the rate went to {figure(cut.details['rate'])} times yours.")
+    return sentences
 
 
 def _no_switch(mode: str, trials: list[TrialRecord], optimizer: str) -> str:
@@ -130,6 +168,11 @@ def _undoing(event: Event) -> str:
         return (
             f"At step {event.step:,} training went back to the optimizer's own run, kept up as a shadow: its {metric} "
             f"was {before:.4g}, against {after:.4g}."
+        )
+    if event.details.get("started_over"):
+        return (
+            f"At step {event.step:,} the winner was dropped for overfitting: {metric} had gone from {before:.4g} to "
+            f"{after:.4g}. Your optimizer started over, and the best weights of either run were kept."
         )
     sure = bool(event.details.get("all_undone"))
     return (

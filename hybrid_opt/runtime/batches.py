@@ -20,6 +20,7 @@ _SAMPLES_A_STEP = 128
 _LARGEST_GROUP = 4
 # Enough for a standard error.
 _REFERENCE_BATCHES = 4
+LARGEST_POOL = 2 * _LARGEST_GROUP + _REFERENCE_BATCHES
 # One batch in this many joins a reference that ages slowly.
 _AGEING = 16
 

@@ -16,6 +16,7 @@ Group = dict[str, Any]
 _SLOWER, _SLOWER_THAN_ANOTHER_KIND = 8.0, 300.0
 # Decoupled decay shapes the solution if it alone would shrink the weights by about this share during the fit.
 _SHAPING_DECAY = 0.25
+_STARTS_LAZILY = torch.optim.Adam | torch.optim.AdamW | torch.optim.SGD | torch.optim.RMSprop
 
 
 class Optimizers:
@@ -58,6 +59,12 @@ class Optimizers:
     def trainable_positions(self) -> list[int]:
         """A frozen parameter, or one whose learning rate is zero, stays put."""
         return [i for i, (param, group, _) in enumerate(self.entries()) if param.requires_grad and group.get("lr") != 0]
+
+    def forget_moments(self) -> None:
+        """Where a step is known to make them anew."""
+        for member in self.members:
+            if has_stock_step(member) and isinstance(member, _STARTS_LAZILY):
+                member.state.clear()
 
     def set_apart(self) -> dict[int, str]:
         """By position, why a parameter's settings say that it is not to be minimized like the rest."""

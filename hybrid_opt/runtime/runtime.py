@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.runtime.annealing import Annealing, Rate
 from hybrid_opt.runtime.batches import Kept, Pool, copy_batch, sample_count
 from hybrid_opt.runtime.cost_correction import REPLAYED, CostCorrection
 from hybrid_opt.runtime.evaluator import Evaluate, Evaluator
@@ -36,6 +37,10 @@ class Fit(Protocol):
 
     @property
     def step(self) -> int: ...
+
+    @property
+    def planned(self) -> float:
+        """Infinite where the steps are not known."""
 
     @property
     def length(self) -> float:
@@ -89,6 +94,8 @@ class RuntimeState:
     problem: Problem | None = None
     prices: Prices = field(default_factory=Prices)
     first: FirstWeights | None = None
+    # In fast mode, from its first trial until it steps aside.
+    annealing: Annealing | None = None
 
 
 class Runtime:
@@ -133,6 +140,34 @@ class Runtime:
         """The batches on which two sets of weights are compared. Where all are the same, one will do."""
         assert self.pool is not None
         return self.pool.reference[-1:] if self.problem.exact else self.pool.reference
+
+    @property
+    def epoch_steps(self) -> float:
+        return self.state.epoch_length / self.state.accumulation
+
+    @property
+    def trainable_positions(self) -> list[int]:
+        """A schedule that has run down to zero freezes nothing where fast mode sets the rates."""
+        found = self.optimizers.trainable_positions
+        return self.state.positions if self.state.annealing and not found else found
+
+    def learning_rates(self, own: bool) -> list[Rate | None]:
+        """Of each group, for an arm whose rate is 1. `own` is for the user's optimizer at the user's own rate."""
+        groups, annealing = self.optimizers.groups, self.state.annealing
+        if annealing is None:
+            return [group.get("lr") for group in groups]
+        return list((annealing.own_rates if own else annealing.rates)(groups, self._fit.step, self._fit.planned))
+
+    def optimizer_rates(self, rate: float, scale: float = 1.0) -> dict[int, Rate]:
+        """By the id of each group that has one, for the user's optimizer at a multiple of its own."""
+        found = {}
+        for group, base in zip(self.optimizers.groups, self.learning_rates(own=rate == 1), strict=True):
+            if base is not None:
+                # A compiled or captured step must go on getting a tensor.
+                if isinstance(group["lr"], Tensor) and not isinstance(base, Tensor):
+                    base = torch.full_like(group["lr"], base)
+                found[id(group)] = base * (rate * scale)
+        return found
 
     def follow(self, positions: list[int]) -> None:
         """Other parameters are trained from here on."""

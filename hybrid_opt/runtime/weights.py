@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from hybrid_opt.curvature.vectors import as_real
 from hybrid_opt.runtime.optimizers import Optimizers
@@ -27,6 +29,11 @@ class Snapshot:
     @property
     def without_optimizer(self) -> "Snapshot":
         return Snapshot(self.params, self.statistics)
+
+    def on_host(self) -> "Snapshot":
+        """For one that is seldom needed, and should leave an accelerator's memory to training."""
+        parts = self.params, self.statistics, self.optimizer
+        return Snapshot(*apply_to_collection(parts, Tensor, Tensor.cpu))
 
 
 class Weights:
@@ -52,8 +59,7 @@ class Weights:
         self.restore_statistics(snapshot)
         owners = self._optimizers.owners() if snapshot.optimizer else {}
         for param, saved in zip(self.params, snapshot.optimizer, strict=True) if owners else ():
-            state = owners[param].state
-            state[param] = placed_like(state.get(param, {}), copy.deepcopy(saved))
+            owners[param].state[param] = placed_for(owners[param], param, copy.deepcopy(saved))
 
     def restore_statistics(self, snapshot: Snapshot) -> None:
         write(self._buffers(), snapshot.statistics)
@@ -71,15 +77,15 @@ class Weights:
 
     def average(self, mean: Snapshot | None, count: float, other: Snapshot | None = None) -> Snapshot:
         """`mean`, updated in place to cover `count` sets of weights. The latest is `other`, or the present one."""
-        latest = other.params if other else [as_real(param.detach()) for param in self.params]
+        params = other.params if other else [as_real(param.detach()) for param in self.params]
+        statistics = other.statistics if other else self._buffers()
         if mean is None:
-            # Sixteen bits would round away a small share of a small step.
-            return Snapshot([part.to(torch.promote_types(part.dtype, torch.float32), copy=True) for part in latest])
+            return Snapshot(list(map(_widened, params)), list(map(_widened, statistics)))
+        latest, count_of_params = [*params, *statistics[: len(mean.statistics)]], len(params)
         # A checkpoint loads onto the CPU.
-        mean.params = [old.to(new.device) for new, old in zip(latest, mean.params, strict=True)]
-        torch._foreach_lerp_(
-            mean.params, [new.to(old) for new, old in zip(latest, mean.params, strict=True)], 1 / count
-        )
+        means = [old.to(new.device) for new, old in zip(latest, [*mean.params, *mean.statistics], strict=True)]
+        torch._foreach_lerp_(means, [new.to(old) for new, old in zip(latest, means, strict=True)], 1 / count)
+        mean.params, mean.statistics = means[:count_of_params], means[count_of_params:]
         return mean
 
     def fingerprint(self) -> float:
@@ -100,9 +106,21 @@ def write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
         as_real(target).copy_(value)
 
 
-def placed_like(live: dict[str, Any], state: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint loads onto the CPU, and the optimizer knows best where each entry of its state belongs."""
+def all_finite(tensors: Sequence[Tensor]) -> bool:
+    return bool(torch.stack([tensor.detach().isfinite().all().to(tensors[0].device) for tensor in tensors]).all())
+
+
+def _widened(tensor: Tensor) -> Tensor:
+    """A copy. Sixteen bits would round away a small share of a small step."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32), copy=True)
+
+
+def placed_for(optimizer: Optimizer, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint loads onto the CPU. The optimizer's live state shows best where each entry belongs."""
+    live, counts_on_device = optimizer.state.get(param, {}), any(map(optimizer.defaults.get, ("fused", "capturable")))
     for name, value in state.items():
         if isinstance(value, Tensor) and isinstance(live.get(name), Tensor):
             state[name] = value.to(live[name].device)
+        elif isinstance(value, Tensor) and (name != "step" or counts_on_device):
+            state[name] = value.to(param.device)
     return state

@@ -4,7 +4,7 @@ It takes the gradients that training has computed anyway, so it needs no replay 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 
@@ -18,9 +18,11 @@ from hybrid_opt.formats import moved
 # One memory for the mean and the square bounds every entry of the update by 1.
 _MEMORY = 0.95
 _REFRESH_INTERVAL = 10
+# In entries. Stacking saves calls, which count for little beside this much arithmetic, and it takes a copy.
+_LARGEST_STACK = 2**20
 _RANKS = (64, 32, 16, 8, 4)
-# In Adam steps: what ranks above the least may add, and the most that the least may cost.
-_RANK_COST, _MOST_COST = 0.25, 2.0
+# In Adam steps, the most that the least rank may cost.
+_MOST_COST = 2.0
 # The rate that suits these steps is this share of 1 / √fan-in, the size of weights that keep a signal's scale. Far
 # larger weights, as sigmoids need, get the second share of their own size.
 _NATURAL_RATE, _LEAST_SHARE, _LARGEST_GAIN = 0.1, 0.035, 5.0
@@ -30,34 +32,43 @@ _LEAST_FAN_IN = 32
 
 @dataclass
 class Moments:
-    """Of one parameter, as a matrix. `mean` and `square` are in the frames, and `reach` is not."""
+    """Of a stack: matrices of one shape, or all the parameters that have no frames, as one column.
+
+    `mean` and `square` are in the frames, and `reach` is not.
+    """
 
     mean: Tensor
     square: Tensor
-    # Zero where no gradient has come lately. A rotation must not move those entries.
+    # Zero where no gradient has come lately. Those entries must not move.
     reach: Tensor | None
     left: Frame | None
     right: Frame | None
     count: int = 0
+    # The positions that follow the one under which it is kept, and the entries of each of them all.
+    others: list[int] = field(default_factory=list)
+    sizes: list[int] = field(default_factory=list)
 
     def into(self, matrix: Tensor, observe: bool = False) -> Tensor:
         for frame in (self.left, self.right):
             turned = frame.into(matrix) if frame else matrix
             if frame and observe:
                 frame.observe(matrix, turned)
-            matrix = turned.T
+            matrix = turned.mT
         return matrix
 
     def out_of(self, matrix: Tensor) -> Tensor:
         for frame in (self.left, self.right):
-            matrix = (frame.out_of(matrix) if frame else matrix).T
+            matrix = (frame.out_of(matrix) if frame else matrix).mT
         return matrix
 
     def refresh(self) -> None:
-        mean = self.out_of(self.mean)
-        for frame in filter(None, (self.left, self.right)):
-            frame.refresh()
-        self.mean.copy_(self.into(mean))
+        if self.left or self.right:
+            mean = self.out_of(self.mean)
+            for frame in filter(None, (self.left, self.right)):
+                frame.refresh()
+            self.mean.copy_(self.into(mean))
+            # The square does not turn with the frames. Where it is left below the mean's, the step has no bound.
+            self.square.clamp_min_(self.mean.square())
         if self.reach is not None:
             # Fifty steps without a gradient take it to zero.
             self.reach.mul_(torch.finfo(self.reach.dtype).tiny ** 0.2)
@@ -71,65 +82,112 @@ class RotationState:
     # Each one's share of the common rate, where that is not 1.
     shares: dict[int, float] = field(default_factory=dict)
     moments: dict[int, Moments] = field(default_factory=dict)
+    # The share of the newest gradient that joins the mean once more, as in Nesterov's momentum.
+    nesterov: float = 0.0
+
+    @property
+    def count(self) -> int:
+        return max((own.count for own in self.moments.values()), default=0)
 
 
 class Rotation:
     def __init__(self, state: RotationState, generator: torch.Generator) -> None:
         self.state, self._generator = state, generator
 
-    def directions(self, gradients: dict[int, Tensor]) -> list[Tensor]:
-        """What to subtract from each parameter at a rate of 1."""
-        matrices = [_as_matrix(gradient) for gradient in gradients.values()]
-        moments = [self._moments(*pair) for pair in zip(gradients, matrices, strict=True)]
-        turned = [own.into(matrix, observe=True) for own, matrix in zip(moments, matrices, strict=True)]
-        means, squares = [own.mean for own in moments], [own.square for own in moments]
-        torch._foreach_lerp_(means, turned, 1 - _MEMORY)
-        torch._foreach_mul_(squares, _MEMORY)
-        torch._foreach_addcmul_(squares, turned, turned, 1 - _MEMORY)
-        sizes = torch._foreach_sqrt(squares)
-        torch._foreach_add_(sizes, 1e-16)
-        found = []
-        for own, step, matrix in zip(moments, torch._foreach_div(means, sizes), matrices, strict=True):
-            # Without a correction for their bias, the first steps are short.
-            found.append(own.out_of(step))
-            own.count += 1
+    def directions(self, gradients: dict[int, Tensor], decays: dict[int, Tensor] | None = None) -> list[Tensor]:
+        """What to subtract from each parameter at a rate of 1. `decays` are added, in the entries that move."""
+        self._admit(gradients)
+        found: dict[int, Tensor] = {}
+        for turn, first in enumerate(self.state.moments):
+            own = self.state.moments[first]
+            if not (present := [i for i in (first, *own.others) if i in gradients]):
+                continue
+            if own.mean.device != (device := gradients[present[0]].device):
+                own = self.state.moments[first] = moved(own, device)
+            stack = self._stacked(first, own, gradients)
+            step = self._step(own, stack, turn)
+            parts = step.view(-1).split_with_sizes(own.sizes) if own.others else [step]
+            members = zip((first, *own.others), parts, strict=True)
+            found |= {i: part.view(gradients[i].shape) for i, part in members if i in gradients}
+            if decayed := [i for i in present if decays and i in decays]:
+                torch._foreach_add_([found[i] for i in decayed], [(decays or {})[i] for i in decayed])
             if own.reach is not None:
-                found[-1].mul_(own.reach.addcmul_(matrix, matrix).sign())
-                if own.count % _REFRESH_INTERVAL == 0 or own.count < 4:
-                    own.refresh()
-        return [step.reshape(gradient.shape) for step, gradient in zip(found, gradients.values(), strict=True)]
+                step.mul_(own.reach.addcmul_(stack, stack).sign())
+        return [found[position] for position in gradients]
 
-    def _moments(self, position: int, matrix: Tensor) -> Moments:
-        if (own := self.state.moments.get(position)) is None:
-            rank = self.state.ranks[position]
+    def _step(self, own: Moments, stack: Tensor, turn: int) -> Tensor:
+        """Without a correction for the moments' bias, the first steps are short."""
+        turned = own.into(stack, observe=True)
+        own.mean.lerp_(turned, 1 - _MEMORY)
+        sizes = own.square.mul_(_MEMORY).addcmul_(turned, turned, value=1 - _MEMORY).sqrt().add_(1e-16)
+        step = own.out_of(own.mean.lerp(turned, self.state.nesterov).div_(sizes))
+        own.count += 1
+        # The stacks take turns, so that no step pays for all of the refreshes.
+        if (own.count + turn) % _REFRESH_INTERVAL == 0 or own.count < 4:
+            own.refresh()
+        return step.contiguous()
+
+    def _stacked(self, first: int, own: Moments, gradients: dict[int, Tensor]) -> Tensor:
+        """A parameter that has no gradient in this step counts as having one of zero."""
+        if not own.others:
+            return gradients[first].detach().reshape(own.mean.shape).to(own.mean.dtype)
+        members = zip((first, *own.others), own.sizes, strict=True)
+        parts = [gradients[i].reshape(-1) if i in gradients else own.mean.new_zeros(size) for i, size in members]
+        return torch.cat(parts).view(own.mean.shape).to(own.mean.dtype)
+
+    def _admit(self, gradients: dict[int, Tensor]) -> None:
+        """Parameters that get their first gradient form new stacks."""
+        known = {i for first, own in self.state.moments.items() for i in (first, *own.others)}
+        if not (fresh := {i: gradient for i, gradient in gradients.items() if i not in known}):
+            return
+        for first, *others in stacks(fresh, self.state.ranks):
+            rank, matrices = self.state.ranks[first], [_as_matrix(fresh[i]) for i in (first, *others)]
+            if rank:
+                stack = torch.stack(matrices) if others else matrices[0].contiguous()
+            else:
+                stack = torch.cat([matrix.reshape(-1, 1) for matrix in matrices])
             left, right = (
-                Frame.along(side, _side_rank(len(side), rank), self._generator) if rank and len(side) > 1 else None
-                for side in (matrix, matrix.T)
+                Frame.along(side, _side_rank(size, rank), self._generator) if rank and size > 1 else None
+                for side, size in zip((stack, stack.mT), stack.shape[-2:], strict=True)
             )
-            own = Moments(matrix, matrix, torch.zeros_like(matrix) if rank else None, left, right)
-            # In the layout that the frames give, so that later steps read memory in order.
-            own.mean, own.square = (torch.zeros_like(own.into(matrix)) for _ in range(2))
-            self.state.moments[position] = own
-        elif own.mean.device != matrix.device:
-            own = self.state.moments[position] = moved(own, matrix.device)
-        return own
+            mean, square, reach = (torch.zeros_like(stack) for _ in range(3))
+            sizes = [matrix.numel() for matrix in matrices]
+            self.state.moments[first] = Moments(mean, square, reach, left, right, others=others, sizes=sizes)
 
 
-def plan(params: Sequence[Tensor], step_seconds: float) -> tuple[list[int], float]:
-    """Each parameter's rank, or 0 for no frames, and the cost of a step. `step_seconds` is the cost of Adam's."""
-    plain = sum(cost.seconds(calls=6, elements=16 * p.numel(), dtype=_dtype(p)) for p in params) + cost.seconds(
-        calls=20
-    )
-    framed = [i for i, param in enumerate(params) if param.ndim > 1 and param.numel() > 1]
-    framed.sort(key=lambda i: _frames_seconds(params[i], _RANKS[-1]))
+def stacks(tensors: dict[int, Tensor], ranks: Sequence[int]) -> list[list[int]]:
+    """The positions that are stepped together."""
+    kinds: dict[Hashable, list[list[int]]] = {}
+    room: dict[Hashable, int] = {}
+    for position, tensor in tensors.items():
+        shape = (len(tensor), tensor.numel()) if ranks[position] else None
+        kind = tensor.device, tensor.dtype, ranks[position], shape
+        if room.get(kind, -1) < tensor.numel():
+            kinds.setdefault(kind, []).append([])
+            room[kind] = _LARGEST_STACK
+        kinds[kind][-1].append(position)
+        room[kind] -= tensor.numel()
+    return [stack for found in kinds.values() for stack in found]
+
+
+def plan(params: Sequence[Tensor], step_seconds: float, rank_cost: float = 0.25) -> tuple[list[int], float]:
+    """Each parameter's rank, or 0 for no frames, and the cost of a step.
+
+    `step_seconds` is the cost of Adam's, and ranks above the least may add `rank_cost` times that.
+    """
+    plain = sum(cost.seconds(calls=1, elements=16 * p.numel(), dtype=_dtype(p)) for p in params)
+    can_turn = [int(param.ndim > 1 and param.numel() > 1) for param in params]
+    framed = stacks({i: param for i, param in enumerate(params) if can_turn[i]}, can_turn)
+    framed.sort(key=lambda stack: _frames_seconds(params[stack[0]], len(stack), _RANKS[-1]))
 
     def price(rank: int) -> float:
-        return sum(_frames_seconds(params[i], rank) for i in framed)
+        return sum(_frames_seconds(params[stack[0]], len(stack), rank) for stack in framed)
 
     while framed and price(_RANKS[-1]) > _MOST_COST * step_seconds:
         framed.pop()
-    rank = next(rank for rank in _RANKS if price(rank) <= price(_RANKS[-1]) + _RANK_COST * step_seconds)
-    return [rank * (i in framed) for i in range(len(params))], plain + price(rank)
+    rank = next(rank for rank in _RANKS if price(rank) <= price(_RANKS[-1]) + rank_cost * step_seconds)
+    turned = {position for stack in framed for position in stack}
+    return [rank * (i in turned) for i in range(len(params))], cost.seconds(calls=30) + plain + price(rank)
 
 
 def natural_rate(params: Sequence[Tensor]) -> float | None:
@@ -160,10 +218,11 @@ def _typical(matrices: list[Tensor], values: Iterable[float]) -> float:
     return math.exp(fmean(map(math.log, values), [matrix.numel() for matrix in matrices]))
 
 
-def _frames_seconds(param: Tensor, rank: int) -> float:
+def _frames_seconds(param: Tensor, count: int, rank: int) -> float:
+    """For a stack of `count` like it."""
     shape, dtype = _as_matrix(param).shape, _dtype(param)
-    sides = [frame_seconds(m, n, _side_rank(m, rank), dtype) for m, n in (shape, shape[::-1]) if m > 1]
-    masking = cost.seconds(calls=3, elements=7 * param.numel(), dtype=dtype)
+    sides = [frame_seconds(count, m, n, _side_rank(m, rank), dtype) for m, n in (shape, shape[::-1]) if m > 1]
+    masking = cost.seconds(calls=9, elements=7 * count * param.numel(), dtype=dtype)
     return masking + sum(step + (step + refresh) / _REFRESH_INTERVAL for step, refresh in sides)
 
 

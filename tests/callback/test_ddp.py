@@ -11,7 +11,7 @@ from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
 from tests.oracles import dense_derivatives
-from tests.training import Parity, Physics, final_loss, fit, loader, saddle
+from tests.training import Parity, Physics, Student, final_loss, fit, loader, saddle
 
 pytestmark = pytest.mark.xdist_group("ddp")
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -96,6 +96,14 @@ def test_ranks_stay_bit_equal_through_rotated_steps(ranks):
     torch.nn.utils.vector_to_parameters(run["weights"][-1], module.parameters())
     assert run["summary"]["rotated_steps"] > 200
     assert module.test_loss() < 0.2
+
+
+def test_ranks_stay_bit_equal_in_fast_mode(ranks):
+    run, module = agreed(ranks, "fast"), Student()
+    start = module.test_loss()
+    torch.nn.utils.vector_to_parameters(run["weights"][-1], module.parameters())
+    assert (run["summary"]["rotated_steps"] > 50, run["warnings"]) == (True, 0)
+    assert module.test_loss() < 0.6 * start
 
 
 def test_ranks_undo_overfitting_together(ranks):

@@ -9,7 +9,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.curvature.signal import look_untrained
+from hybrid_opt.curvature.outliers import trained_share
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
 from hybrid_opt.solver.rotation import Rotation
@@ -98,12 +98,13 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
             if not callback.summary()["rotated_steps"] or self.checked == 25:
                 return
             decay, rate, multiple = self.group["weight_decay"], self.group["lr"], self.arm["rate"]
-            decoupled, moments = self.group["decoupled_weight_decay"], self.arm["state"]["rotation"]["moments"][3]
+            decoupled, moments = self.group["decoupled_weight_decay"], self.arm["state"]["rotation"]["moments"][1]
             gradient = self.bias.grad + decay * (not decoupled) * self.before
             assert gradient.abs() <= options().get("gradient_clip_val", 1) * 1.001
-            mean, square = 0.95 * moments["mean"][0] + 0.05 * gradient, 0.95 * moments["square"][0] + 0.05 * gradient**2
+            mean, square = (moments[name][-1] for name in ("mean", "square"))
+            mean, square = 0.95 * mean + 0.05 * gradient, 0.95 * square + 0.05 * gradient**2
             step = rate * multiple * mean / square.sqrt()
-            expected = self.before * (1 - rate * max(multiple, 1) * decay * decoupled) - step
+            expected = self.before * (1 - rate * multiple * decay * decoupled) - step
             torch.testing.assert_close(self.bias.detach(), expected, rtol=0, atol=1e-7)
             self.checked += 1
 
@@ -175,7 +176,7 @@ def test_a_model_that_cannot_be_replayed_still_leaves_the_plateau():
 
 
 def test_a_rotated_step_that_fails_is_undone_and_not_tried_again(monkeypatch):
-    def failing(self, gradients):
+    def failing(self, *arguments):
         raise torch.OutOfMemoryError
 
     monkeypatch.setattr(Rotation, "directions", failing)
@@ -226,9 +227,9 @@ def test_pretrained_weights_and_those_beside_frozen_ones_are_never_rescaled():
 def test_training_shows_in_the_weights_and_no_usual_start_does():
     starts = [nn.init.xavier_uniform_, nn.init.kaiming_normal_, nn.init.orthogonal_, nn.init.trunc_normal_]
     shapes = [(64, 64), (10, 300), (32, 16, 3, 3), (200, 3)]
-    assert look_untrained([start(torch.empty(shape)) for start in starts for shape in shapes])
+    assert not trained_share([start(torch.empty(shape)) for start in starts for shape in shapes])
     fit(trained := Regressor(perceptron([6, 32, 32, 2], "tanh"), lr=1e-2), loader(), max_steps=200)
-    assert not look_untrained(list(trained.parameters()))
+    assert trained_share(trained.parameters())
 
 
 @pytest.mark.parametrize("rate", [0.03, 0.3])

@@ -135,6 +135,7 @@ def main():
     fresh, enough = training.collocation(fresh=True, steps=600), training.StopAfterNewtonSteps(30)
     results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, enough, data=fresh)
     results["rotated"] = train(training.Parity, HybridOptimization(), 400, data=training.parity_loader())
+    results["fast"] = train(training.Examined, HybridOptimization("fast"), 120, data=training.lessons(40))
     slow = HybridOptimization(loss_fn=slow_on_rank_1)
     stop, parities = training.StopAt(70), training.parity_loader()
     results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)

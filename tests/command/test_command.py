@@ -55,6 +55,14 @@ def test_each_recipe_fits_validates_tests_and_resumes(name):
     assert read_runs(Path("runs/config"))[0].rows["validation"][-1]["step"] == 6
 
 
+def test_the_fast_config_races_and_its_trials_reach_the_report():
+    assert main(["fit", "--config=fast", *SHORT[:2], "--trainer.max_epochs=2", "--model.hidden=[16]"]) == 0
+    (run,) = read_runs(Path("runs/fast"))
+    assert (run.mode, run.trials[0].step) == ("fast", 0)
+    assert main(["report", "runs/fast", "--output", "fast.html"]) == 0
+    assert " won" in Path("fast.html").read_text("utf-8").partition("<body")[2][:5000]
+
+
 def test_wandb_is_on_by_default_and_a_resumed_fit_resumes_its_run():
     for more in ([], ["--ckpt_path=runs/pinn/version_0/checkpoints/last.ckpt", "--trainer.max_epochs=2"]):
         try:
@@ -194,6 +202,7 @@ class Brief(HybridOptimization):
     [
         ("autoencoder", lambda run: run["trainer"].callback_metrics["test/loss"] < 40),
         ("mlp", lambda run: run["trainer"].callback_metrics["test/accuracy"] > 0.7),
+        ("fast", lambda run: run["trainer"].callback_metrics["test/accuracy"] > 0.9),
         ("pinn", lambda run: run["trainer"].callback_metrics["test/loss"] < 1e-6),
         ("pina_poisson", lambda run: (run["solver"](run["grid"]).tensor - run["truth"]).abs().max() < 1e-2),
         ("manual_sigmasvd", lambda run: run["trainer"].callback_metrics["loss"] < 1e-7),

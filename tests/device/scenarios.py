@@ -92,6 +92,22 @@ def resumed():
     return found
 
 
+def fast():
+    """A checkpoint in mid-trial goes on on the device. Then the waits of a hundred steps that have no trial."""
+    data, saver, hybrid = training.lessons(15), ModelCheckpoint("fast", "{epoch}", save_top_k=-1), {"mode": "fast"}
+    options = {"max_steps": 300, "enable_checkpointing": True}
+    training.fit(training.Student(lr=1e-4), data, HybridOptimization("fast"), saver, training.StopAt(50), **options)
+    assert torch.load("fast/epoch=1.ckpt")["callbacks"]["HybridOptimization"]["schedule"]["trial"]
+
+    class Restart(training.StopAt):
+        def on_train_batch_end(self, trainer, *args):
+            if trainer.global_step == self.step:
+                hardware.waits.clear()
+
+    module = training.Student(lr=1e-4)
+    return train(module, data, 300, Restart(200), hybrid=hybrid, ckpt_path="fast/epoch=1.ckpt", default_device=True)
+
+
 def optimizer():
     """The public functions, and a state that `map_location` has moved."""
     hardware.has_float64, found = False, {}
@@ -164,7 +180,7 @@ def main():
     warnings.filterwarnings("ignore")
     warnings.filterwarnings("error", "HybridOptimization")
     results = {}
-    for scenario in (awkward, resumed, optimizer, waits, recurrent):
+    for scenario in (awkward, resumed, fast, optimizer, waits, recurrent):
         if len(sys.argv) == 1 or scenario.__name__ in sys.argv:
             torch.manual_seed(0)
             try:

@@ -70,6 +70,13 @@ def test_rotated_steps_wait_only_for_their_checks(scenario):
     assert sum(run["waits"].values()) < run["summary"]["rotated_steps"] - run["before"]["rotated"]
 
 
+def test_fast_mode_resumes_on_the_device_and_its_steps_do_not_wait(scenario):
+    run = scenario("fast")
+    assert (run["summary"]["rotated_steps"] > 250, run["fall"] < 0.6) == (True, True)
+    assert 0 < sum(run["waits"].values()) <= 35
+    assert not [line for line in run["waits"] if line.startswith(("hybrid_opt.solver", "hybrid_opt.methods"))]
+
+
 def test_only_the_coarse_model_comes_to_the_host(scenario):
     assert scenario("waits")["largest download"] < 100
 

@@ -14,7 +14,7 @@ from hybrid_opt.methods.registry import NAMES
 from hybrid_opt.reporting import names
 from hybrid_opt.reporting.scales import signed_log
 from hybrid_opt.reporting.wandb_media import has_key
-from tests.training import Regressor, fit, loader, saddle
+from tests.training import Regressor, Student, fit, lessons, loader, saddle
 
 
 @contextmanager
@@ -73,6 +73,22 @@ def test_eigenvalues_and_switches_are_read_back_from_an_offline_run():
     )
     assert first_row(names.TRIAL_TABLE)["winner"] == callback.trials[0].winner.method
     assert first["outcome"].startswith("paid")
+
+
+def test_fast_modes_trials_and_rate_are_read_back_from_an_offline_run():
+    callback, logger = HybridOptimization("fast"), WandbLogger(offline=True, project="test")
+    with closing_wandb():
+        fit(Student(lr=1e-4), lessons(), callback, max_steps=60, logger=logger, log_every_n_steps=10)
+        assert "Rotated steps won" in wandb.run.summary[names.VERDICT]
+    folder, records = read_back(".")
+    rows = history(records)
+    assert [row[names.CHALLENGER_SCORE] for row in rows if names.CHALLENGER_SCORE in row] == [
+        pytest.approx(trial.arms[1].score) for trial in callback.trials
+    ]
+    rates = [row[names.LEARNING_RATE] for row in rows if names.LEARNING_RATE in row]
+    assert rates[-1] < rates[0] / 10
+    (path,) = [row[key] for row in rows if (key := f"{names.TRIAL_TABLE}.path") in row]
+    assert json.loads((folder / "files" / path).read_text())["data"][0][-1].startswith("rotated at")
 
 
 class Accumulating(Regressor):

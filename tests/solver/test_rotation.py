@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import pytest
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 
 from hybrid_opt.curvature.frames import Frame
 from hybrid_opt.formats import from_plain, to_plain
@@ -69,6 +72,41 @@ def test_any_shape_and_scale_gives_a_bounded_step(shape, scale):
         assert step.shape == shape
         assert step.square().mean() <= 1
     assert step.any() == (scale > 0) or scale < 1
+
+
+@pytest.mark.parametrize("nesterov", [0.0, 0.1])
+def test_gradients_of_rank_one_give_a_bounded_step(nesterov):
+    """A refresh turns the mean into directions in which the square has seen nothing."""
+    rotated = rotation(8)
+    rotated.state.nesterov = nesterov
+    for _ in range(30):
+        gradient = torch.randn(8, 1).sign() * torch.randn(6).sign()
+        assert rotated.directions({0: gradient})[0].square().mean() <= 1
+
+
+def test_a_stack_steps_like_its_members_alone():
+    shapes, ranks = [(9, 7), (5,), (9, 7), (), (9, 7)], [3, 0, 3, 0, 3]
+    together, apart = rotation(*ranks), [rotation(rank) for rank in ranks]
+    for count in range(9):
+        gradients = {i: torch.randn(shape, dtype=torch.float64) for i, shape in enumerate(shapes)}
+        steps = together.directions(gradients)
+        own = [one.directions({0: gradients[i]})[0] for i, one in enumerate(apart)]
+        if count:
+            torch.testing.assert_close(steps, own)
+            continue
+        # The first frames are drawn at random, so they are copied.
+        stack = together.state.moments[0]
+        assert (stack.others, together.state.moments[1].others) == ([2, 4], [3])
+        for place, position in enumerate((0, 2, 4)):
+            alone = apply_to_collection(stack, torch.Tensor, lambda part, place=place: part[place].clone())
+            apart[position].state.moments[0] = replace(alone, others=[])
+
+
+def test_a_member_without_a_gradient_is_passed_over():
+    rotated, gradient = rotation(4, 4), torch.randn(6, 5)
+    rotated.directions({0: gradient, 1: gradient})
+    (step,) = rotated.directions({1: gradient})
+    assert (step * gradient).sum() > 0
 
 
 def test_entries_that_get_no_gradient_stay_put():

@@ -1,0 +1,84 @@
+"""Each workload is a network, its data, and the AdamW recipe that a user would start from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from torch import nn
+
+from benchmarks.ordinary import data, networks
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    network: Callable[[], nn.Module]
+    data: Callable[[Path], data.Split]
+    # For training, and for validation.
+    batch_sizes: tuple[int, int]
+    steps: int
+    lr: float = 1e-3
+    # "constant", or a warm-up and then "cosine" or "linear".
+    schedule: str = "constant"
+    weight_decay: float = 0.01
+    beta2: float = 0.999
+    clip: float | None = None
+    # Whether fitting faster gives a better model.
+    learnable: bool = True
+    set_aside: bool = False
+
+
+_TRANSFORMER = {"schedule": "cosine", "weight_decay": 0.1, "beta2": 0.95, "clip": 1.0}
+
+WORKLOADS = {
+    "language": Workload("Transformer", networks.LanguageModel, data.shakespeare, (24, 215), 900, **_TRANSFORMER),
+    "images": Workload("CNN", networks.ConvolutionalClassifier, data.fashion, (128, 1000), 936, schedule="cosine"),
+    "variational": Workload("VAE", networks.VariationalAutoencoder, data.fashion, (128, 2000), 2340, weight_decay=0),
+    "tabular": Workload(
+        "MLP with dropout",
+        partial(networks.Regression, 13, 128, 128, 128, 1, dropouts=2),
+        data.housing,
+        (256, 5000),
+        2560,
+    ),
+    "operator": Workload(
+        "Fourier operator", networks.FourierOperator, data.darcy, (16, 200), 900, 3e-3, "cosine", 1e-4
+    ),
+    "recurrent": Workload(
+        "LSTM", networks.RecurrentLanguageModel, data.review_characters, (32, 250), 1000, 2e-3, clip=1.0, set_aside=True
+    ),
+    "diffusion": Workload("Diffusion U-Net", networks.Diffusion, data.digits, (64, 1000), 1200, set_aside=True),
+    "contrastive": Workload(
+        "Two towers", networks.TwoTowers, data.digits, (256, 250), 1500, 1e-3, "cosine", 0.1, set_aside=True
+    ),
+    "forecast": Workload(
+        "Forecaster",
+        partial(networks.Regression, 96, 256, 256, 96),
+        data.temperatures,
+        (256, 5000),
+        1500,
+        weight_decay=0,
+        learnable=False,
+    ),
+    "fine_tune": Workload(
+        "Fine-tune",
+        networks.SentimentClassifier,
+        partial(data.sentiments, model=networks.MINI_LM),
+        (16, 200),
+        300,
+        1e-4,
+        "linear",
+        clip=1.0,
+        learnable=False,
+    ),
+    "large": Workload(
+        "Transformer, 10 times the size",
+        partial(networks.LanguageModel, 160, 4),
+        data.shakespeare,
+        (24, 215),
+        300,
+        learnable=False,
+        **_TRANSFORMER,
+    ),
+}

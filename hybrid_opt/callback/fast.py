@@ -1,0 +1,146 @@
+"""Fast mode's part in a batch: it begins the race, runs its trials, and steps aside where they would not be true."""
+
+import math
+from dataclasses import dataclass, replace
+
+from hybrid_opt.callback.faults import Faults
+from hybrid_opt.callback.real_step import RealStep
+from hybrid_opt.curvature.outliers import trained_share
+from hybrid_opt.methods.method import Arm
+from hybrid_opt.methods.optimizer import TERMS
+from hybrid_opt.policy.journal import OPTIMIZER
+from hybrid_opt.policy.race import Race
+from hybrid_opt.policy.race_guard import RaceGuard
+from hybrid_opt.policy.steering import RaceState
+from hybrid_opt.policy.switches import Switches
+from hybrid_opt.policy.trial import Trial
+from hybrid_opt.runtime.annealing import Annealing
+from hybrid_opt.runtime.optimizers import ascends
+from hybrid_opt.runtime.weights import Snapshot
+
+
+@dataclass
+class FastMode:
+    switches: Switches
+    real_step: RealStep
+    faults: Faults
+
+    def __post_init__(self) -> None:
+        own = self._controller = self.switches.controller
+        self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
+        self.race, self.guard = Race(own), RaceGuard(self.switches)
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it needs this batch. Most steps only step. A few batches stay, to choose the weights at a stop."""
+        race, pool, guard = self._steering.race, self._runtime.pool, self.switches.guard
+        if race is None:
+            return False
+        pending = race.overfits or race.suspected is not None or guard.state.good is None or self._steering.jump
+        return bool(pending or guard.due or self.goes_first or not (pool and pool.full))
+
+    @property
+    def goes_first(self) -> bool:
+        """Whether a trial of its own may be next."""
+        return self._steering.race is not None and self._journal.step >= self._steering.race.next_choice
+
+    def before_step(self) -> None:
+        """With the newest batch in the pool."""
+        steering, contained = self._steering, self.faults.contained
+        if steering.race and self._runtime.state.annealing is None:
+            contained(self._begin)
+        if steering.race and self.switches.guard.state.good is None:
+            contained(self.guard.keep, replays=False)
+        if steering.race and steering.race.overfits:
+            contained(self.guard.follow_overfitting, replays=False)
+        if self._is_free and self.guard.check_due:
+            self.real_step.vote_on_failure()
+            if steering.race:
+                contained(self.guard.check)
+        if self._is_free and self.goes_first and steering.race and steering.race.suspected is None:
+            self._controller.schedule.trial = contained(self.race.next_trial, replays=False)
+
+    @property
+    def _is_free(self) -> bool:
+        begun = self._steering.race and self._runtime.state.annealing and self._runtime.pool
+        return bool(begun) and not (self._controller.schedule.trial or self._steering.jump)
+
+    def _begin(self) -> None:
+        runtime, race = self._runtime, self._steering.race
+        assert race is not None
+        if obstacle := self._obstacle():
+            self.faults.step_aside(obstacle)
+            return
+        with runtime.evaluator():
+            race.start, race.pretrained = self._journal.step, trained_share(runtime.model.parameters()) > 1 / 2
+        runtime.state.annealing = Annealing.of(runtime.optimizers.groups)
+
+    def _obstacle(self) -> str | None:
+        runtime, groups = self._runtime, self._runtime.optimizers.groups
+        if any(group.get("lr") is None for group in groups):
+            return "the optimizer has no learning rate to set"
+        if any(map(ascends, groups)):
+            return "some parameters maximize the loss, so a lower one is not always better"
+        if not runtime.ranks.all(not runtime.replay.may_consume):
+            return "training_step may draw from an iterator, which a replay would use up; pass loss_fn"
+        if self.real_step.finds_inner_hooks() or runtime.state.objections:
+            return "a hook alters the gradients, so a lower loss is not always what is meant"
+        return None
+
+    def advance(self, trial: Trial) -> None:
+        """One batch's worth of a trial."""
+        runtime, incumbent = self._runtime, self._steering.incumbent
+        verdict = trial.advance(runtime, self._controller.methods, incumbent)
+        runtime.ranks.agree()
+        if verdict and verdict != "won" and self.race.wins_by_a_tie(trial):
+            verdict = "won"
+        if verdict == "promising" and self.race.may_extend(trial):
+            trial.extend()
+        elif verdict:
+            won = verdict == "won" and not self.guard.only_memorizes(trial)
+            self._journal.trials.append(trial.record(incumbent, won))
+            self.race.on_result(trial, won)
+            if won:
+                self.adopt(trial)
+
+    def adopt(self, trial: Trial) -> None:
+        """The next real step leads to the winner's weights, and so shows whether the user's own rules allow them."""
+        runtime, arm, guard = self._runtime, trial.challenger, self.switches.guard
+        if self.real_step.finds_own_copy() or arm.weights is None or trial.result is None:
+            return
+        if math.isfinite(trial.result.before):
+            self.guard.keep()
+        if arm.method == OPTIMIZER:
+            runtime.weights.restore(replace(runtime.weights.snapshot(), optimizer=arm.state.moments))
+        runtime.weights.restore_statistics(arm.weights)
+        won = Arm(OPTIMIZER, TERMS, rate=arm.rate) if arm.method == OPTIMIZER else replace(arm, weights=None)
+        if arm.method != self._steering.incumbent.method:
+            self._controller.stalls.restart(trial.result.after)
+        self._steering.choose(self._journal, won, trial.step, trial.result)
+        self._steering.jump, guard.state.mean, guard.state.steps = arm.weights, None, 0
+
+    def after_step(self) -> None:
+        if self._steering.race and self.switches.guard.state.good and not self._steering.jump:
+            if self.switches.guard.state.mean:
+                self.guard.on_step()
+            else:
+                # The first mean is a copy of the weights, for which there may be no room.
+                self.faults.contained(self.guard.on_step, replays=False)
+            if self._steering.race and self.guard.validation_due:
+                self.faults.contained(self.guard.validate)
+
+    @property
+    def shown(self) -> Snapshot | None:
+        return self.guard.shown if self._steering.race and self.switches.guard.state.good else None
+
+    def settle(self) -> None:
+        if self._steering.race and self.switches.guard.state.good:
+            self.switches.release_if_overwritten()
+        if self._steering.race and self.switches.guard.state.good:
+            self.faults.contained(self.guard.settle)
+
+    def start_over(self) -> None:
+        """Other parameters are trained from here on."""
+        if race := self._steering.race:
+            self._steering.race, self._steering.incumbent = RaceState(spent=race.spent), Arm(OPTIMIZER, TERMS)
+            self._runtime.state.annealing = None

@@ -1,0 +1,225 @@
+"""Fast mode's guard: which weights validations, checkpoints and the fit's end get, and what harm leads to.
+
+The run steps at a high rate, so its good weights are the running mean of the live ones.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from hybrid_opt.methods.method import RATE_RATIO, Arm
+from hybrid_opt.methods.optimizer import SAFE_RISE, TERMS
+from hybrid_opt.policy.budget import LOOK_SECONDS
+from hybrid_opt.policy.controller import Challenger
+from hybrid_opt.policy.events import figure
+from hybrid_opt.policy.journal import OPTIMIZER
+from hybrid_opt.policy.overfitting import Track
+from hybrid_opt.policy.progress import CLEAR_GAIN, gain
+from hybrid_opt.policy.steering import RaceState
+from hybrid_opt.policy.switches import Switches
+from hybrid_opt.policy.trial import Trial
+from hybrid_opt.policy.validation_guard import EXCURSION_SHARE, SHORTEST_EXCURSION, VALIDATION_SHARE
+from hybrid_opt.runtime.annealing import decay
+from hybrid_opt.runtime.batches import LARGEST_POOL
+from hybrid_opt.runtime.weights import Snapshot, all_finite, write
+
+# The mean forgets over this share of the steps so far, and takes in this many sets of weights meanwhile.
+_MEAN_SHARE, _SAMPLES = 0.1, 8
+# Checks come at this share of the fit's work, which is the most that a rollback loses.
+_CHECK_SHARE = 0.1
+# Once batches repeat, the metric is read whenever the run has grown by this factor. It is flat around its best.
+_SPACING = 1.3
+
+
+@dataclass
+class RaceGuard:
+    switches: Switches
+
+    def __post_init__(self) -> None:
+        own = self._controller = self.switches.controller
+        self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
+        self._guard, self._validation, self._budget = (
+            self.switches.guard,
+            self.switches.validation,
+            own.allowance.budget,
+        )
+
+    @property
+    def _state(self) -> RaceState:
+        assert self._steering.race is not None
+        return self._steering.race
+
+    @property
+    def _age(self) -> int:
+        return self._journal.step - self._state.start
+
+    def keep(self) -> None:
+        self._guard.keep(on_host=True)
+        self._guard.check_after(share=_CHECK_SHARE)
+
+    def on_step(self) -> None:
+        """The mean catches up with the live weights as the decay ends."""
+        state = self._guard.state
+        state.steps += 1
+        span = min(_MEAN_SHARE * self._age, state.steps, (self._budget.planned - self._journal.step) / 2)
+        if state.steps % (stride := max(int(span / _SAMPLES), 1)) == 0 or state.mean is None:
+            state.mean = self._runtime.weights.average(state.mean, max(span / stride, 1.0))
+
+    @property
+    def check_due(self) -> bool:
+        suspected = self._state.suspected
+        if suspected is None:
+            return self._guard.due
+        return self._journal.step >= suspected + LARGEST_POOL or not math.isfinite(self._guard.state.latest)
+
+    @property
+    def _has_risen(self) -> bool:
+        """Whether the training loss has doubled since the good weights, or since the start."""
+        state, monitor = self._guard.state, self._controller.stalls.monitor
+        level = state.level if math.isfinite(state.level) else monitor.first_loss
+        return level is None or not gain(level, state.latest, monitor.floor) > -CLEAR_GAIN
+
+    def check(self) -> None:
+        """The training loss is free to read. Only a rise in it, which may be the data's doing, needs fresh batches."""
+        guard, state, mean = self._guard, self._state, self._guard.state.mean
+        guard.check_after(share=_CHECK_SHARE)
+        if state.suspected is not None:
+            state.suspected = None
+            self._compare()
+        elif self._has_risen or (mean and not all_finite(mean.params)):
+            state.suspected = self._journal.step
+        elif not guard.state.latest > guard.state.level:
+            with self._runtime.weights.swapped(mean):
+                self.keep()
+
+    def _compare(self) -> None:
+        """Where the mean has become far worse, the run goes back, and on at a lower rate."""
+        guard, arm = self._guard, self._steering.incumbent
+        with self._runtime.weights.swapped(guard.state.mean):
+            if (comparison := guard.compare()).gain > 0:
+                self.keep()
+        if comparison.harmed(CLEAR_GAIN):
+            self._state.lost[Challenger(arm).key], name = self._age, self._journal.label(arm.method)
+            if arm.method == OPTIMIZER:
+                arm.rate /= RATE_RATIO
+            self._controller.methods[arm.method].retreat(arm)
+            reason = (
+                f"The {name} steps did harm: {comparison}. They go on at {figure(arm.rate)} times the learning rate."
+            )
+            guard.roll_back(reason, **comparison.figures, rate=arm.rate)
+            self.switches.void_steps()
+            self._controller.stalls.restart(comparison.before)
+
+    @property
+    def shown(self) -> Snapshot | None:
+        """In place of the live weights."""
+        state = self._guard.state
+        if self._is_behind:
+            return self._validation.state.reserve
+        return state.mean if state.mean is None or all_finite(state.mean.params) else state.good
+
+    @property
+    def _is_behind(self) -> bool:
+        """Whether a run that has started over has yet to catch up."""
+        track, kept = self._state.track, self._validation.state
+        return self._state.restarted and kept.reserve is not None and (not track or track.latest > kept.reserve_value)
+
+    def _can_validate(self, times: int) -> bool:
+        """Until batches repeat, the training loss is itself one on unseen data."""
+        runtime, state = self._runtime, self._state
+        if not self._validation.validator.active or self._journal.step < runtime.epoch_steps:
+            return False
+        credit = VALIDATION_SHARE * self._journal.work + LOOK_SECONDS / runtime.step_seconds
+        return state.validating + times * self._validation.state.cost <= credit
+
+    def _measure(self, weights: Snapshot | None) -> float:
+        value = self._validation.measure(weights)
+        self._state.validating += self._validation.state.cost
+        return value
+
+    def only_memorizes(self, trial: Trial) -> bool:
+        """Whether a challenger that is ahead on batches that have come before is behind in the validation metric."""
+        if not self._can_validate(2) or math.isnan(real := self._measure(trial.real.weights)):
+            return False
+        shadow = self._measure(trial.shadow.weights)
+        if behind := shadow - real > self._validation.state.history.noise(real, real):
+            found, name = (
+                self._validation.validator.describe(real, shadow),
+                self._journal.label(trial.challenger.method),
+            )
+            figures = f"{found['metric']} is {found['metric_after']:.4g} against {found['metric_before']:.4g}"
+            self._journal.note("back_off", f"The {name} steps of a trial only memorize faster: {figures}.", **found)
+        return behind
+
+    @property
+    def validation_due(self) -> bool:
+        track = self._state.track
+        due = not track or self._age >= _SPACING * (track.checked - self._state.start)
+        return due and self._age >= SHORTEST_EXCURSION / 2 and not self._steering.jump and self._can_validate(1)
+
+    def validate(self) -> None:
+        with self._runtime.weights.swapped(self._guard.state.mean):
+            self._note(self._measure(None))
+
+    def on_validation(self, value: float) -> None:
+        """Of the Trainer's own, with the weights that it was shown still in place."""
+        if self._guard.state.good and not self._is_behind:
+            self._note(value)
+
+    def _note(self, value: float) -> None:
+        state, kept, validator = self._state, self._validation.state, self._validation.validator
+        step, stalls = self._journal.step, self._controller.stalls
+        if math.isnan(value):
+            return
+        track = state.track = state.track or Track(value, math.inf, value, stalls.loss, step, step, 0.0, 0.0)
+        patience = max(EXCURSION_SHARE * min(self._budget.planned, step / EXCURSION_SHARE), SHORTEST_EXCURSION)
+        noise, fitted = kept.history.noise(track.first, track.best), gain(track.loss, stalls.loss, stalls.monitor.floor)
+        standing = track.judge(value, step, noise, fitted, 0.0 if validator.impatient else patience)
+        kept.history.add(value)
+        state.overfits = standing == "overfitting"
+        if standing == "better":
+            track.loss = stalls.loss
+            if state.restarted:
+                # EarlyStopping has been shown the earlier best meanwhile, and must not take that for a plateau.
+                validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
+        if value < kept.reserve_value:
+            kept.reserve, kept.reserve_value = self._runtime.weights.snapshot().on_host(), value
+
+    def follow_overfitting(self) -> None:
+        """The user's own optimizer may generalize better on its slower way, so it gets the steps that are left."""
+        state, runtime, journal = self._state, self._runtime, self._journal
+        state.overfits, first, track = False, runtime.state.first, state.track
+        in_time = decay(journal.step, self._budget.planned) == 1 and not state.restarted
+        if not (in_time and track and first and first.positions == runtime.state.positions):
+            return
+        if self._steering.incumbent.method == OPTIMIZER and self._steering.incumbent.rate <= 1:
+            return
+        outcome = f"The best weights are kept, and {journal.optimizer} starts over from the first ones"
+        self._validation.note("The latest steps overfit", track.best, track.latest, outcome, started_over=True)
+        write(runtime.weights.params, first.weights.params)
+        runtime.optimizers.forget_moments()
+        self.switches.void_steps()
+        self._controller.stalls.restart(self._controller.stalls.loss)
+        self._steering.incumbent = Arm(OPTIMIZER, TERMS)
+        self._steering.race = replace(state, start=journal.step, lost={}, track=None, restarted=True)
+        self._guard.release()
+        self.keep()
+
+    def settle(self) -> None:
+        """End on the best weights that are known. A later fit may race on from them."""
+        guard, kept, runtime, track = self._guard, self._validation.state, self._runtime, self._state.track
+        guard.resume()
+        self.switches.void_steps()
+        mean, can_compare = guard.state.mean, runtime.can_replay and runtime.pool is not None
+        if mean and self._journal.step < self._budget.planned:
+            lead = guard.compare(mean) if can_compare and all_finite(mean.params) else None
+            if not lead or lead.gain <= 2 * lead.error:
+                runtime.weights.restore(mean)
+        if not all_finite(runtime.weights.params):
+            guard.roll_back("The latest weights are not finite.")
+        elif self._has_risen and can_compare and (comparison := guard.compare()).harmed(SAFE_RISE):
+            guard.roll_back(f"The latest steps lost ground: {comparison}.", **comparison.figures)
+        guard.release()
+        if not track or track.latest > kept.reserve_value or self._can_validate(1):
+            self._validation.finish()
+        self._validation.drop()
+        self._state.track = None
