@@ -70,7 +70,7 @@ class Driver:
         self._must_find_squares = state.choice.needs_squares and journal.mode != OFF
         self._prepared_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
-        self._counts_batches = False
+        self._counts_batches = self.has_plan = False
         validation.begin(runtime, state.validation, journal.automatic)
         if not validation.active:
             validation_guard.drop()
@@ -78,14 +78,16 @@ class Driver:
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
 
-    def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float) -> None:
-        state, self._batches_in_epoch, self._counts_batches = self.runtime.state, 0, not math.isfinite(length)
+    def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float, done: int) -> None:
+        """`done` is the batches of this epoch that came before."""
+        state, self._batches_in_epoch, self._counts_batches = self.runtime.state, done, not math.isfinite(length)
         self.runtime.drop_batches()
         state.epoch_length = state.epoch_length if self._counts_batches else length
         state.accumulation = accumulation if self.replay.module.automatic_optimization else state.accumulation
         steps_an_epoch = state.epoch_length / accumulation
         steps_left = epochs_left * (math.ceil(steps_an_epoch) if steps_an_epoch < math.inf else math.inf)
-        self.state.budget.planned = min(max_steps, self.journal.step + steps_left)
+        self.state.budget.planned = min(max_steps, self.journal.step + steps_left - done // accumulation)
+        self.has_plan = True
 
     def end_epoch(self, complete: bool) -> None:
         if complete and self._batches_in_epoch and self._counts_batches:
@@ -95,7 +97,10 @@ class Driver:
     def before_batch(self, batch: Any, index: int) -> None:
         if self.runtime.correction:
             self.runtime.correction.start()
-        self.switches.release_if_overwritten()
+        if self.switches.release_if_overwritten():
+            self.faults.step_aside(
+                "a trial would not keep to your update rule: your code changes weights between epochs"
+            )
         self._batches_in_epoch, self._batches_in_step = self._batches_in_epoch + 1, self._batches_in_step + 1
         self.faults.backward_calls = 0
         if not self.faults.barred:
@@ -227,9 +232,9 @@ class Driver:
         if runtime.optimizers.has_lazy_params:
             return False
         if (positions := runtime.trainable_positions) != runtime.state.positions:
+            self.fast.follow(positions)
             self.settle("the trainable parameters changed")
             runtime.follow(positions)
-            self.fast.start_over()
             if positions:
                 self.switches.resume_handback()
         return bool(positions)
@@ -312,6 +317,7 @@ class Driver:
 
     def validating(self) -> AbstractContextManager[None]:
         """Shows good weights in place of the live ones, if those are worse."""
+        self.fast.before_validation()
         state, shown = self.state.validation, self.fast.shown
         if state.track:
             self.faults.contained(self.switches.validate)

@@ -47,7 +47,7 @@ class FastMode:
     def before_step(self) -> None:
         """With the newest batch in the pool."""
         steering, contained = self._steering, self.faults.contained
-        if steering.race and self._runtime.state.annealing is None:
+        if steering.race and not (self._runtime.state.annealing and self._runtime.state.prices.forward):
             contained(self._begin)
         if steering.race and self.switches.guard.state.good is None:
             contained(self.guard.keep, replays=False)
@@ -72,8 +72,10 @@ class FastMode:
             self.faults.step_aside(obstacle)
             return
         with runtime.evaluator():
-            race.start, race.pretrained = self._journal.step, trained_share(runtime.model.parameters()) > 1 / 2
-        runtime.state.annealing = Annealing.of(runtime.optimizers.groups)
+            pretrained = trained_share(runtime.model.parameters()) > 1 / 2
+        if runtime.state.annealing is None:
+            race.start, race.pretrained, race.buffers = self._journal.step, pretrained, runtime.weights.buffer_sum()
+            runtime.state.annealing = Annealing.of(runtime.optimizers.groups)
 
     def _obstacle(self) -> str | None:
         runtime, groups = self._runtime, self._runtime.optimizers.groups
@@ -129,6 +131,10 @@ class FastMode:
             if self._steering.race and self.guard.validation_due:
                 self.faults.contained(self.guard.validate)
 
+    def before_validation(self) -> None:
+        if self._steering.race and self.switches.guard.state.good and self.guard.may_be_stopped_unseen:
+            self.faults.contained(self.guard.validate)
+
     @property
     def shown(self) -> Snapshot | None:
         return self.guard.shown if self._steering.race and self.switches.guard.state.good else None
@@ -139,8 +145,16 @@ class FastMode:
         if self._steering.race and self.switches.guard.state.good:
             self.faults.contained(self.guard.settle)
 
-    def start_over(self) -> None:
-        """Other parameters are trained from here on."""
-        if race := self._steering.race:
-            self._steering.race, self._steering.incumbent = RaceState(spent=race.spent), Arm(OPTIMIZER, TERMS)
-            self._runtime.state.annealing = None
+    def follow(self, positions: list[int]) -> None:
+        """These are trained from here on. The weights stay as they are, since some may have just been frozen."""
+        steering, runtime = self._steering, self._runtime
+        if not (race := steering.race):
+            return
+        self.switches.release("the trainable parameters changed")
+        race.track = race.suspected = None
+        if set(positions) <= set(runtime.state.positions):
+            return
+        if not steering.is_users_own:
+            self._journal.note("back_off", "More parameters are trained, so the race begins anew.", started_over=True)
+        steering.race, steering.incumbent = RaceState(spent=race.spent), Arm(OPTIMIZER, TERMS)
+        runtime.state.annealing = None

@@ -159,16 +159,14 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
             self._gates = Gates(trainer, *(partial(self._gate, trainer, name) for name in ("validating", "saving")))
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        if self._driver:
-            steps, epochs = (math.inf if n in (-1, None) else n for n in (trainer.max_steps, trainer.max_epochs))
-            steps = _rounds(trainer, steps) if steps < math.inf else steps
-            length, accumulation = trainer.num_training_batches, trainer.accumulate_grad_batches
-            self._state.budget.timed = any(type(one).__name__ == "Timer" for one in trainer.callbacks)
-            self._driver.start_epoch(length, accumulation, steps, epochs - trainer.current_epoch)
+        self._plan(trainer, batches_done=0)
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
         if self._driver and self._driver.runtime.optimizers.members != list(trainer.optimizers):
             self._follow_optimizers(self._driver, trainer, pl_module)
+        # Lightning skips the start of an epoch that it resumes in the middle.
+        if self._driver and not self._driver.has_plan:
+            self._plan(trainer, batch_idx)
         if self._driver:
             self._driver.reporter.position = trainer.fit_loop.epoch_loop._batches_that_stepped
             self._driver.before_batch(batch, batch_idx)
@@ -259,6 +257,14 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         self._state.journal.optimizer = optimizers.name
         self._driver = Driver(self._state, replay, optimizers, validation, reporter, ranks, obstacle)
 
+    def _plan(self, trainer: Any, batches_done: int) -> None:
+        if self._driver:
+            steps, epochs = (math.inf if n in (-1, None) else n for n in (trainer.max_steps, trainer.max_epochs))
+            steps = _rounds(trainer, steps) if steps < math.inf else steps
+            length, accumulation = trainer.num_training_batches, trainer.accumulate_grad_batches
+            self._state.budget.timed = any(type(one).__name__ == "Timer" for one in trainer.callbacks)
+            self._driver.start_epoch(length, accumulation, steps, epochs - trainer.current_epoch, batches_done)
+
     def _follow_optimizers(self, old: Driver, trainer: Any, pl_module: Any) -> None:
         """What was learnt of the old ones is void. The first weights still count if the parameters are the same."""
         old.settle("the optimizer was replaced")
@@ -266,7 +272,6 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         same = list(map(id, Optimizers(trainer.optimizers).params)) == list(map(id, old.runtime.optimizers.params))
         self._state.forget_optimizer(keeps_first_weights=same)
         self._drive(trainer, pl_module, old.reporter)
-        self.on_train_epoch_start(trainer, pl_module)
 
     @contextmanager
     def _gate(self, trainer: Any, moment: str) -> Iterator[None]:

@@ -50,7 +50,7 @@ _KEYS: dict[type, str] = {
     Arm: "method terms state rate weights",
     Terms: "trial patience added tolerance jitters searches",
     Steering: "incumbent intervention handback suspended jump race",
-    RaceState: "start pretrained lost next_choice suspected spent validating track overfits restarted",
+    RaceState: "start pretrained buffers lost next_choice suspected spent validating track overfits restarted",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
     GuardState: "good next_check kept_at rollbacks level latest spread mean steps live",
@@ -58,7 +58,7 @@ _KEYS: dict[type, str] = {
     History: "worst values",
     Track: "first best latest loss checked passed first_work work",
     Control: "arm start value until handback stoppers",
-    Snapshot: "params statistics optimizer",
+    Snapshot: "params statistics optimizer buffers",
     RuntimeState: """generator positions exempt objections observed epoch_length grouped accumulation retry_at problem
         prices first annealing""",
     Annealing: "unit shares",

@@ -131,10 +131,13 @@ class Guard:
         if snapshot is None or self.state.live:
             yield
             return
-        self.state.live = self._runtime.weights.snapshot()
+        live = self.state.live = self._runtime.weights.snapshot(with_buffers=bool(snapshot.buffers))
         try:
             self._runtime.weights.restore(snapshot.without_optimizer)
             yield
+            # What the user's hooks have written meanwhile stays.
+            for index, value in self._runtime.weights.differences(snapshot).items() if self.state.live else ():
+                live.params[index], self.state.mean, self.state.steps = value, None, 0
         finally:
             self.resume()
 

@@ -54,6 +54,9 @@ class Race:
         state, step, allowance = self._state, self._journal.step, self.controller.allowance
         planned, steps, incumbent = allowance.budget.planned, self._steps, self._steering.incumbent
         state.next_choice = step + round(steps)
+        if self._steering.is_users_own and (annealing := self._runtime.state.annealing):
+            # A schedule need not declare its peak.
+            annealing.unit = max(annealing.unit, self.controller.stalls.monitor.peak_learning_rate)
         if decay(step, planned) < 1 or planned - step < 2 * steps:
             return None
         ahead = max(min(3 * steps, _AHEAD_SHARE * planned), steps * (1 + (incumbent.method == OPTIMIZER)))

@@ -52,6 +52,15 @@ class RaceGuard:
     def _age(self) -> int:
         return self._journal.step - self._state.start
 
+    @property
+    def _can_average(self) -> bool:
+        """Not where other buffers follow the live weights, as spectral normalization's do."""
+        return self._runtime.weights.buffer_sum() == self._state.buffers
+
+    @property
+    def _mean(self) -> Snapshot | None:
+        return self._guard.state.mean if self._can_average else None
+
     def keep(self) -> None:
         self._guard.keep(on_host=True)
         self._guard.check_after(share=_CHECK_SHARE)
@@ -80,7 +89,7 @@ class RaceGuard:
 
     def check(self) -> None:
         """The training loss is free to read. Only a rise in it, which may be the data's doing, needs fresh batches."""
-        guard, state, mean = self._guard, self._state, self._guard.state.mean
+        guard, state, mean = self._guard, self._state, self._mean
         guard.check_after(share=_CHECK_SHARE)
         if state.suspected is not None:
             state.suspected = None
@@ -94,7 +103,7 @@ class RaceGuard:
     def _compare(self) -> None:
         """Where the mean has become far worse, the run goes back, and on at a lower rate."""
         guard, arm = self._guard, self._steering.incumbent
-        with self._runtime.weights.swapped(guard.state.mean):
+        with self._runtime.weights.swapped(self._mean):
             if (comparison := guard.compare()).gain > 0:
                 self.keep()
         if comparison.harmed(CLEAR_GAIN):
@@ -112,10 +121,15 @@ class RaceGuard:
     @property
     def shown(self) -> Snapshot | None:
         """In place of the live weights."""
-        state = self._guard.state
         if self._is_behind:
             return self._validation.state.reserve
-        return state.mean if state.mean is None or all_finite(state.mean.params) else state.good
+        mean = self._mean
+        return mean if all_finite(mean.params if mean else self._runtime.weights.params) else self._guard.state.good
+
+    @property
+    def may_be_stopped_unseen(self) -> bool:
+        """Whether EarlyStopping is about to be shown the reserve."""
+        return self._is_behind and bool(self._validation.validator.stoppers())
 
     @property
     def _is_behind(self) -> bool:
@@ -138,7 +152,7 @@ class RaceGuard:
 
     def only_memorizes(self, trial: Trial) -> bool:
         """Whether a challenger that is ahead on batches that have come before is behind in the validation metric."""
-        if not self._can_validate(2) or math.isnan(real := self._measure(trial.real.weights)):
+        if not (self._can_validate(2) and self._can_average) or math.isnan(real := self._measure(trial.real.weights)):
             return False
         shadow = self._measure(trial.shadow.weights)
         if behind := shadow - real > self._validation.state.history.noise(real, real):
@@ -157,7 +171,7 @@ class RaceGuard:
         return due and self._age >= SHORTEST_EXCURSION / 2 and not self._steering.jump and self._can_validate(1)
 
     def validate(self) -> None:
-        with self._runtime.weights.swapped(self._guard.state.mean):
+        with self._runtime.weights.swapped(self._mean):
             self._note(self._measure(None))
 
     def on_validation(self, value: float) -> None:
@@ -180,9 +194,13 @@ class RaceGuard:
             track.loss = stalls.loss
             if state.restarted:
                 # EarlyStopping has been shown the earlier best meanwhile, and must not take that for a plateau.
-                validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
+                self._renew_patience()
         if value < kept.reserve_value:
-            kept.reserve, kept.reserve_value = self._runtime.weights.snapshot().on_host(), value
+            kept.reserve, kept.reserve_value = self._runtime.weights.snapshot(with_buffers=True).on_host(), value
+
+    def _renew_patience(self) -> None:
+        validator = self._validation.validator
+        validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
 
     def follow_overfitting(self) -> None:
         """The user's own optimizer may generalize better on its slower way, so it gets the steps that are left."""
@@ -197,10 +215,11 @@ class RaceGuard:
         self._validation.note("The latest steps overfit", track.best, track.latest, outcome, started_over=True)
         write(runtime.weights.params, first.weights.params)
         runtime.optimizers.forget_moments()
+        self._renew_patience()
         self.switches.void_steps()
         self._controller.stalls.restart(self._controller.stalls.loss)
         self._steering.incumbent = Arm(OPTIMIZER, TERMS)
-        self._steering.race = replace(state, start=journal.step, lost={}, track=None, restarted=True)
+        self._steering.race = replace(state, start=journal.step, lost={}, spent=0.0, track=None, restarted=True)
         self._guard.release()
         self.keep()
 
@@ -209,7 +228,7 @@ class RaceGuard:
         guard, kept, runtime, track = self._guard, self._validation.state, self._runtime, self._state.track
         guard.resume()
         self.switches.void_steps()
-        mean, can_compare = guard.state.mean, runtime.can_replay and runtime.pool is not None
+        mean, can_compare = self._mean, runtime.can_replay and runtime.pool is not None
         if mean and self._journal.step < self._budget.planned:
             lead = guard.compare(mean) if can_compare and all_finite(mean.params) else None
             if not lead or lead.gain <= 2 * lead.error:

@@ -46,6 +46,8 @@ class RaceState:
 
     start: int = 0
     pretrained: bool = False
+    # The sum of the model's other buffers at the start.
+    buffers: float = 0.0
     # By challenger, the steps since the start when it last lost.
     lost: dict[str, int] = field(default_factory=dict)
     # The step before which no trial begins.

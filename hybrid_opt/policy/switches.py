@@ -287,9 +287,10 @@ class Switches:
             self._steering.suspended = None
             self.guard.keep()
 
-    def release_if_overwritten(self) -> None:
-        if self.guard.was_overwritten():
+    def release_if_overwritten(self) -> bool:
+        if overwritten := self.guard.was_overwritten():
             self.release("another callback has replaced the weights")
+        return overwritten
 
     def void_steps(self) -> None:
         self.controller.schedule.trial = self._steering.jump = None

@@ -123,6 +123,10 @@ def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> lis
         scores = [f"{won.get(key, math.inf):.4g}" for key in ("loss_after", "loss_before")]
         return f"a loss of {scores[0]} against {scores[1]} for {loser}{rate}, in a trial from step {won['start']:,}"
 
+    if starts := [i for i, event in enumerate(events) if event.details.get("started_over")]:
+        again, events = events[starts[-1]], events[starts[-1] :]
+        trials = [trial for trial in trials if trial.step >= again.step]
+        return [f"The race began anew at step {again.step:,}.", *_race(events[1:], trials, optimizer)]
     wins: list[dict[str, Any]] = [event.details for event in events if event.kind == "trial_won"]
     if not wins:
         if raced := [trial for trial in trials if not issubclass(kind_of(trial.arms[1].method), NewtonType)]:

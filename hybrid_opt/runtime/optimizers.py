@@ -16,6 +16,10 @@ Group = dict[str, Any]
 _SLOWER, _SLOWER_THAN_ANOTHER_KIND = 8.0, 300.0
 # Decoupled decay shapes the solution if it alone would shrink the weights by about this share during the fit.
 _SHAPING_DECAY = 0.25
+_COUPLING = tuple(
+    getattr(torch.optim, name)
+    for name in ("Adam", "NAdam", "RAdam", "Adamax", "Adagrad", "Adadelta", "ASGD", "SGD", "RMSprop")
+)
 _STARTS_LAZILY = torch.optim.Adam | torch.optim.AdamW | torch.optim.SGD | torch.optim.RMSprop
 
 
@@ -86,11 +90,10 @@ class Optimizers:
 
     def coupled_decay(self) -> dict[Tensor, float]:
         """Weight decay that is added to the gradient, and so to the loss. AdamW's is not."""
-        kinds = torch.optim.Adam | torch.optim.SGD | torch.optim.RMSprop
         return {
             param: group["weight_decay"]
             for param, group, member in self.entries()
-            if isinstance(member, kinds) and group["weight_decay"] and not _is_decoupled(group, member)
+            if isinstance(member, _COUPLING) and group["weight_decay"] and not _is_decoupled(group, member)
         }
 
     def shrinkage(self) -> dict[Tensor, float]:

@@ -9,12 +9,14 @@ from typing import Any
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from hybrid_opt.curvature.vectors import as_real
 from hybrid_opt.runtime.optimizers import Optimizers
 
 OptimizerState = list[dict[str, Any]]
+_STATISTICS = ("running_mean", "running_var")
 
 
 @dataclass
@@ -25,14 +27,16 @@ class Snapshot:
     # Running statistics follow the weights. Other buffers, such as counters, are not ours to turn back.
     statistics: list[Tensor] = field(default_factory=list)
     optimizer: OptimizerState = field(default_factory=list)
+    # The others in floating point, by name, where the whole model is to come back as it was.
+    buffers: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def without_optimizer(self) -> "Snapshot":
-        return Snapshot(self.params, self.statistics)
+        return Snapshot(self.params, self.statistics, buffers=self.buffers)
 
     def on_host(self) -> "Snapshot":
         """For one that is seldom needed, and should leave an accelerator's memory to training."""
-        parts = self.params, self.statistics, self.optimizer
+        parts = self.params, self.statistics, self.optimizer, self.buffers
         return Snapshot(*apply_to_collection(parts, Tensor, Tensor.cpu))
 
 
@@ -42,9 +46,10 @@ class Weights:
     def __init__(self, model: nn.Module, optimizers: Optimizers, positions: list[int]) -> None:
         self._model, self._optimizers, self.params = model, optimizers, optimizers.at(positions)
 
-    def snapshot(self, with_optimizer: bool = False) -> Snapshot:
+    def snapshot(self, with_optimizer: bool = False, with_buffers: bool = False) -> Snapshot:
         state = self.optimizer_state() if with_optimizer else []
-        return Snapshot(cloned(self.params), self.statistics(), state)
+        buffers = {name: part.detach().clone() for name, part in self._other_buffers().items()} if with_buffers else {}
+        return Snapshot(cloned(self.params), self.statistics(), state, buffers)
 
     def statistics(self) -> list[Tensor]:
         return cloned(self._buffers())
@@ -62,12 +67,24 @@ class Weights:
             owners[param].state[param] = placed_for(owners[param], param, copy.deepcopy(saved))
 
     def restore_statistics(self, snapshot: Snapshot) -> None:
-        write(self._buffers(), snapshot.statistics)
+        """Not if layers have come or gone since."""
+        if _alike(statistics := self._buffers(), snapshot.statistics):
+            write(statistics, snapshot.statistics)
+        for name, part in self._other_buffers().items() if snapshot.buffers else ():
+            if name in snapshot.buffers and _alike([part], [snapshot.buffers[name]]):
+                write([part], [snapshot.buffers[name]])
+
+    def differences(self, snapshot: Snapshot) -> dict[int, Tensor]:
+        """Copies of the parameters that are no longer the snapshot's, by their index."""
+        live = [as_real(param.detach()) for param in self.params]
+        pairs = zip(live, snapshot.params, strict=True)
+        flags = torch.stack([(now != then.to(now)).any().to(live[0].device) for now, then in pairs]).tolist()
+        return {i: live[i].clone() for i, flag in enumerate(flags) if flag}
 
     @contextmanager
     def swapped(self, snapshot: Snapshot | None) -> Iterator[None]:
         """With the snapshot's weights in place, if there is one. The present ones return whatever happens."""
-        present = self.snapshot()
+        present = self.snapshot(with_buffers=bool(snapshot and snapshot.buffers))
         try:
             if snapshot:
                 self.restore(snapshot.without_optimizer)
@@ -81,7 +98,9 @@ class Weights:
         statistics = other.statistics if other else self._buffers()
         if mean is None:
             return Snapshot(list(map(_widened, params)), list(map(_widened, statistics)))
-        latest, count_of_params = [*params, *statistics[: len(mean.statistics)]], len(params)
+        if not _alike(statistics, mean.statistics):
+            mean.statistics = list(map(_widened, statistics))
+        latest, count_of_params = [*params, *statistics], len(params)
         # A checkpoint loads onto the CPU.
         means = [old.to(new.device) for new, old in zip(latest, [*mean.params, *mean.statistics], strict=True)]
         torch._foreach_lerp_(means, [new.to(old) for new, old in zip(latest, means, strict=True)], 1 / count)
@@ -93,7 +112,27 @@ class Weights:
         return float(torch.stack([param.detach().sum().real.float() for param in self.params]).nan_to_num().sum())
 
     def _buffers(self) -> list[Tensor]:
-        return [part for name, part in self._model.named_buffers() if name.endswith(("running_mean", "running_var"))]
+        return [part for name, part in self._model.named_buffers() if name.endswith(_STATISTICS)]
+
+    def _other_buffers(self) -> dict[str, Tensor]:
+        """Those that a checkpoint holds. Integers, such as counters, are left out."""
+        return {
+            f"{path}.{name}": part
+            for path, module in self._model.named_modules()
+            for name, part in module.named_buffers(recurse=False)
+            if part.is_floating_point()
+            and part.layout == torch.strided
+            and not is_lazy(part)
+            and not (name.endswith(_STATISTICS) or name in module._non_persistent_buffers_set)
+        }
+
+    def buffer_sum(self) -> float:
+        """A number that changes when they do."""
+        sums = [
+            part.float().nan_to_num(0.0, 0.0, 0.0).sum().to(self.params[0].device)
+            for part in self._other_buffers().values()
+        ]
+        return float(torch.stack(sums).sum()) if sums else 0.0
 
 
 def cloned(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -108,6 +147,10 @@ def write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
 
 def all_finite(tensors: Sequence[Tensor]) -> bool:
     return bool(torch.stack([tensor.detach().isfinite().all().to(tensors[0].device) for tensor in tensors]).all())
+
+
+def _alike(tensors: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
+    return [tensor.shape for tensor in tensors] == [other.shape for other in others]
 
 
 def _widened(tensor: Tensor) -> Tensor:

@@ -195,6 +195,14 @@ class TestOverfitting:
             1.05 * train(Validated).held_out(), unguarded / 1.3
         )
 
+    def test_the_best_weights_come_back_with_their_buffers(self):
+        def make():
+            nn.utils.parametrizations.spectral_norm((module := Validated()).network[0])
+            return module
+
+        saver = ModelCheckpoint("saved", monitor="val_loss")
+        assert train(make, HybridOptimization("fast"), saver).eval().held_out() < 1.05 * saver.best_model_score
+
     def test_a_challenger_that_only_memorizes_faster_loses_its_trial(self):
         noise = FEW[0], torch.randn(40, 2, generator=torch.Generator().manual_seed(0))
         callback = HybridOptimization("fast")

@@ -13,7 +13,7 @@ from tests import zoo
 from tests.callback import test_update_rule as rules
 from tests.callback.test_setups import SETUPS, Setup
 from tests.oracles import vector
-from tests.training import Examined, Regressor, Student, assert_same_weights, final_loss, fit, lessons, loader
+from tests.training import Examined, Recorder, Regressor, Student, assert_same_weights, final_loss, fit, lessons, loader
 
 pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
 
@@ -66,7 +66,7 @@ def test_groups_keep_their_ratio_and_a_rate_of_zero():
     assert 0.002 < slow / fast < 0.05
 
 
-@pytest.mark.parametrize("kind", [optim.AdamW, optim.Adam])
+@pytest.mark.parametrize("kind", [optim.AdamW, optim.Adam, optim.NAdam])
 def test_weight_decay_applies_to_its_own_group_alone(kind):
     def norms(decay):
         torch.manual_seed(0)
@@ -207,3 +207,52 @@ def test_a_finished_fit_trains_on_in_any_mode(first, then):
     callbacks = [HybridOptimization(then)] if then else []
     fit(again := Student(), lessons(), *callbacks, max_epochs=3, ckpt_path="last.ckpt")
     assert again.test_loss() < module.test_loss()
+
+
+@pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
+@pytest.mark.parametrize("limits", [{"max_steps": 90}, {"max_epochs": 1}])
+def test_a_resume_in_mid_epoch_follows_the_new_plan(limits):
+    saver, logger = ModelCheckpoint("saved", "{step}", every_n_train_steps=30, save_top_k=-1), Recorder()
+    fit(Student(lr=1e-5), lessons(90), HybridOptimization("fast"), saver, max_steps=50, enable_checkpointing=True)
+    options = limits | {"ckpt_path": "saved/step=30.ckpt", "logger": logger, "log_every_n_steps": 10}
+    fit(Student(lr=1e-5), lessons(90), HybridOptimization("fast"), **options)
+    rates = {step: row["hybrid/learning_rate"] for step, row in logger.rows if "hybrid/learning_rate" in row}
+    assert rates[69] / rates[79] == pytest.approx(21 / 11, rel=0.1)
+
+
+@pytest.mark.parametrize("change", ["freeze", "grow", "overwrite in validation"])
+def test_a_change_in_mid_fit_is_kept(change):
+    class Changing(Examined):
+        def on_train_epoch_start(self):
+            if self.current_epoch == 2 and change == "freeze":
+                self.kept = self.network[0].requires_grad_(False).weight.clone()
+            if self.current_epoch == 2 and change == "grow":
+                self.network.append(added := nn.BatchNorm1d(2))
+                self.trainer.optimizers[0].add_param_group({"params": list(added.parameters())})
+            if self.current_epoch == 2 and change == "overwrite in validation":
+                assert not self.network[0].bias.any()
+
+        def on_validation_epoch_end(self):
+            if self.current_epoch == 1 and change == "overwrite in validation":
+                self.network[0].bias.data.zero_()
+
+    fit(module := Changing(lr=1e-4), lessons(20), callback := HybridOptimization("fast", guard=None), max_epochs=4)
+    assert callback.summary()["rotated_steps"] > (10 if change == "grow" else 50)
+    assert change != "freeze" or torch.equal(module.network[0].weight, module.kept)
+
+
+def test_a_projection_at_each_epochs_end_makes_it_step_aside():
+    (module := Regressor()).on_train_epoch_end = lambda: module.network[0].weight.data.clamp_(-0.1, 0.1)
+    with pytest.warns(RuntimeWarning, match="steps aside.*between epochs"):
+        assert trained(module).summary()["extra_work"] < 20
+
+
+def test_a_schedule_that_rises_above_its_first_rate_is_not_capped_there():
+    def cyclic(module):
+        optimizer = optim.Adam(module.parameters())
+        schedule = optim.lr_scheduler.CyclicLR(optimizer, 1e-5, 1e-2, 10, cycle_momentum=False)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    callback = HybridOptimization("fast")
+    fit(Student(nn.Sequential(nn.LayerNorm(20), nn.AdaptiveAvgPool1d(2)), cyclic), lessons(), callback, max_steps=100)
+    assert callback.state_dict()["runtime"]["annealing"]["unit"] > 5e-3
