@@ -271,7 +271,7 @@ class Driver:
         if state.validation.track and validation.due:
             self.faults.contained(self.switches.validate)
         if validation.running_control:
-            self.faults.contained(self.switches.compare_with_control)
+            self.faults.contained((self.fast.guard if state.steering.race else self.switches).compare_with_control)
 
     def _close_window(self) -> None:
         state, runtime, step = self.state, self.runtime, self.journal.step

@@ -50,7 +50,8 @@ _KEYS: dict[type, str] = {
     Arm: "method terms state rate weights",
     Terms: "trial patience added tolerance jitters searches",
     Steering: "incumbent intervention handback suspended jump race",
-    RaceState: "start pretrained buffers lost next_choice suspected spent validating track overfits restarted",
+    RaceState: """start pretrained buffers lost next_choice suspected spent validating track overfits restarted
+        first_loss controlled""",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
     GuardState: "good next_check kept_at rollbacks level latest spread mean steps live",

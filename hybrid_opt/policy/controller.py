@@ -194,6 +194,9 @@ class Controller:
         runtime.take_work()
         runtime.ranks.agree()
         self.charge(self.journal.work - before, trial=True)
+        # A first look is too short to win by.
+        if verdict == "won" and trial.length < trial.patience and self._is_dear_rival(trial.challenger, self.situation):
+            verdict = "won" if trial.exhausted or (trial.result and trial.result.gain > CLEAR_GAIN) else "promising"
         if verdict == "promising" and self._may_extend(trial):
             trial.extend()
         elif verdict:

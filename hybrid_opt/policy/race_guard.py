@@ -7,19 +7,20 @@ import math
 from dataclasses import dataclass, replace
 
 from hybrid_opt.methods.method import RATE_RATIO, Arm
-from hybrid_opt.methods.optimizer import SAFE_RISE, TERMS
+from hybrid_opt.methods.optimizer import SAFE_RISE, TERMS, ShadowState
 from hybrid_opt.policy.budget import LOOK_SECONDS
 from hybrid_opt.policy.controller import Challenger
 from hybrid_opt.policy.events import figure
 from hybrid_opt.policy.journal import OPTIMIZER
-from hybrid_opt.policy.overfitting import Track
+from hybrid_opt.policy.overfitting import Track, improvement
 from hybrid_opt.policy.progress import CLEAR_GAIN, gain
 from hybrid_opt.policy.steering import RaceState
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.trial import Trial
-from hybrid_opt.policy.validation_guard import EXCURSION_SHARE, SHORTEST_EXCURSION, VALIDATION_SHARE
+from hybrid_opt.policy.validation_guard import EXCURSION_SHARE, SHORTEST_EXCURSION, VALIDATION_SHARE, Control
 from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.batches import LARGEST_POOL
+from hybrid_opt.runtime.optimizers import is_stock
 from hybrid_opt.runtime.weights import Snapshot, all_finite, write
 
 # The mean forgets over this share of the steps so far, and takes in this many sets of weights meanwhile.
@@ -184,6 +185,7 @@ class RaceGuard:
         step, stalls = self._journal.step, self._controller.stalls
         if math.isnan(value):
             return
+        state.first_loss = state.first_loss if state.track else stalls.loss
         track = state.track = state.track or Track(value, math.inf, value, stalls.loss, step, step, 0.0, 0.0)
         patience = max(EXCURSION_SHARE * min(self._budget.planned, step / EXCURSION_SHARE), SHORTEST_EXCURSION)
         noise, fitted = kept.history.noise(track.first, track.best), gain(track.loss, stalls.loss, stalls.monitor.floor)
@@ -195,6 +197,9 @@ class RaceGuard:
             if state.restarted:
                 # EarlyStopping has been shown the earlier best meanwhile, and must not take that for a plateau.
                 self._renew_patience()
+        unmatched = gain(state.first_loss, stalls.loss, stalls.monitor.floor) - improvement(track.first, track.best)
+        if unmatched > CLEAR_GAIN and not state.controlled:
+            self._start_control(track)
         if value < kept.reserve_value:
             kept.reserve, kept.reserve_value = self._runtime.weights.snapshot(with_buffers=True).on_host(), value
 
@@ -204,22 +209,55 @@ class RaceGuard:
 
     def follow_overfitting(self) -> None:
         """The user's own optimizer may generalize better on its slower way, so it gets the steps that are left."""
-        state, runtime, journal = self._state, self._runtime, self._journal
-        state.overfits, first, track = False, runtime.state.first, state.track
-        in_time = decay(journal.step, self._budget.planned) == 1 and not state.restarted
-        if not (in_time and track and first and first.positions == runtime.state.positions):
+        self._state.overfits, track, control = False, self._state.track, self._validation.running_control
+        if not (track and (control or self._may_start_over)):
             return
-        if self._steering.incumbent.method == OPTIMIZER and self._steering.incumbent.rate <= 1:
-            return
-        outcome = f"The best weights are kept, and {journal.optimizer} starts over from the first ones"
+        outcome = f"The best weights are kept, and {self._journal.optimizer} goes on from a run of its own"
         self._validation.note("The latest steps overfit", track.best, track.latest, outcome, started_over=True)
-        write(runtime.weights.params, first.weights.params)
-        runtime.optimizers.forget_moments()
+        if control and control.arm.weights:
+            self._runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
+        elif first := self._runtime.state.first:
+            write(self._runtime.weights.params, first.weights.params)
+            self._runtime.optimizers.forget_moments()
+        self._start_over()
+
+    @property
+    def _may_start_over(self) -> bool:
+        """Once, before the decay, and from a leader that is faster than the user's own optimizer."""
+        first, arm = self._runtime.state.first, self._steering.incumbent
+        in_time = decay(self._journal.step, self._budget.planned) == 1 and not self._state.restarted
+        faster = arm.method != OPTIMIZER or arm.rate > 1
+        return in_time and faster and first is not None and first.positions == self._runtime.state.positions
+
+    def _start_control(self, track: Track) -> None:
+        """The leader memorizes, so the run that the user would have had may yet end ahead of it."""
+        runtime, state, step = self._runtime, self._state, self._journal.step
+        plain = all(map(is_stock, runtime.optimizers.members))
+        counted = self._budget.planned < math.inf and not self._budget.timed
+        affordable = self._controller.allowance.left > step
+        if plain and counted and affordable and self._may_start_over and (first := runtime.state.first):
+            fresh = ShadowState([{} for _ in runtime.weights.params], rehearsed=True)
+            arm = Arm(OPTIMIZER, TERMS, fresh, weights=first.weights)
+            self._validation.state.control, state.controlled = Control(arm, step, track.first, 2 * step), True
+
+    def compare_with_control(self) -> None:
+        control = self._validation.running_control
+        if control and self._journal.step >= (control.until or 0):
+            with self._runtime.weights.swapped(self._mean):
+                undone = self._validation.compare_with_control(started_over=True)
+                taken = self._runtime.weights.snapshot() if undone else None
+            if taken:
+                self._runtime.weights.restore(taken)
+                self._start_over()
+
+    def _start_over(self) -> None:
         self._renew_patience()
         self.switches.void_steps()
         self._controller.stalls.restart(self._controller.stalls.loss)
-        self._steering.incumbent = Arm(OPTIMIZER, TERMS)
-        self._steering.race = replace(state, start=journal.step, lost={}, spent=0.0, track=None, restarted=True)
+        self._steering.incumbent, self._validation.state.control = Arm(OPTIMIZER, TERMS), None
+        state = self._state
+        state.start, state.restarted, state.lost, state.spent = self._journal.step, True, {}, 0.0
+        state.track = state.suspected = None
         self._guard.release()
         self.keep()
 
@@ -240,5 +278,6 @@ class RaceGuard:
         guard.release()
         if not track or track.latest > kept.reserve_value or self._can_validate(1):
             self._validation.finish()
+        self._validation.compare_with_control(last=True)
         self._validation.drop()
         self._state.track = None

@@ -1,5 +1,6 @@
 """Who steps: the user's optimizer, or another method in an intervention. Each change is told as an event."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -61,6 +62,9 @@ class RaceState:
     track: Track | None = None
     overfits: bool = False
     restarted: bool = False
+    # The training loss at the metric's first value, and whether a control has been started.
+    first_loss: float = math.nan
+    controlled: bool = False
 
 
 @dataclass

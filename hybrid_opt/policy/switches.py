@@ -276,6 +276,7 @@ class Switches:
         self.void_steps()
         steering.race, steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
         guard.release()
+        self.validation.stop_control()
         if sum(self._journal.steps.values()) > _AUDITED_STEPS:
             steering.handback = Handback(self._journal.step)
             guard.keep()

@@ -152,15 +152,15 @@ class ValidationGuard:
             state.history.worst = max(track.first, -math.inf if state.history.worst is None else state.history.worst)
         state.track, state.validated, state.control = None, None, self.running_control
 
-    def compare_with_control(self, last: bool = False) -> Undone | None:
+    def compare_with_control(self, last: bool = False, **details: Any) -> Undone | None:
         """It takes over if it is ahead. It goes on for as long as another stretch like its last would put it ahead."""
         control, step = self.running_control, self._journal.step
         if not control or not (last or step >= (control.until or 0)):
             return None
         earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure()
         if control.value < value:
-            reason = "The optimizer alone, run beside the intervention from the same weights, has done better"
-            undone = self._return_to(control, reason, control.value, value, diagnosis="outrun")
+            reason = "The optimizer alone, run as a shadow from earlier weights, has done better"
+            undone = self._return_to(control, reason, control.value, value, diagnosis="outrun", **details)
             self.end_track()
             return undone
         catching_up = improvement(earlier, control.value) > improvement(control.value, value)

@@ -176,7 +176,7 @@ def _undoing(event: Event) -> str:
     if event.details.get("started_over"):
         return (
             f"At step {event.step:,} the winner was dropped for overfitting: {metric} had gone from {before:.4g} to "
-            f"{after:.4g}. Your optimizer started over, and the best weights of either run were kept."
+            f"{after:.4g}. Your optimizer went on from a run of its own, and the best weights of either run were kept."
         )
     sure = bool(event.details.get("all_undone"))
     return (
