@@ -271,7 +271,7 @@ class Driver:
         if state.validation.track and validation.due:
             self.faults.contained(self.switches.validate)
         if validation.running_control:
-            self.faults.contained((self.fast.guard if state.steering.race else self.switches).compare_with_control)
+            self.faults.contained((self.fast.validation if state.steering.race else self.switches).compare_with_control)
 
     def _close_window(self) -> None:
         state, runtime, step = self.state, self.runtime, self.journal.step
@@ -330,7 +330,7 @@ class Driver:
         """At the end of one of the Trainer's own. EarlyStopping must not end a fit in which the control is ahead."""
         if self.validation.active and not math.isnan(value := self.validation.real_value()):
             if self.state.steering.race:
-                self.faults.contained(partial(self.fast.guard.on_validation, value), replays=False)
+                self.faults.contained(partial(self.fast.validation.on_validation, value), replays=False)
             elif not self.state.steering.intervention:
                 self.state.validation.history.add(value)
             if (control := self.switches.validation.running_control) and self.validation.impatient:

@@ -11,6 +11,7 @@ from hybrid_opt.methods.optimizer import TERMS
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.race import Race
 from hybrid_opt.policy.race_guard import RaceGuard
+from hybrid_opt.policy.race_validation import RaceValidation
 from hybrid_opt.policy.steering import RaceState
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.trial import Trial
@@ -29,6 +30,7 @@ class FastMode:
         own = self._controller = self.switches.controller
         self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
         self.race, self.guard = Race(own), RaceGuard(self.switches)
+        self.validation = RaceValidation(self.guard)
 
     @property
     def is_due(self) -> bool:
@@ -52,7 +54,7 @@ class FastMode:
         if steering.race and self.switches.guard.state.good is None:
             contained(self.guard.keep, replays=False)
         if steering.race and steering.race.overfits:
-            contained(self.guard.follow_overfitting, replays=False)
+            contained(self.validation.follow_overfitting, replays=False)
         if self._is_free and self.guard.check_due:
             self.real_step.vote_on_failure()
             if steering.race:
@@ -99,7 +101,7 @@ class FastMode:
         if verdict == "promising" and self.race.may_extend(trial):
             trial.extend()
         elif verdict:
-            won = verdict == "won" and not self.guard.only_memorizes(trial)
+            won = verdict == "won" and not self.validation.only_memorizes(trial)
             self._journal.trials.append(trial.record(incumbent, won))
             self.race.on_result(trial, won)
             if won:
@@ -128,22 +130,22 @@ class FastMode:
             else:
                 # The first mean is a copy of the weights, for which there may be no room.
                 self.faults.contained(self.guard.on_step, replays=False)
-            if self._steering.race and self.guard.validation_due:
-                self.faults.contained(self.guard.validate)
+            if self._steering.race and self.validation.validation_due:
+                self.faults.contained(self.validation.validate)
 
     def before_validation(self) -> None:
-        if self._steering.race and self.switches.guard.state.good and self.guard.may_be_stopped_unseen:
-            self.faults.contained(self.guard.validate)
+        if self._steering.race and self.switches.guard.state.good and self.validation.may_be_stopped_unseen:
+            self.faults.contained(self.validation.validate)
 
     @property
     def shown(self) -> Snapshot | None:
-        return self.guard.shown if self._steering.race and self.switches.guard.state.good else None
+        return self.validation.shown if self._steering.race and self.switches.guard.state.good else None
 
     def settle(self) -> None:
         if self._steering.race and self.switches.guard.state.good:
             self.switches.release_if_overwritten()
         if self._steering.race and self.switches.guard.state.good:
-            self.faults.contained(self.guard.settle)
+            self.faults.contained(self.validation.settle)
 
     def follow(self, positions: list[int]) -> None:
         """These are trained from here on. The weights stay as they are, since some may have just been frozen."""

@@ -68,10 +68,11 @@ class Rotated(FirstOrder):
         return self._arm(peak, _SEARCH_COST, _LARGEST_RATE)
 
     def begin_race(self) -> Arm:
-        """For a whole run that ends in a decay, whatever the user's rate."""
+        """For a whole run, whatever the user's rate."""
         assert self.runtime.state.annealing is not None
         arm = self._arm(self.runtime.state.annealing.unit, _RACE_COST)
-        arm.rate, arm.state.rotation.nesterov = _RACE_RATE * arm.rate, _NESTEROV
+        arm.rate *= _RACE_RATE if self.runtime.planned < math.inf else 1.0
+        arm.state.rotation.nesterov = _NESTEROV
         return arm
 
     def _arm(self, unit: float, rank_cost: float, most: float = math.inf) -> Arm:

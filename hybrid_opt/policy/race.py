@@ -10,7 +10,6 @@ from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm
 from hybrid_opt.methods.optimizer import TERMS, ShadowState
 from hybrid_opt.methods.rotated import Rotated
 from hybrid_opt.policy.controller import DWELL, STALL_LEAD, Challenger, Controller
-from hybrid_opt.policy.events import figure
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, NOTHING_LEARNT, gain
 from hybrid_opt.policy.steering import RaceState
@@ -124,17 +123,6 @@ class Race:
             return baseline is not None and gain(baseline, loss, evaluator.floor) < NOTHING_LEARNT
         return False
 
-    def _meet_plateau(self, trial: Trial) -> None:
-        """A rate that suits a descent can be too high to find the way off a plateau. Two rates tie on one."""
-        arm, result = self._steering.incumbent, trial.result
-        tied = result is not None and abs(result.gain) < LEAST_GAIN + 2 * result.error
-        if not (tied and arm.terms.searches and trial.challenger.method == arm.method):
-            return
-        if arm.rate > arm.state.natural and self._has_learnt_nothing():
-            arm.rate = arm.state.natural
-            reason = f"Nothing has been learnt yet, so the steps search at {figure(arm.rate)} times the learning rate."
-            self._journal.note("change_rate", reason, rate=arm.rate)
-
     @property
     def _needs_curvature(self) -> bool:
         monitor = self.controller.stalls.monitor
@@ -154,6 +142,4 @@ class Race:
         # The first trial is the price of the mode.
         state.spent += trial.length if state.lost and not won else 0.0
         state.lost |= {Challenger(loser).key: self._journal.step - state.start for loser in losers}
-        if not won:
-            self._meet_plateau(trial)
         self.controller.schedule.trial, self.controller.schedule.due = None, True

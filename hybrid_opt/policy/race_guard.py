@@ -4,31 +4,23 @@ The run steps at a high rate, so its good weights are the running mean of the li
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from hybrid_opt.methods.method import RATE_RATIO, Arm
-from hybrid_opt.methods.optimizer import SAFE_RISE, TERMS, ShadowState
-from hybrid_opt.policy.budget import LOOK_SECONDS
+from hybrid_opt.methods.method import RATE_RATIO
+from hybrid_opt.methods.optimizer import SAFE_RISE
 from hybrid_opt.policy.controller import Challenger
 from hybrid_opt.policy.events import figure
 from hybrid_opt.policy.journal import OPTIMIZER
-from hybrid_opt.policy.overfitting import Track, improvement
 from hybrid_opt.policy.progress import CLEAR_GAIN, gain
 from hybrid_opt.policy.steering import RaceState
 from hybrid_opt.policy.switches import Switches
-from hybrid_opt.policy.trial import Trial
-from hybrid_opt.policy.validation_guard import EXCURSION_SHARE, SHORTEST_EXCURSION, VALIDATION_SHARE, Control
-from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.batches import LARGEST_POOL
-from hybrid_opt.runtime.optimizers import is_stock
-from hybrid_opt.runtime.weights import Snapshot, all_finite, write
+from hybrid_opt.runtime.weights import Snapshot, all_finite
 
 # The mean forgets over this share of the steps so far, and takes in this many sets of weights meanwhile.
 _MEAN_SHARE, _SAMPLES = 0.1, 8
 # Checks come at this share of the fit's work, which is the most that a rollback loses.
 _CHECK_SHARE = 0.1
-# Once batches repeat, the metric is read whenever the run has grown by this factor. It is flat around its best.
-_SPACING = 1.3
 
 
 @dataclass
@@ -38,29 +30,25 @@ class RaceGuard:
     def __post_init__(self) -> None:
         own = self._controller = self.switches.controller
         self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
-        self._guard, self._validation, self._budget = (
-            self.switches.guard,
-            self.switches.validation,
-            own.allowance.budget,
-        )
+        self._guard, self._budget = self.switches.guard, own.allowance.budget
 
     @property
-    def _state(self) -> RaceState:
+    def state(self) -> RaceState:
         assert self._steering.race is not None
         return self._steering.race
 
     @property
-    def _age(self) -> int:
-        return self._journal.step - self._state.start
+    def age(self) -> int:
+        return self._journal.step - self.state.start
 
     @property
-    def _can_average(self) -> bool:
+    def can_average(self) -> bool:
         """Not where other buffers follow the live weights, as spectral normalization's do."""
-        return self._runtime.weights.buffer_sum() == self._state.buffers
+        return self._runtime.weights.buffer_sum() == self.state.buffers
 
     @property
-    def _mean(self) -> Snapshot | None:
-        return self._guard.state.mean if self._can_average else None
+    def mean(self) -> Snapshot | None:
+        return self._guard.state.mean if self.can_average else None
 
     def keep(self) -> None:
         self._guard.keep(on_host=True)
@@ -70,13 +58,13 @@ class RaceGuard:
         """The mean catches up with the live weights as the decay ends."""
         state = self._guard.state
         state.steps += 1
-        span = min(_MEAN_SHARE * self._age, state.steps, (self._budget.planned - self._journal.step) / 2)
+        span = min(_MEAN_SHARE * self.age, state.steps, (self._budget.planned - self._journal.step) / 2)
         if state.steps % (stride := max(int(span / _SAMPLES), 1)) == 0 or state.mean is None:
             state.mean = self._runtime.weights.average(state.mean, max(span / stride, 1.0))
 
     @property
     def check_due(self) -> bool:
-        suspected = self._state.suspected
+        suspected = self.state.suspected
         if suspected is None:
             return self._guard.due
         return self._journal.step >= suspected + LARGEST_POOL or not math.isfinite(self._guard.state.latest)
@@ -90,7 +78,7 @@ class RaceGuard:
 
     def check(self) -> None:
         """The training loss is free to read. Only a rise in it, which may be the data's doing, needs fresh batches."""
-        guard, state, mean = self._guard, self._state, self._mean
+        guard, state, mean = self._guard, self.state, self.mean
         guard.check_after(share=_CHECK_SHARE)
         if state.suspected is not None:
             state.suspected = None
@@ -104,11 +92,11 @@ class RaceGuard:
     def _compare(self) -> None:
         """Where the mean has become far worse, the run goes back, and on at a lower rate."""
         guard, arm = self._guard, self._steering.incumbent
-        with self._runtime.weights.swapped(self._mean):
+        with self._runtime.weights.swapped(self.mean):
             if (comparison := guard.compare()).gain > 0:
                 self.keep()
         if comparison.harmed(CLEAR_GAIN):
-            self._state.lost[Challenger(arm).key], name = self._age, self._journal.label(arm.method)
+            self.state.lost[Challenger(arm).key], name = self.age, self._journal.label(arm.method)
             if arm.method == OPTIMIZER:
                 arm.rate /= RATE_RATIO
             self._controller.methods[arm.method].retreat(arm)
@@ -122,151 +110,15 @@ class RaceGuard:
     @property
     def shown(self) -> Snapshot | None:
         """In place of the live weights."""
-        if self._is_behind:
-            return self._validation.state.reserve
-        mean = self._mean
+        mean = self.mean
         return mean if all_finite(mean.params if mean else self._runtime.weights.params) else self._guard.state.good
 
-    @property
-    def may_be_stopped_unseen(self) -> bool:
-        """Whether EarlyStopping is about to be shown the reserve."""
-        return self._is_behind and bool(self._validation.validator.stoppers())
-
-    @property
-    def _is_behind(self) -> bool:
-        """Whether a run that has started over has yet to catch up."""
-        track, kept = self._state.track, self._validation.state
-        return self._state.restarted and kept.reserve is not None and (not track or track.latest > kept.reserve_value)
-
-    def _can_validate(self, times: int) -> bool:
-        """Until batches repeat, the training loss is itself one on unseen data."""
-        runtime, state = self._runtime, self._state
-        if not self._validation.validator.active or self._journal.step < runtime.epoch_steps:
-            return False
-        credit = VALIDATION_SHARE * self._journal.work + LOOK_SECONDS / runtime.step_seconds
-        return state.validating + times * self._validation.state.cost <= credit
-
-    def _measure(self, weights: Snapshot | None) -> float:
-        value = self._validation.measure(weights)
-        self._state.validating += self._validation.state.cost
-        return value
-
-    def only_memorizes(self, trial: Trial) -> bool:
-        """Whether a challenger that is ahead on batches that have come before is behind in the validation metric."""
-        if not (self._can_validate(2) and self._can_average) or math.isnan(real := self._measure(trial.real.weights)):
-            return False
-        shadow = self._measure(trial.shadow.weights)
-        if behind := shadow - real > self._validation.state.history.noise(real, real):
-            found, name = (
-                self._validation.validator.describe(real, shadow),
-                self._journal.label(trial.challenger.method),
-            )
-            figures = f"{found['metric']} is {found['metric_after']:.4g} against {found['metric_before']:.4g}"
-            self._journal.note("back_off", f"The {name} steps of a trial only memorize faster: {figures}.", **found)
-        return behind
-
-    @property
-    def validation_due(self) -> bool:
-        track = self._state.track
-        due = not track or self._age >= _SPACING * (track.checked - self._state.start)
-        return due and self._age >= SHORTEST_EXCURSION / 2 and not self._steering.jump and self._can_validate(1)
-
-    def validate(self) -> None:
-        with self._runtime.weights.swapped(self._mean):
-            self._note(self._measure(None))
-
-    def on_validation(self, value: float) -> None:
-        """Of the Trainer's own, with the weights that it was shown still in place."""
-        if self._guard.state.good and not self._is_behind:
-            self._note(value)
-
-    def _note(self, value: float) -> None:
-        state, kept, validator = self._state, self._validation.state, self._validation.validator
-        step, stalls = self._journal.step, self._controller.stalls
-        if math.isnan(value):
-            return
-        state.first_loss = state.first_loss if state.track else stalls.loss
-        track = state.track = state.track or Track(value, math.inf, value, stalls.loss, step, step, 0.0, 0.0)
-        patience = max(EXCURSION_SHARE * min(self._budget.planned, step / EXCURSION_SHARE), SHORTEST_EXCURSION)
-        noise, fitted = kept.history.noise(track.first, track.best), gain(track.loss, stalls.loss, stalls.monitor.floor)
-        standing = track.judge(value, step, noise, fitted, 0.0 if validator.impatient else patience)
-        kept.history.add(value)
-        state.overfits = standing == "overfitting"
-        if standing == "better":
-            track.loss = stalls.loss
-            if state.restarted:
-                # EarlyStopping has been shown the earlier best meanwhile, and must not take that for a plateau.
-                self._renew_patience()
-        unmatched = gain(state.first_loss, stalls.loss, stalls.monitor.floor) - improvement(track.first, track.best)
-        if unmatched > CLEAR_GAIN and not state.controlled:
-            self._start_control(track)
-        if value < kept.reserve_value:
-            kept.reserve, kept.reserve_value = self._runtime.weights.snapshot(with_buffers=True).on_host(), value
-
-    def _renew_patience(self) -> None:
-        validator = self._validation.validator
-        validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
-
-    def follow_overfitting(self) -> None:
-        """The user's own optimizer may generalize better on its slower way, so it gets the steps that are left."""
-        self._state.overfits, track, control = False, self._state.track, self._validation.running_control
-        if not (track and (control or self._may_start_over)):
-            return
-        outcome = f"The best weights are kept, and {self._journal.optimizer} goes on from a run of its own"
-        self._validation.note("The latest steps overfit", track.best, track.latest, outcome, started_over=True)
-        if control and control.arm.weights:
-            self._runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
-        elif first := self._runtime.state.first:
-            write(self._runtime.weights.params, first.weights.params)
-            self._runtime.optimizers.forget_moments()
-        self._start_over()
-
-    @property
-    def _may_start_over(self) -> bool:
-        """Once, before the decay, and from a leader that is faster than the user's own optimizer."""
-        first, arm = self._runtime.state.first, self._steering.incumbent
-        in_time = decay(self._journal.step, self._budget.planned) == 1 and not self._state.restarted
-        faster = arm.method != OPTIMIZER or arm.rate > 1
-        return in_time and faster and first is not None and first.positions == self._runtime.state.positions
-
-    def _start_control(self, track: Track) -> None:
-        """The leader memorizes, so the run that the user would have had may yet end ahead of it."""
-        runtime, state, step = self._runtime, self._state, self._journal.step
-        plain = all(map(is_stock, runtime.optimizers.members))
-        counted = self._budget.planned < math.inf and not self._budget.timed
-        affordable = self._controller.allowance.left > step
-        if plain and counted and affordable and self._may_start_over and (first := runtime.state.first):
-            fresh = ShadowState([{} for _ in runtime.weights.params], rehearsed=True)
-            arm = Arm(OPTIMIZER, TERMS, fresh, weights=first.weights)
-            self._validation.state.control, state.controlled = Control(arm, step, track.first, 2 * step), True
-
-    def compare_with_control(self) -> None:
-        control = self._validation.running_control
-        if control and self._journal.step >= (control.until or 0):
-            with self._runtime.weights.swapped(self._mean):
-                undone = self._validation.compare_with_control(started_over=True)
-                taken = self._runtime.weights.snapshot() if undone else None
-            if taken:
-                self._runtime.weights.restore(taken)
-                self._start_over()
-
-    def _start_over(self) -> None:
-        self._renew_patience()
-        self.switches.void_steps()
-        self._controller.stalls.restart(self._controller.stalls.loss)
-        self._steering.incumbent, self._validation.state.control = Arm(OPTIMIZER, TERMS), None
-        state = self._state
-        state.start, state.restarted, state.lost, state.spent = self._journal.step, True, {}, 0.0
-        state.track = state.suspected = None
-        self._guard.release()
-        self.keep()
-
     def settle(self) -> None:
-        """End on the best weights that are known. A later fit may race on from them."""
-        guard, kept, runtime, track = self._guard, self._validation.state, self._runtime, self._state.track
+        """End on the mean, or on the live weights if they are annealed or clearly better."""
+        guard, runtime = self._guard, self._runtime
         guard.resume()
         self.switches.void_steps()
-        mean, can_compare = self._mean, runtime.can_replay and runtime.pool is not None
+        mean, can_compare = self.mean, runtime.can_replay and runtime.pool is not None
         if mean and self._journal.step < self._budget.planned:
             lead = guard.compare(mean) if can_compare and all_finite(mean.params) else None
             if not lead or lead.gain <= 2 * lead.error:
@@ -276,8 +128,3 @@ class RaceGuard:
         elif self._has_risen and can_compare and (comparison := guard.compare()).harmed(SAFE_RISE):
             guard.roll_back(f"The latest steps lost ground: {comparison}.", **comparison.figures)
         guard.release()
-        if not track or track.latest > kept.reserve_value or self._can_validate(1):
-            self._validation.finish()
-        self._validation.compare_with_control(last=True)
-        self._validation.drop()
-        self._state.track = None

@@ -138,9 +138,11 @@ def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> lis
     ]
     if (first := next((won for won in reversed(wins) if won["loser"] != won["remedy"]), last)) is not last:
         sentences.append(f"At {figure(first['rate'])} times your rate, that method had won with {lead(first)}.")
-    rated = [e for e in events if e.kind in ("trial_won", "rollback", "change_rate") and "rate" in e.details]
+    rated = [e for e in events if e.kind in ("trial_won", "rollback") and "rate" in e.details]
     if (cut := rated[-1]).kind != "trial_won":
-        sentences.append(f"At step {cut.step:,} the rate went to {figure(cut.details['rate'])} times yours.")
+        sentences.append(
+            f"After harm at step {cut.step:,}, the rate fell to {figure(cut.details['rate'])} times yours."
+        )
     return sentences
 
 

@@ -142,6 +142,10 @@ class Runtime:
         return self.pool.reference[-1:] if self.problem.exact else self.pool.reference
 
     @property
+    def planned(self) -> float:
+        return self._fit.planned
+
+    @property
     def epoch_steps(self) -> float:
         return self.state.epoch_length / self.state.accumulation
 
