@@ -14,8 +14,10 @@ $(READY): pyproject.toml requirements-dev.txt
 demo: $(READY)
 	$(BIN)/hybrid-opt demo $(ARGS)
 
+# Two ranks wait for each other many times a step, so they are several times faster with the cores to themselves.
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/callback/test_ddp.py
+	$(BIN)/pytest tests/callback/test_ddp.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
