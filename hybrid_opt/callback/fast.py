@@ -29,8 +29,9 @@ class FastMode:
     def __post_init__(self) -> None:
         own = self._controller = self.switches.controller
         self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
-        self.race, self.guard = Race(own), RaceGuard(self.switches)
+        self.guard = RaceGuard(self.switches)
         self.validation = RaceValidation(self.guard)
+        self.race = Race(own, self.validation)
 
     @property
     def is_due(self) -> bool:
@@ -96,9 +97,11 @@ class FastMode:
         runtime, incumbent = self._runtime, self._steering.incumbent
         verdict = trial.advance(runtime, self._controller.methods, incumbent)
         runtime.ranks.agree()
-        if verdict and verdict != "won" and self.race.wins_by_a_tie(trial):
-            verdict = "won"
-        if verdict == "promising" and self.race.may_extend(trial):
+        goes_on = verdict == "promising" and self.race.may_extend(trial)
+        if verdict and verdict != "won" and self.race.wins_by_a_tie(trial, last=not goes_on):
+            verdict, goes_on = "won", False
+        if goes_on:
+            trial.halfway = trial.real.weights
             trial.extend()
         elif verdict:
             won = verdict == "won" and not self.validation.only_memorizes(trial)

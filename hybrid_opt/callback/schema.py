@@ -43,8 +43,8 @@ _KEYS: dict[type, str] = {
         peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
     Budget: "multiple planned timed unpaid rivalry",
     Schedule: "trial lost rest due next_choice while_healthy survey_due",
-    Trial: """key step challenger start length patience margin opening pace raced opened real shadow start_losses
-        exhausted waiting result earlier_lead""",
+    Trial: """key step challenger start length patience margin opening pace raced halfway opened real shadow
+        start_losses exhausted waiting result earlier_lead""",
     Entry: "weights count work total losses",
     Comparison: "before after error floor",
     Arm: "method terms state rate weights",

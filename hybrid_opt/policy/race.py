@@ -12,6 +12,7 @@ from hybrid_opt.methods.rotated import Rotated
 from hybrid_opt.policy.controller import DWELL, STALL_LEAD, Challenger, Controller
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, NOTHING_LEARNT, gain
+from hybrid_opt.policy.race_validation import RaceValidation
 from hybrid_opt.policy.steering import RaceState
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.runtime.annealing import decay
@@ -33,6 +34,7 @@ _HIGHER_RATE_LEAD = 1e-6
 @dataclass
 class Race:
     controller: Controller
+    validation: RaceValidation
 
     def __post_init__(self) -> None:
         own = self.controller
@@ -109,11 +111,16 @@ class Race:
         fits = decay(self._journal.step + round(trial.length), allowance.budget.planned) == 1
         return trial.length < trial.patience and near and fits and trial.length <= allowance.left
 
-    def wins_by_a_tie(self, trial: Trial) -> bool:
-        """Where nothing has been learnt, all arms tie until one escapes, and one that can search does so sooner."""
-        searches = trial.challenger.terms.searches and not self._steering.incumbent.terms.searches
-        tied = trial.result is not None and trial.result.gain > -STALL_LEAD
-        return searches and tied and not self._needs_curvature and self._has_learnt_nothing()
+    def wins_by_a_tie(self, trial: Trial, last: bool) -> bool:
+        """A short trial understates a method that learns its preconditioner, unless there is nothing left to gain.
+
+        Where nothing has been learnt, all arms tie until one escapes, so no longer trial is needed.
+        """
+        result, searches = trial.result, trial.challenger.terms.searches and not self._steering.incumbent.terms.searches
+        if not (searches and result and result.gain > -STALL_LEAD) or self._needs_curvature:
+            return False
+        tied = last and result.gain + 2 * result.error > -LEAST_GAIN and not self._state.pretrained
+        return (tied and not self.validation.is_level(trial)) or self._has_learnt_nothing()
 
     def _has_learnt_nothing(self) -> bool:
         """False if that cannot be measured."""

@@ -7,6 +7,7 @@ from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS, ShadowState
 from hybrid_opt.policy.budget import LOOK_SECONDS
 from hybrid_opt.policy.journal import OPTIMIZER
+from hybrid_opt.policy.monitor import LEVEL
 from hybrid_opt.policy.overfitting import Track, improvement
 from hybrid_opt.policy.progress import CLEAR_GAIN, gain
 from hybrid_opt.policy.race_guard import RaceGuard
@@ -79,6 +80,19 @@ class RaceValidation:
             figures = f"{found['metric']} is {found['metric_after']:.4g} against {found['metric_before']:.4g}"
             self._journal.note("back_off", f"The {name} steps of a trial only memorize faster: {figures}.", **found)
         return behind
+
+    def is_level(self, trial: Trial) -> bool:
+        """Whether doubling the trial has hardly helped the incumbent: in the metric, or else in the loss."""
+        if not (trial.halfway and trial.real.weights):
+            return False
+        if (
+            self._validation.validator.active
+            and self.guard.can_average
+            and not math.isnan(before := self._measure(trial.halfway))
+        ):
+            return improvement(before, self._measure(trial.real.weights)) < LEVEL
+        with self._runtime.weights.swapped(trial.real.weights):
+            return self.switches.guard.compare(trial.halfway).gain < LEVEL
 
     @property
     def validation_due(self) -> bool:

@@ -77,6 +77,8 @@ class Trial:
     pace: float = 0.0
     # Whether it is one of fast mode's.
     raced: bool = False
+    # There, what the incumbent had entered before the trial was extended.
+    halfway: Snapshot | None = None
     # What the opening reported, once it has been taken.
     opened: dict[str, float] | None = None
     real: Entry = field(default_factory=Entry)

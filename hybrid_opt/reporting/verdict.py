@@ -120,8 +120,9 @@ def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> lis
     def lead(won: dict[str, Any]) -> str:
         loser = name(won["loser"]) + " at " if won["loser"] != won["remedy"] else ""
         rate = "your own rate" if won["loser_rate"] == 1 else f"{figure(won['loser_rate'])} times it"
+        trial = "trial" if won.get("loss_after", math.inf) < won.get("loss_before", math.inf) else "tied trial"
         scores = [f"{won.get(key, math.inf):.4g}" for key in ("loss_after", "loss_before")]
-        return f"a loss of {scores[0]} against {scores[1]} for {loser}{rate}, in a trial from step {won['start']:,}"
+        return f"a loss of {scores[0]} against {scores[1]} for {loser}{rate}, in a {trial} from step {won['start']:,}"
 
     if starts := [i for i, event in enumerate(events) if event.details.get("started_over")]:
         again, events = events[starts[-1]], events[starts[-1] :]

@@ -77,6 +77,11 @@ def test_one_run_beats_a_sweep_of_adam_whatever_the_users_rate():
     assert max(found) < 1.3 * min(found)
 
 
+def test_rotated_steps_take_over_from_a_well_tuned_adam_too():
+    taught(callback := HybridOptimization("fast"), make=lambda: Student(lr=3e-2), steps=300)
+    assert callback.summary()["rotated_steps"] > 150
+
+
 def test_the_first_trial_begins_at_step_0_and_the_summary_tells_of_it(tmp_path):
     callback, logger = HybridOptimization("fast", record=tmp_path), Recorder()
     taught(callback, logger=logger, log_every_n_steps=10)
