@@ -69,7 +69,7 @@ def test_lost_trials_leave_weights_statistics_and_dropout_as_they_would_have_bee
 
 
 def test_a_search_tries_rates_down_to_below_the_users_own_and_the_first_weights(monkeypatch):
-    monkeypatch.setattr("hybrid_opt.policy.controller._DWELL", 10)
+    monkeypatch.setattr("hybrid_opt.policy.controller.DWELL", 10)
     module, callback = Regressor(perceptron([6, 8, 2], "relu"), lr=4e-3), HybridOptimization()
     module.loss = lambda batch: (module.network(batch[0]) - batch[1]).abs().mean()
     fit(module, noise(800), callback, StopAt(800), max_steps=100_000)
