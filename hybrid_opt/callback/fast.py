@@ -97,6 +97,8 @@ class FastMode:
         runtime, incumbent = self._runtime, self._steering.incumbent
         verdict = trial.advance(runtime, self._controller.methods, incumbent)
         runtime.ranks.agree()
+        if verdict and self.race.gives_way(trial):
+            return
         goes_on = verdict == "promising" and self.race.may_extend(trial)
         if verdict and verdict != "won" and self.race.wins_by_a_tie(trial, last=not goes_on):
             verdict, goes_on = "won", False

@@ -42,6 +42,8 @@ class Situation:
     intervening: bool = False
     # Whether that method has stalled too, with no clear gain while the fit's work has doubled.
     spent: bool = False
+    # In a race, whether the loss has fallen so far that no noise seems to hold it up.
+    converging: bool = False
     # The highest learning rate so far.
     peak_rate: float = 0.0
 

@@ -35,6 +35,8 @@ class Allowance:
             credits.append(budget.for_plateau(*clock, steps, plain))
         if situation.stalled and self.runtime.problem.exact:
             credits.append(budget.for_full_batch())
+        if situation.converging:
+            credits.append(budget.for_rivals(*clock) - budget.unpaid)
         return min(max(credits), self.left)
 
     def is_plain(self, situation: Situation) -> bool:

@@ -9,7 +9,8 @@ from hybrid_opt.methods.method import RATE_RATIO, Arm, FirstOrder, Situation
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
-from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN
+from hybrid_opt.policy.overfitting import DECISIVE_GAIN
+from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, gain
 from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
@@ -89,7 +90,10 @@ class Controller:
 
     @property
     def situation(self) -> Situation:
-        return self.stalls.situation(self.journal, self.steering.intervention)
+        found, monitor = self.stalls.situation(self.journal, self.steering.intervention), self.stalls.monitor
+        if self.steering.race and monitor.first_loss is not None:
+            return replace(found, converging=gain(monitor.first_loss, self.stalls.loss, monitor.floor) > DECISIVE_GAIN)
+        return found
 
     def next_trial(self, ties_only: bool = False) -> Trial | None:
         """For the challenger that has waited longest among those that apply and can be afforded."""
@@ -104,7 +108,7 @@ class Controller:
         def place(one: Challenger) -> tuple[bool, float]:
             return one.arm.terms.patience > max(2 * work, _LONG_PATIENCE), schedule.lost.get(one.key, 0.0)
 
-        healthy = not (situation.stalled or situation.intervening)
+        healthy = not (situation.stalled or situation.intervening or situation.converging)
         for challenger in sorted((replace(one, healthy=healthy) for one in self._challengers(situation)), key=place):
             rested = schedule.has_rested(challenger.key, work, soon)
             if rested and (trial := self._trial(challenger, situation, ties_only)):
@@ -124,6 +128,7 @@ class Controller:
         # Only a fresh start needs time: from the optimizer's stall, or from the first weights.
         patient = situation.stalled and (challenger.opening or not (search or situation.intervening))
         patience, start = terms.patience if patient else 0.0, self.runtime.weights.snapshot()
+        patience = terms.patience if situation.converging else patience
         if self._is_dear_rival(arm, situation) and not patient:
             length, patience = length * _FIRST_LOOK, length * (1 - _FIRST_LOOK)
         arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
@@ -163,6 +168,8 @@ class Controller:
         if situation.plateau and challenger.terms.searches:
             # A higher rate adds noise at once and finds the way down later, so here a tie is wide.
             return -STALL_LEAD
+        if situation.converging:
+            return LEAST_GAIN
         if self.steering.race and not (exact or situation.unlearnt):
             # A win ends the race, whose decay has more to gain than a short trial shows.
             return CLEAR_GAIN

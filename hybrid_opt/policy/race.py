@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm
 from hybrid_opt.methods.optimizer import TERMS, ShadowState
+from hybrid_opt.methods.residual import GaussNewton
 from hybrid_opt.methods.rotated import Rotated
 from hybrid_opt.policy.controller import DWELL, STALL_LEAD, Challenger, Controller
 from hybrid_opt.policy.journal import OPTIMIZER
+from hybrid_opt.policy.probes import survey
 from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, NOTHING_LEARNT, gain
 from hybrid_opt.policy.race_validation import RaceValidation
 from hybrid_opt.policy.steering import RaceState
 from hybrid_opt.policy.trial import Trial
-from hybrid_opt.runtime.annealing import decay
+from hybrid_opt.runtime.annealing import DECAY_SHARE, decay
 from hybrid_opt.runtime.optimizers import has_stock_step
 
 # A trial's steps: the first share of a short plan, at least the least, and later on the second share of those so far.
@@ -23,6 +25,8 @@ _PLAN_SHARE, _LEAST_STEPS, _LATER_SHARE = 0.05, 20, 0.02
 # The work of lost trials is held to this share of the steps so far. It may draw ahead by three trials' steps within
 # the second share of the plan, and always by one: by two while the user's optimizer leads.
 _SHARE, _AHEAD_SHARE = 0.05, 0.1
+# By this step, the default policy has had its first trial.
+_NEWTON_FIRST = 130
 # A loser waits until the race is this many times as old.
 _REST = 4
 # Over a short stretch a lower rate gains by shedding noise, which the decay will do anyway.
@@ -104,6 +108,24 @@ class Race:
         if arm.method == incumbent.method and arm.rate < incumbent.rate:
             return _LOWER_RATE_LEAD
         return LEAST_GAIN if self._state.pretrained or arm.method != incumbent.method else _HIGHER_RATE_LEAD
+
+    def gives_way(self, trial: Trial) -> bool:
+        """On a full batch of squares, Gauss-Newton steps go first. They end lower from the optimizer's own weights."""
+        losses, runtime = trial.real.losses, self._runtime
+        same = len(losses) > 1 and math.isclose(min(losses), max(losses), rel_tol=1e-4)
+        if not (same and runtime.second_order and self._journal.step < _NEWTON_FIRST < self._half_of_plan):
+            return False
+        with suppress(Exception), runtime.ranks.together(), runtime.evaluator() as evaluator:
+            problem = survey(runtime, evaluator, squares=True, insist=False)
+            runtime.ranks.agree()
+            if problem.exact and problem.residual_passes is not None and self.controller.methods.get(GaussNewton.name):
+                self._state.next_choice, self.controller.schedule.trial = _NEWTON_FIRST, None
+                return True
+        return False
+
+    @property
+    def _half_of_plan(self) -> float:
+        return (1 - DECAY_SHARE) * self.controller.allowance.budget.planned
 
     def may_extend(self, trial: Trial) -> bool:
         """While it has patience, unless it is far behind."""
