@@ -2,6 +2,8 @@
 
 import dis
 import traceback
+from pathlib import Path
+from types import FrameType
 
 import torch
 
@@ -20,7 +22,11 @@ class UnsupportedLossError(RuntimeError):
     """No true Hessian of what the optimizer minimizes can be had, now or later."""
 
 
-class NoSquaresError(ValueError):
+class UsageError(ValueError):
+    """An argument or a set-up that the user must change. It ends the fit."""
+
+
+class NoSquaresError(UsageError):
     def __init__(self) -> None:
         super().__init__(
             'subspace="residual" needs a loss that sums squares, such as mse_loss or (r**2).mean(), and this one has '
@@ -30,6 +36,26 @@ class NoSquaresError(ValueError):
 
 class PeerError(RuntimeError):
     """Another rank failed in the middle of a shared computation."""
+
+
+class PeerStoppedError(RuntimeError):
+    """Another rank has failed for good, and exchanges nothing more."""
+
+
+def origin_of(error: BaseException) -> str:
+    """The innermost line outside the libraries that only passed the call on."""
+    places = [place for place in traceback.walk_tb(error.__traceback__) if not is_library(place[0])]
+    return place_of(*places[-1]) if places else "a library"
+
+
+def is_library(frame: FrameType) -> bool:
+    """This package's torch function modes count too."""
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in _LIBRARIES or frame.f_code.co_name.startswith("__torch_")
+
+
+def place_of(frame: FrameType, line: int) -> str:
+    return f"{frame.f_code.co_name} ({Path(frame.f_code.co_filename).name}, line {line})"
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -52,10 +78,6 @@ def is_deliberate(error: BaseException) -> bool:
 
 
 def is_ours(error: BaseException) -> bool:
-    """Did this package's code fail, rather than the user's? Its torch function modes only pass the user's calls on."""
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    for frame in reversed(frames):
-        package = frame.f_globals.get("__name__", "")
-        if package.partition(".")[0] not in _LIBRARIES and not frame.f_code.co_name.startswith("__torch_"):
-            return package.startswith(_ENGINE)
-    return False
+    """Did this package's code fail, rather than the user's?"""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__) if not is_library(frame)]
+    return bool(frames) and frames[-1].f_globals.get("__name__", "").startswith(_ENGINE)

@@ -1,12 +1,14 @@
 """One batch's way through the callback. `before_batch` prepares the real step, and `after_batch` keeps the books."""
 
 import math
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from hybrid_opt.callback import previews
+from hybrid_opt.callback.containment import Containment
 from hybrid_opt.callback.fast import FastMode
 from hybrid_opt.callback.faults import Faults
 from hybrid_opt.callback.override import UpdateOverride
@@ -17,7 +19,6 @@ from hybrid_opt.callback.state import State
 from hybrid_opt.callback.validation import Validation
 from hybrid_opt.causes.diagnoses import Diagnoses
 from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
-from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
@@ -34,13 +35,15 @@ from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.batches import Kept, sample_count
 from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.runtime.runtime import Runtime
+from hybrid_opt.runtime.weights import Snapshot
 
 # A run that has not stalled by this step will not want its first weights back, so their copy is let go.
 _LATEST_RESTART = 2000
+_DIAGNOSES = "a search for causes"
 
 
 class Driver:
-    """For one set of optimizers. With an `obstacle`, it only watches."""
+    """For one set of optimizers."""
 
     def __init__(
         self,
@@ -49,21 +52,21 @@ class Driver:
         optimizers: Optimizers,
         validation: Validation,
         reporter: Reporter,
-        ranks: Ranks,
-        obstacle: str | None,
+        containment: Containment,
     ) -> None:
         self.state, self.replay, self.reporter, self.validation = state, replay, reporter, validation
         journal = self.journal = state.journal
         state.attach(optimizers)
-        runtime = self.runtime = Runtime(state.runtime, replay, optimizers, ranks, state)
+        runtime = self.runtime = Runtime(state.runtime, replay, optimizers, containment.ranks, state)
         methods = Methods(runtime, state.choice)
         allowance = Allowance(state.budget, journal, state.stalls, state.validation, runtime)
         controller = Controller(state.schedule, journal, state.stalls, allowance, state.steering, runtime, methods)
         self.controller = controller
-        self.override, self.guard = UpdateOverride(runtime), Guard(state.guard, runtime, journal)
+        self.override, self.guard = UpdateOverride(runtime, containment), Guard(state.guard, runtime, journal)
         validation_guard = ValidationGuard(state.validation, validation, runtime, journal, state.budget)
         self.switches = Switches(controller, self.guard, validation_guard, self.override.cancel)
-        self.faults, self._prober = Faults(self.switches, self.override, replay), Prober(controller, state.choice)
+        self.faults = Faults(self.switches, self.override, replay, containment)
+        self._prober = Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
         self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
         self.fast = FastMode(self.switches, self.real_step, self.faults)
@@ -71,28 +74,38 @@ class Driver:
         self._prepared_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
         self._counts_batches = self.has_plan = False
-        validation.begin(runtime, state.validation, journal.automatic)
-        if not validation.active:
-            validation_guard.drop()
+
+    def start(self, obstacle: str | None, is_listening: Callable[[], bool]) -> None:
+        """With an `obstacle`, it only watches."""
+        runtime, journal, self.override.is_listening = self.runtime, self.journal, is_listening
+        self.validation.begin(runtime, self.state.validation, journal.automatic)
+        if not self.validation.active:
+            self.switches.validation.drop()
         self.guard.resume()
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
 
-    def start_epoch(self, length: float, accumulation: int, max_steps: float, epochs_left: float, done: int) -> None:
-        """`done` is the batches of this epoch that came before."""
+    def start_epoch(self, length: float, accumulation: int, done: int) -> tuple[int, float]:
+        """`done` is the batches of this epoch that came before. Returns its first step, and how many it has."""
         state, self._batches_in_epoch, self._counts_batches = self.runtime.state, done, not math.isfinite(length)
         self.runtime.drop_batches()
         state.epoch_length = state.epoch_length if self._counts_batches else length
         state.accumulation = accumulation if self.replay.module.automatic_optimization else state.accumulation
-        steps_an_epoch = state.epoch_length / accumulation
-        steps_left = epochs_left * (math.ceil(steps_an_epoch) if steps_an_epoch < math.inf else math.inf)
-        self.state.budget.planned = min(max_steps, self.journal.step + steps_left - done // accumulation)
-        self.has_plan = True
+        steps, self.has_plan = state.epoch_length / accumulation, True
+        return self.journal.step - done // accumulation, math.ceil(steps) if steps < math.inf else steps
 
     def end_epoch(self, complete: bool) -> None:
         if complete and self._batches_in_epoch and self._counts_batches:
             self.runtime.state.epoch_length = self._batches_in_epoch
-        self.guard.end_epoch(self.unsettled)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether the coming batch is more than a plain step. The same on every rank."""
+        return not self.faults.barred and (self.state.schedule.due or self._wants_batches)
+
+    @property
+    def may_close_window(self) -> bool:
+        return (self.journal.step + 1) % reading_interval(self.journal.step, self.switches.guarding) == 0
 
     def before_batch(self, batch: Any, index: int) -> None:
         if self.runtime.correction:
@@ -105,7 +118,8 @@ class Driver:
         self.faults.backward_calls = 0
         if not self.faults.barred:
             self._preview(batch, index)
-        if not self.faults.barred and (self.state.schedule.due or self._wants_batches):
+        if self.is_busy:
+            self.faults.containment.signals.intercept()
             self._prepare(batch, index)
         elif self.runtime.pool and not self.state.steering.race:
             self.runtime.drop_batches()
@@ -176,7 +190,9 @@ class Driver:
 
     def _diagnose(self) -> None:
         if self.state.findings.due and self.runtime.can_replay and self.runtime.pool:
-            self.reporter.layers(self.journal.step, self._diagnoses.make())
+            layers = self.faults.optional(_DIAGNOSES, self._diagnoses.make)
+            self._diagnoses.close(made=layers is not None)
+            self.reporter.layers(self.journal.step, layers or [])
             self.reporter.causes(self.state)
 
     def _start_trial(self, batch: Any) -> None:
@@ -241,6 +257,8 @@ class Driver:
 
     def _preview(self, batch: Any, index: int) -> None:
         readings, step, ranks = self.state.readings, self.journal.step, self.runtime.ranks
+        if self.journal.monitors and not (self.state.findings.inspected or self.runtime.optimizers.has_lazy_params):
+            self._inspect(Kept(batch, index, 0))
         unseen = not (readings.losses or self.replay.module.automatic_optimization)
         if unseen and (step + 1) % reading_interval(step, self.switches.guarding) == 0:
             self.faults.contained(
@@ -251,8 +269,15 @@ class Driver:
             self.faults.contained(partial(previews.require_squares, self.replay, Kept(batch, index, 0), ranks))
         if (floor_is_due(step) or step == WINDOW) and not ranks.all(not readings.saw_constant):
             readings.saw_constant = False
-            if (floor := previews.measure_floor(self.replay, Kept(batch, index, 0), ranks)) is not None:
+            measure = partial(previews.measure_floor, self.replay, Kept(batch, index, 0), ranks)
+            if (floor := self.faults.optional("a measure of the constant in the loss", measure)) is not None:
                 self.state.stalls.monitor.floor = floor
+
+    def _inspect(self, kept: Kept) -> None:
+        # Only a first batch shows whether several optimizers share one loss.
+        if self.journal.step or len(self.runtime.optimizers.members) == 1:
+            self.state.findings.inspected = True
+            self.faults.optional("an inspection of the first batch", partial(self._diagnoses.inspect, kept))
 
     def after_batch(self, advanced: int, log_interval: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
@@ -289,6 +314,10 @@ class Driver:
             state.stalls.on_window(window, step, present is not None)
             state.schedule.due |= self.journal.automatic and self.journal.work >= state.schedule.next_choice
             self._prober.on_window()
+            if not raced and not self.faults.barred:
+                self.faults.containment.feature("a check of the schedule", self._diagnoses.check_schedules)
+                if step <= WINDOW:
+                    self.faults.optional("a check of the weight decay", self._diagnoses.check_decay)
             if state.steering.race:
                 self.guard.on_window(window, state.floor)
             if present or raced:
@@ -315,7 +344,8 @@ class Driver:
                 self.faults.contained(partial(self.switches.settle, why))
         self.switches.release(why)
 
-    def validating(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def validating(self) -> Iterator[None]:
         """Shows good weights in place of the live ones, if those are worse."""
         self.fast.before_validation()
         state, shown = self.state.validation, self.fast.shown
@@ -324,7 +354,19 @@ class Driver:
         if state.track and not self.switches.validation.has_passed:
             shown = state.validated
         self.validation.validated_step = None if shown else self.journal.step
-        return self.guard.showing(shown)
+        self.validation.holds_still = shown is not None and (shown is state.validated or shown is state.reserve)
+        with self.guard.showing(shown):
+            if self.unsettled:
+                self.guard.watch()
+            yield
+            self.guard.is_overwritten()
+        self.switches.release_if_overwritten()
+
+    @contextmanager
+    def ending_epoch(self) -> Iterator[None]:
+        if self.unsettled:
+            self.guard.watch()
+        yield
 
     def on_validation(self) -> None:
         """At the end of one of the Trainer's own. EarlyStopping must not end a fit in which the control is ahead."""
@@ -337,11 +379,28 @@ class Driver:
                 control.until = self.journal.step
 
     def saving(self) -> AbstractContextManager[None]:
-        """Shows good weights in place of the live ones, if those have not been checked."""
-        state, shown = self.state, self.fast.shown
-        if state.steering.intervention and self.validation.validated_step != self.journal.step:
+        return self.guard.showing(self._checked_weights())
+
+    def leave_checked_weights(self) -> None:
+        self.guard.leave(self._checked_weights())
+
+    def _checked_weights(self) -> Snapshot | None:
+        """To stand in for the live ones, if those have not been checked."""
+        state, moved = self.state, self.override.has_stepped
+        if state.guard.live or self.guard.is_overwritten(keep_watching=True):
+            return None
+        if state.steering.intervention and (moved or self.validation.validated_step != self.journal.step):
             if state.validation.track:
-                shown = None if self.switches.validation.has_passed else state.validation.validated
-            elif self.guard.unchecked:
-                shown = state.guard.good
-        return self.guard.showing(shown)
+                return None if self.switches.validation.has_passed and not moved else state.validation.validated
+            if moved or self.guard.unchecked:
+                return state.guard.good
+        return self.fast.shown
+
+    def give_up(self) -> None:
+        """After a fault of unknown reach, only checked weights can be trusted. Ranks agree on those."""
+        state = self.state
+        self.guard.resume()
+        steered = not state.steering.is_users_own or self.runtime.ranks.count > 1
+        if steered and (good := state.validation.validated or state.guard.good):
+            self.runtime.weights.restore(good)
+            self.journal.note_rollback("The latest steps could not be checked. The last good weights are restored.")

@@ -31,7 +31,7 @@ class FastMode:
         self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
         self.guard = RaceGuard(self.switches)
         self.validation = RaceValidation(self.guard)
-        self.race = Race(own, self.validation)
+        self.race = Race(own, self.validation, self.faults.optional)
 
     @property
     def is_due(self) -> bool:

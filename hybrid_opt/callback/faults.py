@@ -1,16 +1,23 @@
-"""What a failure means for the rest of the fit. Training goes on with the user's optimizer, from good weights."""
+"""What a failed replay means for the rest of the fit. Training goes on with the user's optimizer, from good weights."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from hybrid_opt.callback.metric import GuardNameError
+from hybrid_opt.callback.containment import Containment, described
 from hybrid_opt.callback.override import UpdateOverride
 from hybrid_opt.callback.replay import Replay, raised_by_user, raised_in_replay
 from hybrid_opt.callback.support import SEVERAL_LOSSES, hookless, refusal
 from hybrid_opt.callback.validation import ValidationError
-from hybrid_opt.errors import NonFiniteError, NoSquaresError, PeerError, UnsupportedLossError, is_out_of_memory
+from hybrid_opt.errors import (
+    NonFiniteError,
+    PeerError,
+    PeerStoppedError,
+    UnsupportedLossError,
+    UsageError,
+    is_out_of_memory,
+    origin_of,
+)
 from hybrid_opt.policy.journal import OFF
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.runtime.evaluator import NoLossError
@@ -18,6 +25,7 @@ from hybrid_opt.runtime.evaluator import NoLossError
 T = TypeVar("T")
 
 OWN_COPY = "{} keeps its own copy of the weights, which would undo any other step; use a plain optimizer such as Adam"
+_SPLIT = "the trained parameters lie on several devices"
 _SEVERAL_BACKWARD_CALLS = "training_step calls backward more than once; pass the whole loss as loss_fn"
 
 
@@ -28,13 +36,14 @@ class Faults:
     switches: Switches
     override: UpdateOverride
     replay: Replay
+    containment: Containment
     barred: bool = False
     backward_calls: int = 0
 
     def __post_init__(self) -> None:
         own = self._controller = self.switches.controller
-        self._journal, self._runtime, self._warned = own.journal, own.runtime, set[str]()
-        self._steers = own.journal.automatic or own.journal.mode == "always"
+        self._journal, self._runtime, self._steers = own.journal, own.runtime, own.journal.steers
+        self._warn = self.containment.warn
 
     def take_charge(self, obstacle: str | None) -> bool:
         """Returns whether more than watching is possible."""
@@ -42,7 +51,7 @@ class Faults:
         unhooked = None if obstacle else hookless(optimizers)
         if not (obstacle or unhooked):
             self.override.attach()
-        if cause := obstacle or (self._steers and unhooked):
+        if cause := obstacle or (self._steers and unhooked) or (optimizers.is_split and _SPLIT):
             self.bar(cause)
         return not (self.barred or optimizers.has_lazy_params)
 
@@ -54,6 +63,8 @@ class Faults:
         try:
             with self._runtime.ranks.together():
                 return action()
+        except (UsageError, PeerStoppedError, Warning):
+            raise
         except ValidationError as error:
             self._give_up_validating(error)
         except Exception as error:
@@ -62,6 +73,15 @@ class Faults:
             if replays:
                 self._runtime.take_work()
         return None
+
+    def optional(self, feature: str, action: Callable[[], T]) -> T | None:
+        """Training does not depend on it, so a failure turns only that off, on every rank."""
+
+        def together() -> T:
+            with self._runtime.ranks.together():
+                return action()
+
+        return self.containment.feature(feature, together)
 
     def after_backward(self) -> None:
         self.backward_calls += 1
@@ -81,8 +101,6 @@ class Faults:
         flags = isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded
         skipped, permanent, crowded = (share > 0 for share in runtime.ranks.mean_of(*flags))
         unasked = self._journal.automatic and not (controller.stalls.reason or self.switches.guarding)
-        if isinstance(error, NoSquaresError | GuardNameError):
-            raise error
         if controller.steering.race and not (second_order or skipped):
             self._recover_in_race(error, crowded)
             return
@@ -96,13 +114,15 @@ class Faults:
         if unasked:
             controller.leave_healthy_run_alone()
             self.switches.validation.stop_control()
+            outlook = "No more are made unless training stalls"
+            self._warn(f"A replay of the loss failed: {_cause(error, crowded)}. {outlook}.", error)
         elif permanent or controller.steering.race:
             runtime.second_order, runtime.replayable = False, runtime.replayable and second_order
-            self._fall_back(_cause(error, crowded), "for the rest of this fit")
+            self._fall_back(_cause(error, crowded), "for the rest of this fit", error)
         else:
             controller.stalls.back_off(self._journal, None)
             runtime.state.retry_at = controller.stalls.next_routine = controller.stalls.next_probe
-            self._fall_back(_cause(error, crowded), "for now, and they will be tried again later")
+            self._fall_back(_cause(error, crowded), "for now, and they will be tried again later", error)
 
     def _recover_in_race(self, error: Exception, crowded: bool) -> None:
         """A loss may refuse the weights that too high a rate has led to. That only loses the trial."""
@@ -110,8 +130,10 @@ class Faults:
         assert race is not None
         if schedule.trial and schedule.trial.shadow.total and not crowded:
             race.lost[schedule.trial.key], name = self._journal.step - race.start, schedule.trial.challenger.method
-            self._journal.note("back_off", f"A trial of {self._journal.label(name)} steps ended with {error!r}.")
+            reason = f"A trial of {self._journal.label(name)} steps ended with {described(error)}, and is lost."
+            self._journal.note("back_off", reason)
             schedule.trial = None
+            self._warn(reason, error)
         else:
             self._runtime.drop_batches(crowded)
             self.step_aside(f"a replay of the loss failed: {_cause(error, crowded)}")
@@ -124,9 +146,9 @@ class Faults:
             )
             self._journal.note("fallback", reason)
             self.switches.step_aside()
-            self._warn(reason, "fast")
+            self._warn(reason)
 
-    def _fall_back(self, cause: str, outlook: str) -> None:
+    def _fall_back(self, cause: str, outlook: str, error: Exception | None = None) -> None:
         if not self._runtime.can_replay:
             self.step_aside(f"the loss cannot be replayed: {cause}")
         lost = "Newton-type steps" if self._runtime.can_replay else "replays"
@@ -138,7 +160,7 @@ class Faults:
         if (present := self._controller.steering.intervention) and present.newton_type:
             self._runtime.drop_batches()
             self.contained(lambda: self.switches.hand_back("a step failed"))
-        self._warn(reason, "replay")
+        self._warn(reason, error)
 
     def retire(self, method: str, failure: Exception | None) -> None:
         name = self._journal.label(method)
@@ -151,7 +173,7 @@ class Faults:
             self.switches.step_aside()
         else:
             self.switches.start_over("a step failed", rolls_back=True)
-        self._warn(reason, method)
+        self._warn(reason)
 
     def _give_up_validating(self, error: ValidationError) -> None:
         good = self.switches.validation.state.validated
@@ -172,12 +194,7 @@ class Faults:
         self.switches.release("no method can go on")
         self.override.arm(1.0, None, self._controller.steering.incumbent)
         if self._steers:
-            self._warn(reason, "replay")
-
-    def _warn(self, reason: str, topic: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)
+            self._warn(reason)
 
 
 def _cause(error: Exception, crowded: bool) -> str:
@@ -187,4 +204,4 @@ def _cause(error: Exception, crowded: bool) -> str:
         return repr(error)
     if raised_in_replay(error):
         return f"{error!r}; if training_step cannot be replayed, pass loss_fn"
-    return f"{error!r}, in HybridOptimization's own code and not in training_step"
+    return f"{error!r}, in HybridOptimization's own code, {origin_of(error)}, and not in training_step"

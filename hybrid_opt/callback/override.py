@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hybrid_opt.curvature.vectors import as_real
+from hybrid_opt.callback.containment import Containment
+from hybrid_opt.curvature.vectors import as_real, stacked
 from hybrid_opt.methods.method import Arm, FirstOrder
 from hybrid_opt.runtime import audit
-from hybrid_opt.runtime.optimizers import Group, ascends, has_stock_step, is_stock
+from hybrid_opt.runtime.optimizers import Group, ascends, differentiates, has_stock_step, is_stock
 from hybrid_opt.runtime.runtime import Runtime
 
 
@@ -52,6 +53,8 @@ class Outcome:
     uneven: bool = False
     # Whether the user's code changed the weights between this step and the one before.
     moved: bool = False
+    # Whether an optimizer of the user's own kind got gradients with a graph, which no write to the weights may precede.
+    differentiates: bool = False
 
 
 class UpdateOverride:
@@ -61,7 +64,10 @@ class UpdateOverride:
     Until a step of the user's own kind has been observed, it runs at its real rate, to show what it leaves out.
     """
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, containment: Containment) -> None:
+        self._containment, self._holds_signals = containment, False
+        # Whether the steps are those of the fit, and not of a finder inside it.
+        self.is_listening: Callable[[], bool] = lambda: True
         optimizers = self._optimizers = runtime.optimizers
         self._runtime, self._ranks, self._state = runtime, runtime.ranks, runtime.state
         # The optimizer's own rate as an arm, whether a race is on, and whether to look at what follows this step.
@@ -84,13 +90,19 @@ class UpdateOverride:
 
     def attach(self) -> None:
         for member in self._optimizers.members:
-            self._handles += [member.register_step_pre_hook(self._before), member.register_step_post_hook(self._after)]
+            self._handles += [member.register_step_pre_hook(self._enter), member.register_step_post_hook(self._leave)]
 
     def remove(self) -> None:
         self.cancel()
-        self._restore_rates()
         for handle in self._handles:
             handle.remove()
+        self._unwind()
+        self._release_signals()
+
+    @property
+    def has_stepped(self) -> bool:
+        """Whether the weights have moved since the books were last kept."""
+        return any(self._steps.values())
 
     def propose(self, targets: dict[Tensor, Tensor], decays: bool) -> None:
         self.cancel()
@@ -112,6 +124,8 @@ class UpdateOverride:
         self.pending, self._norms = None, {}
 
     def collect(self) -> Outcome:
+        self._unwind()
+        self._release_signals()
         outcome, self._outcome = self._outcome, Outcome()
         counts = sorted(self._steps.values()) or [0]
         outcome.rounds, outcome.uneven = counts[0], counts[0] != counts[-1]
@@ -120,6 +134,38 @@ class UpdateOverride:
             self._judge(outcome)
         self._origins = {}
         return outcome
+
+    def _enter(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
+        return self._contained(self._before, optimizer, args, kwargs) if self.is_listening() else None
+
+    def _leave(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+        if self._depth:
+            self._contained(self._after, optimizer)
+
+    def _contained(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        """After a fault, the optimizer's step is its own."""
+        result = self._containment.in_step(action, *arguments)
+        if self._containment.fault:
+            self.cancel()
+            self._unwind()
+            self._method, self.scale = None, 1.0
+        return result
+
+    def _unwind(self) -> None:
+        """A step that has raised never reaches its second hook."""
+        self._depth = 0
+        self._restore()
+
+    def _restore(self) -> None:
+        self._restore_rates()
+        hidden, self._hidden = self._hidden, {}
+        for param, gradient in hidden.items():
+            param.grad = gradient
+
+    def _release_signals(self) -> None:
+        if self._holds_signals:
+            self._holds_signals = False
+            self._containment.signals.release()
 
     def _before(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         # A subclass that calls super().step fires the hooks twice.
@@ -139,13 +185,23 @@ class UpdateOverride:
 
         def wrapped() -> Any:
             self._restore_rates()
-            loss = closure()
-            self._prepare(optimizer, first=next(calls) == 0)
+            try:
+                loss = closure()
+            except BaseException:
+                self._unwind()
+                raise
+            self._contained(self._prepare, optimizer, next(calls) == 0)
             return loss
 
         return wrapped
 
     def _prepare(self, optimizer: Optimizer, first: bool) -> None:
+        # Until the books are kept, a checkpoint would hold a step that is half taken.
+        self._containment.signals.holds += not self._holds_signals
+        self._holds_signals = True
+        if (self.pending or self._method) and differentiates(optimizer):
+            self._outcome.differentiates, self._method = True, None
+            self.cancel()
         if (norms := self._norms.pop(optimizer, None)) is not None:
             self._outcome.moved |= not self._ranks.all(torch.equal(norms, _norms(optimizer)))
         if not (self.pending or self._method):
@@ -167,7 +223,7 @@ class UpdateOverride:
             self._starts = _copies(list(self._stepped(optimizer).values()))
 
     def _write_first(self, optimizer: Optimizer) -> None:
-        own = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+        own = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad and p.numel()]
         if self.pending:
             own = [param for param in own if param in self.pending.targets]
             self._origins |= _copies(own)
@@ -183,7 +239,7 @@ class UpdateOverride:
     def _observes(self, optimizer: Optimizer) -> bool:
         return not (self._state.observed or has_stock_step(optimizer))
 
-    def _after(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+    def _after(self, optimizer: Optimizer) -> None:
         self._depth -= 1
         if self._depth:
             return
@@ -194,10 +250,7 @@ class UpdateOverride:
             self._norms[optimizer] = _norms(optimizer)
 
     def _finish(self, optimizer: Optimizer) -> None:
-        self._restore_rates()
-        hidden, self._hidden = self._hidden, {}
-        for param, gradient in hidden.items():
-            param.grad = gradient
+        self._restore()
         written, self._written = self._written, {}
         observed = self._observes(optimizer)
         test, cause = (audit.held_still, audit.MASKED_STEP) if observed else (audit.displaced, audit.PROJECTED)
@@ -233,7 +286,7 @@ class UpdateOverride:
         """A projection has been respected already. Anything else undoes the step."""
         flags, self._flags = self._flags, []
         self._state.observed |= any(cause == audit.MASKED_STEP for _, cause, _ in flags)
-        raised = self._ranks.mean(torch.stack([flag for _, _, flag in flags]).float()).tolist()
+        raised = self._ranks.mean(stacked([flag for _, _, flag in flags]).float()).tolist()
         found = [(param, cause) for (param, cause, _), share in zip(flags, raised, strict=True) if share]
         outcome.objections |= dict(found)
         if any(cause != audit.PROJECTED for _, cause in found):
@@ -254,7 +307,7 @@ class UpdateOverride:
         if (overflow := getattr(optimizer, "found_inf", None)) is not None and overflow:
             return []
         (method, arm), stepped = self._method, self._stepped(optimizer)
-        found = {position: param.grad for position, param in stepped.items() if param.grad is not None}
+        found = {position: param.grad.detach() for position, param in stepped.items() if param.grad is not None}
         try:
             method.update(arm, found if loss_scale is None else {i: part / loss_scale for i, part in found.items()})
         except Exception as error:
@@ -278,9 +331,7 @@ class UpdateOverride:
 def _norms(optimizer: Optimizer) -> Tensor:
     """Any projection changes them."""
     params = [as_real(p.detach()) for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
-    return (
-        torch.stack([p.norm().float().to(params[0].device) for p in params]).nan_to_num() if params else torch.zeros(0)
-    )
+    return stacked([p.norm().float() for p in params]).nan_to_num() if params else torch.zeros(0)
 
 
 def _writes_first(optimizer: Optimizer) -> bool:

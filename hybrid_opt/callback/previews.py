@@ -1,7 +1,6 @@
 """Single replays of the coming batch, for what the Trainer's hooks do not show."""
 
 import math
-from contextlib import suppress
 
 from hybrid_opt.callback.readings import Readings
 from hybrid_opt.callback.replay import Replay
@@ -30,11 +29,10 @@ def require_squares(replay: Replay, kept: Kept, ranks: Ranks) -> None:
 
 
 def measure_floor(replay: Replay, kept: Kept, ranks: Ranks) -> float | None:
-    """The loss's constant part. Training may be healthy, so a failure is not worth a warning."""
+    """The loss's constant part."""
     found = math.nan
-    with suppress(Exception):
-        if not replay.may_consume:
-            with replay.session([]) as evaluate, usual_kernels():
-                found = constant_in(lambda: evaluate(kept))
+    if not replay.may_consume:
+        with replay.session([]) as evaluate, usual_kernels():
+            found = constant_in(lambda: evaluate(kept))
     (found,) = ranks.mean_of(found)
     return found if math.isfinite(found) else None

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.vectors import stacked
 from hybrid_opt.policy.monitor import WINDOW, Window
 from hybrid_opt.runtime.optimizers import Optimizers
 
@@ -51,15 +53,21 @@ class Readings:
         """`loss` must be detached."""
         self.losses.append(loss if isinstance(factor, float | int) and factor == 1 else loss * factor)
 
-    def note_gradients(self, params: list[Tensor], scale: Tensor | float, for_policy: bool, shards: Ranks) -> None:
-        """`shards` joins the ranks' parts of a sharded gradient."""
-        gradients = [_local(param.grad) for param in params if param.grad is not None]
+    def note_gradients(
+        self, params: list[Tensor], scale: Tensor | float, for_policy: bool, shards: Ranks, plain_shards: bool
+    ) -> None:
+        """`shards` joins the ranks' parts of a sharded gradient. With `plain_shards`, a plain tensor is one such."""
+        whole = [param.grad.detach() for param in params if param.grad is not None and param.numel()]
+        gradients = list(map(_local, whole))
         if not gradients and shards.count == 1:
             self.unread, self.logged_norm = {}, math.nan
             return
-        norms = torch.stack(torch._foreach_norm(gradients) if gradients else [params[0].new_zeros(())])
+        norms = stacked(torch._foreach_norm(gradients) if gradients else [params[0].new_zeros(())])
         norms = norms.to(torch.promote_types(norms.dtype, torch.float32))
-        total = (shards.count * shards.mean(norms.square().sum())).sqrt() if shards.count > 1 else norms.norm()
+        total = norms.norm()
+        if shards.count > 1:
+            parts = [shards.count if plain_shards else _parts(gradient) for gradient in whole] or [1]
+            total = shards.mean((norms.square() * norms.new_tensor(parts)).sum()).sqrt()
         self.unread["logged_norm"] = total / scale
         if for_policy:
             self.unread["gradient_norm"] = self.unread["logged_norm"]
@@ -73,8 +81,7 @@ class Readings:
         summary = Window.summarize(losses, self.last_loss) if losses else (math.nan, math.nan, False)
         count = 1 if self.closed is None else max(round((step - self.closed) / WINDOW), 1)
         self.last_loss, self.closed = losses[-1] if losses else None, step
-        rates = (1.0 if group.get("lr") is None else float(group["lr"]) for group in optimizers.groups)
-        figures = self.gradient_norm, max(rates, default=1.0), self.gradient_balance
+        figures = self.gradient_norm, max(optimizers.read_rates(), default=1.0), self.gradient_balance
         loss, variance, smooth, norm, rate, balance, opening = ranks.mean_of(*summary, *figures, [*losses, math.nan][0])
         return Window(loss, variance / ranks.count, smooth == 1, norm, rate, balance, count, opening)
 
@@ -92,4 +99,19 @@ class Readings:
 def _local(gradient: Tensor) -> Tensor:
     if gradient.is_sparse:
         return gradient.coalesce().values()
-    return gradient.to_local() if hasattr(gradient, "to_local") else gradient
+    if not hasattr(gradient, "to_local"):
+        return gradient
+    spread: Any = gradient
+    if any(placement.is_partial() for placement in spread.placements):
+        from torch.distributed.tensor import Replicate
+
+        spread = spread.redistribute(placements=[Replicate() if p.is_partial() else p for p in spread.placements])
+    return spread.to_local()
+
+
+def _parts(gradient: Any) -> int:
+    """Into how many it is cut. The other ranks hold copies of those."""
+    if not hasattr(gradient, "placements"):
+        return 1
+    cuts = zip(gradient.device_mesh.shape, gradient.placements, strict=True)
+    return math.prod(size for size, placement in cuts if not (placement.is_replicate() or placement.is_partial()))

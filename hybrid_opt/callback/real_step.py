@@ -33,7 +33,7 @@ class RealStep:
     def __post_init__(self) -> None:
         own = self._controller = self.switches.controller
         self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
-        self.steers = own.journal.automatic or own.journal.mode == "always"
+        self.steers = own.journal.steers
         # Of the step that is under way: what it has cost, and whether the method found nothing more to do.
         self._work, self._exhausted = 0.0, False
         # Whose step the latest one was.
@@ -102,6 +102,10 @@ class RealStep:
         method, present = arm.method if outcome.replaced else OPTIMIZER, self._steering.intervention
         if runtime.correction and not (present and present.newton_type):
             runtime.correction.stepped(steps, arm.method, arm.terms.added)
+        if outcome.differentiates:
+            self.faults.bar(
+                f"{runtime.optimizers.name} differentiates its gradient, so the weights must stay as they were"
+            )
         if not steps:
             return None
         self._journal.count_steps(steps, method, outcome.replaced and isinstance(self._method, NewtonType))

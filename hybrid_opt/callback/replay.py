@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any, NoReturn
 
@@ -11,13 +11,14 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from hybrid_opt.curvature.kernels import twice_differentiable
+from hybrid_opt.callback.muting import ignore
+from hybrid_opt.curvature.kernels import twice_differentiable, without_reentry
 from hybrid_opt.curvature.trace import BACKWARD_CALLS
 from hybrid_opt.errors import is_deliberate, is_ours
 from hybrid_opt.runtime.audit import emptied
 from hybrid_opt.runtime.batches import Kept, copy_batch
 from hybrid_opt.runtime.evaluator import Evaluate
-from hybrid_opt.runtime.isolation import isolated, stateful_objects
+from hybrid_opt.runtime.isolation import isolated, stateful_objects, with_attributes
 
 LossFunction = Callable[[Any, Any], Tensor]
 
@@ -35,8 +36,12 @@ def raised_in_replay(error: BaseException) -> bool:
 
 
 class Replay:
-    def __init__(self, module: LightningModule, loss_fn: LossFunction | None) -> None:
-        self.module, self.loss_fn = module, loss_fn
+    """If it is `strict`, an error that `training_step` raises on purpose is the user's, even at a trial point."""
+
+    def __init__(self, module: LightningModule, loss_fn: LossFunction | None, strict: bool = False) -> None:
+        self.module, self.loss_fn, self._strict = module, loss_fn, strict
+        with self.real_precision():
+            self._dtype = torch.get_default_dtype()
         arguments = inspect.signature(module.training_step).parameters.values()
         self._takes_index = len(arguments) > 1 or any(a.kind is a.VAR_POSITIONAL for a in arguments)
 
@@ -55,6 +60,10 @@ class Replay:
     def accumulates(self) -> bool:
         """Whether the Trainer will take another batch before it steps."""
         return self.module.automatic_optimization and self.module.trainer.fit_loop._should_accumulate()
+
+    def real_precision(self) -> AbstractContextManager[Any]:
+        """Inside a session, for passes that need no second derivative."""
+        return self.module.trainer.precision_plugin.train_step_context()
 
     def clip(self, gradients: list[Tensor]) -> None:
         """In place, as the Trainer would."""
@@ -76,18 +85,20 @@ class Replay:
             # They would change every Hessian product too.
             stack.enter_context(emptied([param._backward_hooks for param in module.parameters()]))
             stack.enter_context(_local_batch_norm(module))
+            stack.enter_context(without_reentry())
             reset = stack.enter_context(isolated(module, module.device, moving))
             stack.enter_context(twice_differentiable(module.device))
 
             def evaluate(kept: Kept) -> Tensor | None:
                 watch, batch = reset(kept.seed), copy_batch(kept.batch)
                 try:
-                    with watch:
+                    with watch, _default_dtype(self._dtype):
                         return self._loss(batch, kept.index)
                 except Exception as error:
                     if not is_ours(error):
                         # Anything else may be the replay's doing. If it is not, the real step will raise it too.
-                        error.add_note(_FROM_USER if self.loss_fn or is_deliberate(error) else _IN_REPLAY)
+                        theirs = self.loss_fn or (self._strict and is_deliberate(error))
+                        error.add_note(_FROM_USER if theirs else _IN_REPLAY)
                     raise
 
             yield evaluate
@@ -123,10 +134,6 @@ def _stop(loss: Tensor, *args: Any, **kwargs: Any) -> NoReturn:
     raise _ReachedBackward(loss)
 
 
-def _ignore(*args: Any, **kwargs: Any) -> None:
-    pass
-
-
 class _StopAtBackward(TorchFunctionMode):
     """Catches a plain `loss.backward()`, after which the replay would take a real step."""
 
@@ -139,7 +146,7 @@ class _StopAtBackward(TorchFunctionMode):
 class _Inert:
     """An optimizer or a scheduler that can be read but does not step."""
 
-    zero_grad = staticmethod(_ignore)
+    zero_grad = staticmethod(ignore)
 
     def __init__(self, real: Any) -> None:
         self._real = real
@@ -160,6 +167,16 @@ def _inert(getter: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @contextmanager
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+@contextmanager
 def _local_batch_norm(model: nn.Module) -> Iterator[None]:
     """SyncBatchNorm has no second derivative, and its exchanges would hang if one rank failed."""
     layers = [part for part in model.modules() if isinstance(part, nn.SyncBatchNorm) and "forward" not in vars(part)]
@@ -174,17 +191,11 @@ def _local_batch_norm(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def shadowed(module: LightningModule, *silenced: str) -> Iterator[None]:
-    """Nothing is printed, and no optimizer or scheduler steps."""
-    stand_ins = dict.fromkeys(("print", *silenced), _ignore) | {
+    """Nothing is printed or saved, and no optimizer or scheduler steps."""
+    stand_ins = dict.fromkeys(("print", *silenced), ignore) | {
         "manual_backward": _stop,
         "optimizers": _inert(module.optimizers),
         "lr_schedulers": _inert(module.lr_schedulers),
     }
-    own = {name: vars(module)[name] for name in stand_ins if name in vars(module)}
-    vars(module).update(stand_ins)
-    try:
+    with with_attributes(module, **stand_ins), with_attributes(module.trainer, save_checkpoint=ignore):
         yield
-    finally:
-        for name in stand_ins:
-            del vars(module)[name]
-        vars(module).update(own)

@@ -7,7 +7,7 @@ a key, raise `FORMAT` and add a migration. Each method lists the keys of its own
 from typing import Any
 
 from hybrid_opt.callback.readings import Readings
-from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.cause import Cause
 from hybrid_opt.causes.findings import Findings, Suspicion
 from hybrid_opt.formats import Schema
 from hybrid_opt.methods.method import Arm, Terms
@@ -54,20 +54,21 @@ _KEYS: dict[type, str] = {
         first_loss controlled""",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
-    GuardState: "good next_check kept_at rollbacks level latest spread mean steps live",
+    GuardState: "good next_check kept_at rollbacks level latest spread mean steps live overwritten",
     ValidationState: "history track validated reserve reserve_value control cost overfits metric with_callbacks",
     History: "worst values",
     Track: "first best latest loss checked passed first_work work",
     Control: "arm start value until handback stoppers",
     Snapshot: "params statistics optimizer buffers",
-    RuntimeState: """generator positions exempt objections observed epoch_length grouped accumulation retry_at problem
-        prices first annealing""",
+    RuntimeState: """generator positions layer_buffers exempt objections observed epoch_length grouped accumulation
+        retry_at problem prices first annealing""",
     Annealing: "unit shares",
     Problem: "exact residual_passes",
     Prices: "forward update samples surcharge graph_batches probes corrections",
     FirstWeights: "weights positions whole",
-    Findings: "due suspicions rests unexplained learnt never_moved opening peak rate",
-    Suspicion: "cause loss until",
+    Findings: """due suspicions rests unexplained learnt never_moved opening peak rate peak_rate schedule inspected
+        doubts tested_rate unheld ruled_out level""",
+    Suspicion: "cause loss until recovery",
     Cause: "name where evidence advice",
     Readings: "losses last_loss gradient_norm gradient_balance logged_norm closed saw_constant",
 }

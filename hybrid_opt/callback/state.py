@@ -107,6 +107,14 @@ class State:
         stalls.restart(stalls.loss)
         stalls.monitor.peak_learning_rate, stalls.wait, stalls.next_probe = 0.0, 0, self.journal.step
 
+    def forget_weights(self) -> None:
+        """All copies of them, once nothing guards them any longer."""
+        self.guard, self.validation, self.findings.due = (
+            GuardState(),
+            ValidationState(metric=self.validation.metric),
+            None,
+        )
+
     def _forget_methods(self) -> None:
         if self.steering.intervention:
             self.steering.hand_back(self.journal, "the callback's arguments have changed", self.floor)

@@ -5,6 +5,7 @@ import inspect
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from hybrid_opt.errors import UsageError
 from hybrid_opt.runtime.optimizers import Optimizers, ascends
 from hybrid_opt.solver.optimizer import SigmaSVD
 
@@ -15,12 +16,17 @@ _XLA = ("XLAStrategy", "SingleDeviceXLAStrategy")
 SEVERAL_LOSSES = "several optimizers with several losses, as in a GAN, have no one loss to minimize"
 
 
-def refusal(obstacle: str) -> ValueError:
-    return ValueError(f'HybridOptimization cannot take steps here: {obstacle}. With mode="monitor" it only watches.')
+def refusal(obstacle: str) -> UsageError:
+    return UsageError(f'HybridOptimization cannot take steps here: {obstacle}. With mode="monitor" it only watches.')
 
 
 def is_sharded(trainer: Trainer) -> bool:
     return any(cls.__name__ in _SHARDED for cls in type(trainer.strategy).__mro__)
+
+
+def holds_plain_shards(trainer: Trainer) -> bool:
+    """Under the other sharded strategy, a shard is a DTensor and a plain tensor is whole."""
+    return not any(cls.__name__ == "ModelParallelStrategy" for cls in type(trainer.strategy).__mro__)
 
 
 def trainer_obstacle(trainer: Trainer, module: LightningModule) -> str | None:

@@ -1,22 +1,25 @@
 """An extra pass of the Trainer's own validation loop, which no logger, checkpoint or progress bar hears of."""
 
 import copy
-import importlib
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from hybrid_opt.callback.metric import Metric, choose_metric, watchers
+from hybrid_opt.callback.metric import Metric, UnknownDirectionError, choose_metric, plateau_schedulers, watchers
+from hybrid_opt.callback.muting import muted_callbacks, muted_logger
 from hybrid_opt.callback.replay import shadowed
+from hybrid_opt.errors import PeerStoppedError, UsageError
 from hybrid_opt.policy.validation_guard import ValidationState
 from hybrid_opt.runtime.batches import sample_count
-from hybrid_opt.runtime.isolation import isolated
+from hybrid_opt.runtime.isolation import isolated, with_attributes
 from hybrid_opt.runtime.runtime import Runtime
+
+# What a validation has logged: each number, and whether torchmetrics says that it should rise.
+Logged = dict[str, tuple[float, bool | None]]
 
 
 class ValidationError(Exception):
@@ -24,20 +27,21 @@ class ValidationError(Exception):
 
 
 class Validation:
-    """`guard` is the argument of `own`, the callback."""
+    """`guard` is the argument of `own`, the callback. `ask` puts a question to the user."""
 
-    def __init__(self, trainer: Any, own: Any, guard: str | None) -> None:
-        self.trainer, self._own, self._guard = trainer, own, guard
-        self.active = self.is_running = False
-        # The step at which the Trainer last validated the live weights.
+    def __init__(self, trainer: Any, own: Any, guard: str | None, ask: Callable[[str], None]) -> None:
+        self.trainer, self._own, self._guard, self._ask = trainer, own, guard, ask
+        self.active = False
+        # The step at which the Trainer last validated the live weights, and whether it is being shown earlier ones.
         self.validated_step: int | None = None
+        self.holds_still = False
         self._loop: Any = None
-        # The metric in the Trainer's own validation, before any extra one has run.
+        # The metric in the Trainer's own validation, before any extra one has run, and the names that it logged.
         self._seen: Metric | None = None
-        # `lightning.pytorch` or `pytorch_lightning`, whichever this Trainer is from.
-        self._package = type(trainer.fit_loop).__module__.partition(".loops")[0]
-        # The samples in each batch of the latest pass.
+        self._real_names: set[str] | None = None
+        # Of the latest extra pass: the samples in each batch, and what it logged.
         self._sizes: list[int] = []
+        self._logged: Logged = {}
 
     def begin(self, runtime: Runtime, state: ValidationState, wanted: bool) -> None:
         self._runtime, self._state = runtime, state
@@ -45,7 +49,7 @@ class Validation:
         if state.metric and self._guard not in ("auto", state.metric[0]):
             state.metric = None
         if wanted and self._guard not in (None, "auto") and not self.active:
-            raise ValueError(
+            raise UsageError(
                 f"HybridOptimization(guard={self._guard!r}) needs a fit that validates. Add a validation_step and "
                 'validation data, or pass guard="auto".'
             )
@@ -56,27 +60,46 @@ class Validation:
 
     def measure(self) -> float:
         """Signed, so that lower is better. NaN unless every rank logs something that could be protected."""
-        assert self._guard is not None
         logged, state, ranks = self._counted(), self._state, self._runtime.ranks
         if state.metric is None:
-            watched = {getattr(one, "monitor", None) for one in self.trainer.callbacks} | {self._guard}
-            if not ranks.all(bool(logged) and bool(not watched - {None, "auto"} or watched & logged.keys())):
+            if not ranks.all(not self._lacks_some(logged)):
                 state.with_callbacks, alone = True, logged
                 state.with_callbacks = not ranks.all((logged := self._counted()).keys() == alone.keys())
-            metric = choose_metric(self._guard, self.trainer, logged)
+            try:
+                metric = self._choose(logged, self._ask)
+            except UnknownDirectionError as error:
+                raise ValidationError(str(error)) from error
             state.metric = (metric.name, metric.sign) if ranks.all(metric is not None) and metric else None
-        if self.metric is None:
+        if (metric := self.metric) is None:
             self.active = False
             return math.nan
-        (value,) = ranks.mean_of(self.metric.sign * logged.get(self.metric.name, math.nan))
+        (value,) = ranks.mean_of(metric.sign * logged.get(metric.name, [math.nan])[0])
         return math.inf if math.isnan(value) else value
 
-    def real_value(self) -> float:
-        """Of the Trainer's own validation, as it ends. Its `callback_metrics` holds those of training too."""
+    def _lacks_some(self, logged: Logged) -> bool:
+        """Whether the metric may be one that a callback logs, and not the module."""
+        trainer = self.trainer
+        wanted = {getattr(one, "monitor", None) for one in trainer.callbacks} | {self._guard}
+        wanted -= {None, "auto", "step", "epoch", *(one.meta.name for one in trainer.fit_loop._results.values())}
+        if self._real_names is not None and self._real_names <= logged.keys():
+            return False
+        return not logged or bool(wanted and not wanted & logged.keys())
+
+    def _choose(self, logged: Logged, ask: Callable[[str], None]) -> Metric | None:
         assert self._guard is not None
-        logged = self.trainer._results.metrics(on_step=False)["callback"]
-        metric = self._seen = self.metric or choose_metric(self._guard, self.trainer, logged)
-        own = metric.sign * float(logged[metric.name]) if metric and metric.name in logged else math.nan
+        return choose_metric(self._guard, self.trainer, {name: rises for name, (_, rises) in logged.items()}, ask)
+
+    def real_value(self) -> float:
+        """Of the Trainer's own validation, as it ends. The user is asked nothing until the answer matters."""
+        logged = _read(self.trainer._results)
+        self._real_names = set(logged)
+        with suppress(UnknownDirectionError):
+            self._seen = self.metric or self._choose(logged, lambda question: None)
+        for name, scheduler in plateau_schedulers(self.trainer) if self.holds_still else ():
+            # Weights that are held still say nothing of the rate, so this validation is not to count.
+            scheduler.num_bad_epochs = max(scheduler.num_bad_epochs - (name in logged or name is None), -1)
+        metric = self._seen
+        own = metric.sign * logged[metric.name][0] if metric and metric.name in logged else math.nan
         return self._runtime.ranks.mean_of(own)[0]
 
     def describe(self, before: float, after: float) -> dict[str, Any]:
@@ -89,43 +112,55 @@ class Validation:
 
     @property
     def impatient(self) -> bool:
-        return any(2 * one.wait_count >= one.patience for one in self.trainer.early_stopping_callbacks)
+        """Once the end has been asked for, as before `min_epochs`, there is nothing left to prevent."""
+        stoppers = () if self.trainer.should_stop else self.trainer.early_stopping_callbacks
+        return any(2 * one.wait_count >= one.patience for one in stoppers)
 
     def stoppers(self) -> list[tuple[float, int]]:
-        return [(float(one.best_score), one.wait_count) for one in self.trainer.early_stopping_callbacks]
+        """Of EarlyStopping and then ReduceLROnPlateau: the best value, and the validations since."""
+        found = [(float(one.best_score), one.wait_count) for one in self.trainer.early_stopping_callbacks]
+        return found + [(float(one.best), one.num_bad_epochs) for _, one in plateau_schedulers(self.trainer)]
 
     def restore_stoppers(self, saved: list[tuple[float, int]]) -> None:
-        for stopper, (score, count) in zip(self.trainer.early_stopping_callbacks, saved, strict=False):
+        stoppers = self.trainer.early_stopping_callbacks
+        for stopper, (score, count) in zip(stoppers, saved, strict=False):
             stopper.best_score, stopper.wait_count = torch.tensor(score), count
+        for (_, scheduler), found in zip(plateau_schedulers(self.trainer), saved[len(stoppers) :], strict=False):
+            scheduler.best, scheduler.num_bad_epochs = found
 
-    def _counted(self) -> dict[str, float]:
-        self.is_running = True
+    def _counted(self) -> Logged:
+        self._sizes, self._logged = [], {}
         try:
             with self._runtime.ranks.together():
-                logged = self._run(self._state.with_callbacks)
+                self._run(self._state.with_callbacks)
+        except PeerStoppedError:
+            raise
         except Exception as error:
             raise ValidationError(repr(error)) from error
-        finally:
-            self.is_running = False
         self._runtime.spend(self._runtime.state.prices.validation(self._sizes))
-        return logged
+        return self._logged
 
-    def _run(self, with_callbacks: bool) -> dict[str, float]:
-        """What it logs. The user's own callbacks take part only if that is asked for."""
-        trainer, module = self.trainer, self.trainer.lightning_module
-        connector, loop = type(trainer._logger_connector)(trainer), self._fresh_loop()
-        quiet = importlib.import_module(f"{self._package}.loggers.logger").DummyLogger()
-        self._sizes = []
+    def _run(self, with_callbacks: bool) -> None:
+        """The Trainer reads as it would in a real one. The user's own callbacks take part only if that is asked for."""
+        trainer, module, loop = self.trainer, self.trainer.lightning_module, self._fresh_loop()
+        connector = type(trainer._logger_connector)(trainer)
+        for name in ("_callback_metrics", "_logged_metrics", "_progress_bar_metrics"):
+            getattr(connector, name).update(getattr(trainer._logger_connector, name))
+        own = {"_loggers": list(map(muted_logger, trainer.loggers)), "_logger_connector": connector}
+        own |= {"should_stop": False, "_last_val_time": vars(trainer).get("_last_val_time")}
+        listeners = {
+            "on_validation_batch_start": lambda *args, **kwargs: self._sizes.append(sample_count(args[2])),
+            "on_validation_end": lambda *args: self._logged.update(_read(loop._results)),
+        }
+        heard = self._users_callbacks() if with_callbacks else []
         with ExitStack() as stack:
             # Lightning's advice on the loader is for the real validation to give.
             stack.enter_context(warnings.catch_warnings(action="ignore"))
-            stack.enter_context(_swapped(trainer.fit_loop.epoch_loop, val_loop=loop))
-            stack.enter_context(_swapped(trainer.state, stage=trainer.state.stage))
-            callbacks = [self._counter(), *(self._users_callbacks() if with_callbacks else [])]
-            stack.enter_context(_swapped(trainer, callbacks=callbacks, _loggers=[quiet], _logger_connector=connector))
-            stack.enter_context(
-                _swapped(trainer, should_stop=False, _last_val_time=vars(trainer).get("_last_val_time"))
-            )
+            stack.enter_context(with_attributes(trainer.fit_loop.epoch_loop, val_loop=loop))
+            stack.enter_context(with_attributes(trainer.state, stage=trainer.state.stage))
+            stack.enter_context(with_attributes(trainer, **own))
+            stack.enter_context(muted_callbacks(one for one in trainer.callbacks if not _is_among(one, heard)))
+            stack.enter_context(with_attributes(self._own, **listeners))
             stack.enter_context(shadowed(module))
             trained = [param for param in module.parameters() if param.requires_grad]
             reset = stack.enter_context(isolated(module, module.device, trained))
@@ -135,7 +170,6 @@ class Validation:
                 if not loop.skip and any(isinstance(loader, Iterator) for loader in loop._combined_loader.flattened):
                     raise TypeError("the validation data is an iterator, which one pass would use up")
                 loop.run()
-            return scalars(connector.callback_metrics)
 
     def _fresh_loop(self) -> Any:
         real = self.trainer.fit_loop.epoch_loop.val_loop
@@ -152,27 +186,23 @@ class Validation:
 
     def _users_callbacks(self) -> list[Any]:
         trainer = self.trainer
-        left_out = [self._own, trainer.progress_bar_callback, *watchers(trainer)]
-        theirs = [one for one in trainer.callbacks if not type(one).__module__.startswith(self._package)]
-        return [one for one in theirs if all(one is not other for other in left_out)]
-
-    def _counter(self) -> Any:
-        counter = importlib.import_module(self._package).Callback()
-        counter.on_validation_batch_start = lambda *args, **kwargs: self._sizes.append(sample_count(args[2]))
-        return counter
+        # `lightning.pytorch` or `pytorch_lightning`, whichever this Trainer is from.
+        package = type(trainer.fit_loop).__module__.partition(".loops")[0]
+        theirs = [one for one in trainer.callbacks if not type(one).__module__.startswith(package)]
+        return [
+            one for one in theirs if not _is_among(one, [self._own, trainer.progress_bar_callback, *watchers(trainer)])
+        ]
 
 
-def scalars(metrics: dict[str, Any]) -> dict[str, float]:
-    return {
-        name: float(value) for name, value in metrics.items() if not isinstance(value, Tensor) or value.numel() == 1
-    }
+def _is_among(one: Any, others: list[Any]) -> bool:
+    return any(one is other for other in others)
 
 
-@contextmanager
-def _swapped(owner: Any, **values: Any) -> Iterator[None]:
-    before = {name: getattr(owner, name, None) for name in values}
-    vars(owner).update(values)
-    try:
-        yield
-    finally:
-        vars(owner).update(before)
+def _read(results: Any) -> Logged:
+    """A metric with a value for each class is left out."""
+    rises: dict[str, bool | None] = {}
+    for entry in results.values():
+        direction = getattr(entry.value, "higher_is_better", None)
+        rises |= dict.fromkeys(results._forked_name(entry, on_step=False), direction)
+    values = results.metrics(on_step=False)["callback"]
+    return {name: (float(value), rises.get(name)) for name, value in values.items() if value.numel() == 1}

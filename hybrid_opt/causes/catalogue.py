@@ -1,8 +1,10 @@
-"""From evidence to causes: where the trouble is, what shows it, and what to type."""
+"""Causes in the layers and in the optimizer's step: where the trouble is, what shows it, and what to type."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
+from hybrid_opt.causes.advice import AdviceTrial
+from hybrid_opt.causes.cause import STANDARDIZE, Cause, Cure, listed
 from hybrid_opt.causes.evidence import LONG_LINE, SMALL_BATCH, Evidence, Look
 from hybrid_opt.curvature.vitals import RECTIFIERS, Vitals
 from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, MUCH_LEARNT, NOTHING_LEARNT, gain
@@ -10,10 +12,8 @@ from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, MUCH_LEARNT, NOTH
 # For Glorot's start: the inverse of the activation's slope, or for a rectifier of its root mean square.
 _GAINS = {"sigmoid": 4.0, "hardsigmoid": 6.0, "tanh": 1.4, "selu": 1.0, "": 1.0}
 _RECTIFIER_GAIN = 1.4
-# Inputs outside this range of sizes were not standardized.
-_SMALL_INPUTS, _LARGE_INPUTS = 1e-2, 5.0
-_STANDARDIZE = "Standardize the inputs, as in `x = (x - x.mean(0)) / x.std(0)` with the training set's figures."
-_MOST_NAMED = 4
+# Larger inputs were not standardized.
+_LARGE_INPUTS = 5.0
 # A layer is at fault if this share of its units is dead or saturated. Healthy training can idle most of them, so the
 # second figure is for saturation at the first weights alone.
 _IDLE_SHARE, _SATURATED_AT_FIRST = 0.9, 0.5
@@ -31,19 +31,6 @@ _FAR_TOO_LONG = 0.1
 FAULTS = ("no gradient", "dead units", "saturated units", "precision limit")
 
 
-@dataclass(frozen=True)
-class Cause:
-    """Why training is stalled or slow. `where` holds module names, and `evidence` what was measured there."""
-
-    name: str
-    where: str
-    evidence: str
-    advice: str
-
-    def __str__(self) -> str:
-        return f"{self.name}, in {self.where}. {self.evidence} {self.advice}"
-
-
 NO_RATE = Cause(
     "learning rate too low",
     "the optimizer",
@@ -52,41 +39,49 @@ NO_RATE = Cause(
 )
 
 
-def find_causes(evidence: Evidence) -> list[Cause]:
-    """The likeliest first: a fault of the model, then the step that did the damage, and then the damage."""
+def find_causes(evidence: Evidence, trial: AdviceTrial | None, too_low: bool) -> list[Cause]:
+    """The likeliest first: a fault of the model, then the step that did the damage, and then the damage.
+
+    Without a `trial`, nothing is said of the rate. `too_low` allows that verdict on it.
+    """
     unlearnt = evidence.learnt < MUCH_LEARNT
     born = _faulty_units(evidence.first, "At the first weights") if evidence.first and unlearnt else None
-    born = born or (_faint_inputs(evidence.first or evidence.now) if unlearnt else None)
     grown = _faulty_units(evidence.now, "Now", acquired=True) if unlearnt and not born else None
     stifled = _vanishing(evidence) if unlearnt and not born else None
-    high = _rate_too_high(evidence, damaged=grown is not None)
+    high = _rate_too_high(evidence, trial, damaged=grown is not None) if trial else None
     rates = [high] if high and has_diverged(evidence) else []
     # A faint signal makes the loss nearly flat, and so the line along a step long.
-    low = None if high else _rate_too_low(evidence, LEAST_GAIN / (2 if stifled else 20))
+    least_gain = LEAST_GAIN / (2 if stifled else 20)
+    low = _rate_too_low(evidence, trial, least_gain) if trial and too_low and not high else None
     found = [_no_gradient(evidence), born, *rates, _precision(evidence), low, stifled, high, grown]
     return list(dict.fromkeys(filter(None, [*found, None if any(found) else _batch_noise(evidence)])))
 
 
+def checked_for(evidence: Evidence, with_trials: bool) -> list[str]:
+    """The causes for which this evidence was enough."""
+    layers = ["dead units", "saturated units", "vanishing signal"] * any(layer.ran for layer in evidence.now.layers)
+    rates = ["learning rate too high", "learning rate too low"] * (with_trials and evidence.now.line is not None)
+    return (
+        layers + rates + ["precision limit"] * bool(evidence.rounding) + ["batch noise"] * (evidence.noise > -math.inf)
+    )
+
+
 def _no_gradient(evidence: Evidence) -> Cause | None:
-    layers = [layer for layer in evidence.now.layers if layer.trainable]
+    layers = [layer for layer in evidence.now.layers if layer.stepped]
     if evidence.cut_off:
         seen = "The loss changes with these weights, but its graph does not lead back to them."
         advice = "Look for `.detach()`, `.data`, `torch.no_grad()` or `torch.tensor(x)` after them, and remove it."
-        return Cause("no gradient", _listed(evidence.cut_off), seen, advice)
+        return Cause("no gradient", listed(evidence.cut_off), seen, advice)
     if evidence.learnt > MUCH_LEARNT:
         return None
-    if names := [layer.name for layer in layers if not (layer.unreached or layer.stepped)]:
-        seen = "These weights affect the loss and require a gradient, but no optimizer holds them."
-        advice = "Give the optimizer `self.parameters()`, or freeze them with `requires_grad_(False)` if that is meant."
-        return Cause("no gradient", _listed(names), seen, advice)
     if names := [layer.name for layer in layers if not layer.unreached and layer.gradient == layer.weight == 0]:
         advice = "Start from random weights: `nn.init.xavier_uniform_(layer.weight)` for each of these layers."
-        return Cause("no gradient", _listed(names), "These weights are all zero, and so is their gradient.", advice)
+        return Cause("no gradient", listed(names), "These weights are all zero, and so is their gradient.", advice)
     flat = [layer.name for layer in layers if layer.ran and not layer.unreached and layer.gradient == 0]
     if flat and evidence.now.loss != evidence.floor and not any(map(_is_idle, evidence.now.layers)):
         seen = "The gradient of these weights is exactly zero."
         advice = "Look after them for `round`, `sign`, `clamp`, a comparison or a factor of zero, and make it smooth."
-        return Cause("no gradient", _listed(flat), seen, advice)
+        return Cause("no gradient", listed(flat), seen, advice)
     return None
 
 
@@ -105,22 +100,14 @@ def _faulty_units(look: Look, when: str, acquired: bool = False) -> Cause | None
     state = "never fire on a batch" if dead else "sit where it is flat"
     seen = f"{when}, {first.idle:.0%} of the {first.activation} units of {first.name} {state}."
     if first is ran[0] and first.input_size > _LARGE_INPUTS:
-        seen, advice = f"{seen} Its inputs have a size of {first.input_size:.3g}.", _STANDARDIZE
+        seen, advice = f"{seen} Its inputs have a size of {first.input_size:.3g}.", STANDARDIZE
     elif dead:
         advice = f"{_initialization(first.activation)} If they die again, lower the learning rate."
     else:
         seen += f" Their inputs have a size of {first.drive:.3g}, where about 1 is wanted."
         advice = f"Start these layers smaller: `for p in layer.parameters(): p.data.mul_({1 / first.drive:.1g})`."
     names = [layer.name for layer in faulty if (layer.activation in RECTIFIERS) == dead]
-    return Cause("dead units" if dead else "saturated units", _listed(names), seen, advice)
-
-
-def _faint_inputs(look: Look) -> Cause | None:
-    ran = [layer for layer in look.layers if layer.ran]
-    if not (ran and 0 < ran[0].inflow < _SMALL_INPUTS and ran[-1].inflow < _SMALL_INPUTS):
-        return None
-    seen = f"The inputs differ by only {ran[0].inflow:.2g} from one sample to the next."
-    return Cause("vanishing signal", ran[0].name, seen, _STANDARDIZE)
+    return Cause("dead units" if dead else "saturated units", listed(names), seen, advice)
 
 
 def _vanishing(evidence: Evidence) -> Cause | None:
@@ -155,7 +142,7 @@ def has_diverged(evidence: Evidence) -> bool:
     return gain(start, evidence.now.loss, evidence.floor) < -CLEAR_GAIN
 
 
-def _rate_too_high(evidence: Evidence, damaged: bool) -> Cause | None:
+def _rate_too_high(evidence: Evidence, trial: AdviceTrial, damaged: bool) -> Cause | None:
     """Many a healthy run begins with a step that is too long, so that alone proves nothing."""
     floor, diverged = evidence.floor, has_diverged(evidence)
     first, now = evidence.first and evidence.first.line, evidence.now.line
@@ -167,17 +154,20 @@ def _rate_too_high(evidence: Evidence, damaged: bool) -> Cause | None:
         line, which = now, "One step"
     elif diverged and gain(evidence.opening, evidence.peak, floor) < -CLEAR_GAIN:
         seen = f"The training loss rose from {evidence.opening:.3g} to {evidence.peak:.3g}."
-        return Cause("learning rate too high", evidence.home, seen, _try_rate(evidence, 0.1))
+        if evidence.first is None or evidence.first.line is None:
+            # The first weights are gone, or the optimizer cannot be copied.
+            return Cause("learning rate too high", evidence.home, seen, _try_rate(evidence, evidence.rate / 10))
+        return _with_tested_rate("learning rate too high", seen, evidence, trial, 0.1, from_first=True)
     else:
         return None
     seen = (
         f"{which} of the optimizer raises the loss from {line.start:.3g} to {line.at_step:.3g}, "
         f"while 1/{1 / line.best:.0f} of it gives {line.lowest:.3g}."
     )
-    return Cause("learning rate too high", evidence.home, seen, _try_rate(evidence, line.best / 4))
+    return _with_tested_rate("learning rate too high", seen, evidence, trial, line.best / 4, diverged or line is first)
 
 
-def _rate_too_low(evidence: Evidence, least_gain: float) -> Cause | None:
+def _rate_too_low(evidence: Evidence, trial: AdviceTrial, least_gain: float) -> Cause | None:
     """A model that fits its data can always grow more confident, and a schedule ends with small steps on purpose."""
     if evidence.learnt > (NOTHING_LEARNT if evidence.decayed else MUCH_LEARNT):
         return None
@@ -189,13 +179,22 @@ def _rate_too_low(evidence: Evidence, least_gain: float) -> Cause | None:
         f"The loss keeps falling for {line.best:,.0f} times the length of the optimizer's step, "
         f"from {line.start:.4g} to {line.lowest:.4g}."
     )
-    advice = _try_rate(evidence, line.best / _USUAL_LINE)
-    advice += " Or let the schedule fall later." * evidence.decayed
-    return Cause("learning rate too low", evidence.home, seen, advice)
+    cause = _with_tested_rate("learning rate too low", seen, evidence, trial, line.best / _USUAL_LINE, from_first=False)
+    return cause and replace(cause, advice=cause.advice + " Or let the schedule fall later." * evidence.decayed)
 
 
-def _try_rate(evidence: Evidence, factor: float) -> str:
-    return f"Try `lr={evidence.rate * factor:.1g}`; the rate is now {evidence.rate:.2g}."
+def _with_tested_rate(
+    name: str, seen: str, evidence: Evidence, trial: AdviceTrial, factor: float, from_first: bool
+) -> Cause | None:
+    """One step along a line flatters a long one, so a tenth of that rate gets a trial too."""
+    for rate in (float(f"{evidence.rate * factor * share:.1g}") for share in (1, 0.1)) if evidence.rate > 0 else ():
+        if result := trial.confirm(Cure(rate=rate / evidence.rate), from_first):
+            return Cause(name, evidence.home, f"{seen} {result}", _try_rate(evidence, rate))
+    return None
+
+
+def _try_rate(evidence: Evidence, rate: float) -> str:
+    return f"Try `lr={rate:.1g}`; the rate is now {evidence.rate:.2g}."
 
 
 def _is_noisy(evidence: Evidence) -> bool:
@@ -228,8 +227,3 @@ def _precision(evidence: Evidence) -> Cause | None:
         "float32": 'Train in float64: `Trainer(precision="64-true")`.',
     }.get(rounding.dtype, 'Train in float32: `Trainer(precision="32-true")`.')
     return Cause("precision limit", evidence.home, seen, advice)
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + f" and {more} more, up to {names[-1]}" * (more > 0)

@@ -49,10 +49,14 @@ def persistence(optimizers: Optimizers, params: list[Tensor]) -> Tensor:
     return flatten([part * spans[leaf_of(param)] for part, param in zip(ones, params, strict=True)])
 
 
-def _copy_group(group: Group, copies: dict[Tensor, Tensor]) -> Group:
+def plain_settings(group: Group) -> Group:
+    """For a copy of the optimizer, with other parameters."""
     settings = {name: value for name, value in group.items() if name != "param_names"}
-    plain = {name: False for name in ("fused", "capturable") if name in group}
-    return settings | plain | {"params": [copies[param] for param in group["params"] if param in copies]}
+    return settings | {name: False for name in ("fused", "capturable") if name in group}
+
+
+def _copy_group(group: Group, copies: dict[Tensor, Tensor]) -> Group:
+    return plain_settings(group) | {"params": [copies[param] for param in group["params"] if param in copies]}
 
 
 def _widened(value: Any, like: Tensor) -> Any:

@@ -4,14 +4,17 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
-from hybrid_opt.causes.catalogue import FAULTS, NO_RATE, Cause
-from hybrid_opt.policy.monitor import Monitor, Window
+from hybrid_opt.causes.catalogue import FAULTS, NO_RATE
+from hybrid_opt.causes.cause import ATTENTION, MISTAKES, STANDARDIZE, WEIGHT_DECAY, Cause
+from hybrid_opt.policy.monitor import LEVEL, WINDOW, Monitor, Window
 from hybrid_opt.policy.progress import CLEAR_GAIN, MUCH_LEARNT, NOTHING_LEARNT, gain
 
 # "outrun": a shadow has far outrun the optimizer. "routine": no trouble, but a monitored run has its layers looked at.
-Trouble = Literal["routine", "slow", "outrun", "stalled", "diverging"]
+# "doubt": the first batch has shown something that a trial must confirm.
+Trouble = Literal["routine", "doubt", "slow", "outrun", "stalled", "diverging"]
 _URGENCY: tuple[str, ...] = get_args(Trouble)
 _NEVER = 2**62
+NO_CAUSE = "No known cause fits what was measured."
 # A run is first diagnosed at about this step, and the same trouble again after this multiple of its steps.
 FIRST_DIAGNOSIS, _SPACING = 50, 4
 # A slow run that has gained something waits for this step, by which a diagnosis is a small share of its work.
@@ -20,16 +23,24 @@ _LATE_DIAGNOSIS = 800
 
 @dataclass
 class Suspicion:
-    """A cause that is dropped if the optimizer alone halves the `loss` before the step `until`."""
+    """A cause that is dropped if the optimizer alone gains `recovery` on the `loss` before the step `until`."""
 
     cause: Cause
     loss: float
     until: int
+    recovery: float = CLEAR_GAIN
+
+    @classmethod
+    def of(cls, cause: Cause, loss: float, step: int) -> "Suspicion":
+        """A fault stands however well the model makes up for it. Decay and attention may turn out harmless."""
+        if cause.name in (ATTENTION, WEIGHT_DECAY):
+            return cls(cause, loss, _NEVER, MUCH_LEARNT if cause.name == ATTENTION else CLEAR_GAIN)
+        return cls(cause, loss, 0 if cause.name in FAULTS or _rank(cause) < len(MISTAKES) else _much_later(step))
 
 
 @dataclass
 class Findings:
-    """A run that is plainly healthy is never diagnosed. `due` names the trouble that asks for a diagnosis now."""
+    """A plainly healthy run has only its first batch inspected. `due` names what asks for a diagnosis now."""
 
     due: str | None = None
     suspicions: list[Suspicion] = field(default_factory=list)
@@ -44,14 +55,47 @@ class Findings:
     opening: float = math.nan
     peak: float = -math.inf
     rate: float = math.nan
+    peak_rate: float = 0.0
+    schedule: Cause | None = None
+    # Whether the first batch has been inspected, whether that left doubts, and the rate at which they were last tried.
+    inspected: bool = False
+    doubts: bool = False
+    tested_rate: float = 0.0
+    # By name, a checksum of each tensor that no optimizer held then.
+    unheld: dict[str, float] = field(default_factory=dict)
+    # What the latest diagnosis looked for.
+    ruled_out: list[str] = field(default_factory=list)
+    # The loss at the start and at the end, of a fit that has ended without lowering it.
+    level: list[float] = field(default_factory=list)
 
     @property
     def causes(self) -> list[Cause]:
-        return [NO_RATE] * self.never_moved + [suspicion.cause for suspicion in self.suspicions]
+        rate = [self.schedule] if self.schedule else [NO_RATE] * self.never_moved
+        return rate + sorted((suspicion.cause for suspicion in self.suspicions), key=_rank)
+
+    @property
+    def remark(self) -> str:
+        """What can be said where there is trouble, but no cause."""
+        if self.causes or not (self.unexplained or self.level):
+            return ""
+        level = (
+            "The training loss has not fallen: it went from {:.4g} to {:.4g}. ".format(*self.level)
+            if self.level
+            else ""
+        )
+        if not self.ruled_out:
+            return f"{level}No cause was found, and no diagnosis could be made in this fit."
+        return f"{level}{NO_CAUSE} Ruled out: {', '.join(self.ruled_out)}."
+
+    def on_end(self, monitor: Monitor, loss: float, step: int) -> None:
+        """`loss` is the latest mean."""
+        first, floor = monitor.first_loss, monitor.floor
+        if first is not None and step >= 2 * WINDOW and not gain(self.opening, loss, floor) > NOTHING_LEARNT:
+            self.level = [first, loss] if gain(first, loss, floor) < LEVEL else []
 
     def on_window(self, window: Window, monitor: Monitor, step: int) -> None:
         """Of the optimizer's own steps."""
-        self.rate = window.learning_rate
+        self.rate, self.level = window.learning_rate, []
         self.never_moved = step >= FIRST_DIAGNOSIS and self.rate == monitor.peak_learning_rate == 0
         if math.isnan(self.opening):
             self.opening = window.opening
@@ -61,7 +105,7 @@ class Findings:
             self.suspicions = [
                 one
                 for one in self.suspicions
-                if step > one.until or gain(one.loss, monitor.loss, monitor.floor) < CLEAR_GAIN
+                if step > one.until or gain(one.loss, monitor.loss, monitor.floor) < one.recovery
             ]
         if gain(self.opening, window.loss, monitor.floor) < -CLEAR_GAIN and not math.isnan(self.opening):
             self.ask("diverging", step)
@@ -69,6 +113,9 @@ class Findings:
             self.ask("stalled", step)
         elif monitor.sluggish and step >= _worth_a_look(gain(self.opening, monitor.loss, monitor.floor)):
             self.ask("slow", step)
+        # A trial in a warm-up may have shown nothing.
+        if self.doubts and self.rate > _SPACING * self.tested_rate:
+            self.ask("doubt", step)
 
     def ask(self, trouble: Trouble, step: int) -> None:
         if step >= self.rests.get(trouble, 0) and _URGENCY.index(trouble) >= _URGENCY.index(self.due or "routine"):
@@ -77,10 +124,10 @@ class Findings:
     def on_causes(self, causes: list[Cause], step: int, loss: float, troubled: bool) -> None:
         """`loss` is the level that a recovery must start from. `troubled` says that the trouble was confirmed."""
         for rank, cause in enumerate(causes):
-            known, lesser = [one.name for one in self.causes], {one.name for one in causes[rank:]}
-            if cause.name not in known:
+            known, lesser = [one.cause.name for one in self.suspicions], {one.name for one in causes[rank + 1 :]}
+            if not any(_is_same(cause, one.cause) for one in self.suspicions):
                 place = next((i for i, name in enumerate(known) if name in lesser), len(known))
-                self.suspicions.insert(place, Suspicion(cause, loss, 0 if cause.name in FAULTS else _much_later(step)))
+                self.suspicions.insert(place, Suspicion.of(cause, loss, step))
         self.unexplained |= troubled and not causes
 
     def adjourn(self, step: int, waits: bool) -> None:
@@ -102,6 +149,18 @@ class Findings:
         self.due = None
         for suspicion in self.suspicions:
             suspicion.until = 0
+
+
+def _rank(cause: Cause) -> int:
+    name = "input scale" if cause.advice == STANDARDIZE else cause.name
+    return MISTAKES.index(name) if name in MISTAKES else len(MISTAKES)
+
+
+def _is_same(one: Cause, other: Cause) -> bool:
+    """Tensors may get no gradient in several ways at once."""
+    if one.name == other.name == "no gradient":
+        return one.advice == other.advice
+    return one.name == other.name or one.advice == other.advice == STANDARDIZE
 
 
 def _much_later(step: int) -> int:

@@ -56,7 +56,7 @@ def demo(seconds: float | None, output: Path, seed: int, task: str = "autoencode
     logging.disable(logging.NOTSET)
 
     adam, hybrid = (read_runs(folder / method)[0] for method in _NAMES)
-    for paragraph in (*explanation(hybrid.causes, hybrid.unexplained), " ".join(verdict(hybrid))):
+    for paragraph in (*explanation(hybrid.causes, hybrid.remark), " ".join(verdict(hybrid))):
         print(f"\n{textwrap.fill(paragraph, 110, break_on_hyphens=False)}")
     if not hybrid.events:
         print("It needs at least 60 steps to see a stall. Give it more --seconds.")

@@ -1,15 +1,19 @@
 """Choosing the kernels that have second derivatives."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
+from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
 _RECURRENT = ("lstm", "gru", "rnn_tanh", "rnn_relu")
+_PRECISION_SWITCHES = [("generic", "all")]
+_PRECISION_SWITCHES += [(backend, op) for backend in ("cuda", "mkldnn") for op in ("all", "matmul", "conv", "rnn")]
 
 
 @contextmanager
@@ -22,17 +26,46 @@ def twice_differentiable(device: torch.device) -> Iterator[None]:
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         if device.type != "cpu":
             stack.enter_context(_RecurrenceWithoutCudnn())
-        if device.type == "cuda":
-            stack.enter_context(_without_tf32())
+        stack.enter_context(_full_float32())
         if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
+
+
+def wherever_possible(function: Callable[[Tensor], Any], tensor: Tensor) -> Any:
+    """On the host if the tensor's device has no such kernel, as MPS has none for `eigh`. The results go back."""
+    try:
+        return function(tensor)
+    except NotImplementedError:
+        found = function(tensor.cpu())
+        return found.to(tensor.device) if isinstance(found, Tensor) else [part.to(tensor.device) for part in found]
 
 
 def usual_kernels() -> AbstractContextManager[Any]:
     """Inside `twice_differentiable`, for passes that need no second derivative."""
     fused = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.CUDNN_ATTENTION]
     return sdpa_kernel([*fused, SDPBackend.MATH])
+
+
+@contextmanager
+def without_reentry() -> Iterator[None]:
+    """Reentrant checkpointing hides its graph, so the other kind takes its place."""
+    reentrant = CheckpointFunction.apply
+
+    def apply(function: Any, preserve_rng_state: bool, *args: Any) -> Any:
+        # With no such input, the real step sends no gradient into it either.
+        if not any(isinstance(arg, Tensor) and arg.requires_grad for arg in args):
+            return reentrant(function, preserve_rng_state, *args)
+        return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=preserve_rng_state)
+
+    own = vars(CheckpointFunction).get("apply")
+    CheckpointFunction.apply = staticmethod(apply)  # type: ignore[method-assign,assignment]
+    try:
+        yield
+    finally:
+        del CheckpointFunction.apply
+        if own:
+            CheckpointFunction.apply = own  # type: ignore[method-assign]
 
 
 class _RecurrenceWithoutCudnn(TorchFunctionMode):
@@ -46,23 +79,35 @@ class _RecurrenceWithoutCudnn(TorchFunctionMode):
 
 
 @contextmanager
-def _without_tf32() -> Iterator[None]:
-    """Its ten bits lose the small differences between a stalled layer's inputs."""
-    matmul: Any = torch.backends.cuda.matmul
-    cudnn: Any = torch.backends.cudnn
+def _full_float32() -> Iterator[None]:
+    """TF32's ten bits lose the small differences between a stalled layer's inputs.
+
+    torch has older and newer switches, and refuses to read an older one that disagrees with the newer. So both turn.
+    """
+    backends: Any = torch.backends
+    matmul, convolutions = (
+        _if_readable(torch.get_float32_matmul_precision),
+        _if_readable(lambda: backends.cudnn.allow_tf32),
+    )
     with ExitStack() as stack:
-        # torch has an older and a newer set of flags, and raises on a mixture. So keep to the one that is in use.
-        try:
-            if matmul.allow_tf32:
-                stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-                torch.set_float32_matmul_precision("highest")
-        except RuntimeError:
-            stack.enter_context(_set(matmul, "fp32_precision", "ieee"))
-        try:
-            stack.enter_context(_set(cudnn, "allow_tf32", False))
-        except RuntimeError:
-            stack.enter_context(_set(cudnn.conv, "fp32_precision", "ieee"))
+        # A switch shows its parent's value in place of "none", so its own is read once the parent is off.
+        for switch in _PRECISION_SWITCHES if hasattr(backends, "fp32_precision") else ():
+            stack.callback(torch._C._set_fp32_precision_setter, *switch, torch._C._get_fp32_precision_getter(*switch))
+            torch._C._set_fp32_precision_setter(*switch, "none")
+        if matmul not in (None, "highest"):
+            stack.callback(torch.set_float32_matmul_precision, matmul)
+            torch.set_float32_matmul_precision("highest")
+        if convolutions:
+            stack.callback(torch._C._set_cudnn_allow_tf32, True)
+            torch._C._set_cudnn_allow_tf32(False)
         yield
+
+
+def _if_readable(read: Callable[[], Any]) -> Any:
+    try:
+        return read()
+    except RuntimeError:
+        return None
 
 
 @contextmanager

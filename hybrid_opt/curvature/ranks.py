@@ -1,5 +1,6 @@
 """Averages over the ranks of torch.distributed that cannot hang when one rank fails."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -7,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from hybrid_opt.errors import PeerError
+from hybrid_opt.errors import PeerError, PeerStoppedError
 
 
 class Ranks:
@@ -67,21 +68,27 @@ class Ranks:
     def together(self) -> Iterator[None]:
         try:
             yield
-        except PeerError:
+        except (PeerError, PeerStoppedError):
             raise
         except Exception:
-            self._vote(failed=True)
+            self._vote(1.0)
             raise
         self.agree()
 
     def agree(self) -> None:
         """Raise `PeerError` if another rank has failed. Call it before changing state that the ranks share."""
-        if self._vote(failed=False):
+        if self._vote(0.0):
             raise PeerError("another rank failed during the step")
 
-    def _vote(self, failed: bool) -> bool:
+    def stop(self) -> None:
+        """This rank's last vote. The others raise `PeerStoppedError` at their next one."""
+        self._vote(math.inf)
+
+    def _vote(self, own: float) -> bool:
         if self.count == 1:
-            return failed
-        failures = torch.tensor([float(failed)], device=self.device)
+            return bool(own)
+        failures = torch.tensor([own], device=self.device, dtype=torch.float32)
         dist.all_reduce(failures)
-        return bool(failures)
+        if (total := float(failures)) == math.inf != own:
+            raise PeerStoppedError("another rank has failed")
+        return bool(total)

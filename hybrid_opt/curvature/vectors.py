@@ -47,6 +47,11 @@ def flatten(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat(flat).to(working_dtype(flat))
 
 
+def stacked(parts: Sequence[Tensor]) -> Tensor:
+    """On the first one's device, since a model may be split over several."""
+    return torch.stack([part.to(parts[0].device) for part in parts])
+
+
 def select(vector: Tensor, params: Sequence[Tensor], chosen: Sequence[int]) -> Tensor:
     """The part of `flatten(params)` that belongs to the `chosen` ones among them."""
     if len(chosen) == len(params):

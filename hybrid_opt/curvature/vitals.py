@@ -24,7 +24,7 @@ from hybrid_opt.errors import UnsupportedLossError
 RECTIFIERS = {"relu": 0.0, "relu6": 0.0, "leaky_relu": 0.0, "gelu": -3.0}
 RECTIFIERS |= dict.fromkeys(("silu", "mish", "elu", "celu", "selu", "softplus"), -5.0)
 _SQUASHERS = {"tanh": 2.2, "sigmoid": 4.4, "hardsigmoid": 3.0}
-_DROPOUT = ("dropout", "dropout1d", "dropout2d", "dropout3d")
+DROPOUT = ("dropout", "dropout1d", "dropout2d", "dropout3d")
 # With fewer, a unit may be silent by chance.
 _FEWEST_ROWS = 8
 # Between a layer and its activation there may be a normalization, a pooling, a sum and a few views.
@@ -160,7 +160,7 @@ class _Watch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kind = getattr(func, "__name__", "").removesuffix("_")
-        if kind in _DROPOUT and args:
+        if kind in DROPOUT and args:
             return args[0]
         if self._waiting and args and (kind in RECTIFIERS or kind in _SQUASHERS):
             name, output = self._waiting
@@ -172,7 +172,7 @@ class _Watch(TorchFunctionMode):
 
     def _on_layer(self, name: str, layer: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
         source, output, self._waiting = _first_tensor([*args, *kwargs.values()]), _first_tensor(outputs), None
-        if source is None or output is None or output.numel() <= self._sizes.get(name, 0):
+        if source is None or output is None or output.numel() <= self._sizes.get(name, 0) or not source.numel():
             return
         self._sizes[name], values = output.numel(), _plain(source)
         self.figures[name] = {"signal": _spread(_plain(output))}
@@ -206,7 +206,7 @@ def _follows(value: Any, output: Tensor) -> bool:
 
 
 def _matrices(module: nn.Module) -> list[Tensor]:
-    return [param for param in module.parameters() if param.ndim > 1]
+    return [param for param in module.parameters() if param.ndim > 1 and param.numel()]
 
 
 def _first_tensor(value: Any) -> Tensor | None:

@@ -154,7 +154,7 @@ class FirstOrder(Method):
         runtime, state = self.runtime, self.runtime.state
         # A replay runs none of the user's hooks, so it cannot know where those would have taken a parameter.
         positions = [position for position in state.positions if position not in state.objections]
-        found = evaluator.gradients(runtime.optimizers.at(positions), state.accumulation)
+        found = evaluator.gradients(runtime.optimizers.at(positions), evaluator.pool.recent[-state.accumulation :])
         # Autograd may hand one tensor, or a broadcast one, to several parameters.
         gradients = {i: gradient.clone() for i, gradient in zip(positions, found, strict=True) if gradient is not None}
         runtime.replay.clip(list(gradients.values()))

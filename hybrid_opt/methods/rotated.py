@@ -12,7 +12,7 @@ from hybrid_opt.curvature.frames import Frame
 from hybrid_opt.curvature.vectors import as_real, real_leaves
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm, FirstOrder, Situation, Terms
 from hybrid_opt.runtime.audit import MASKED_STEP
-from hybrid_opt.runtime.optimizers import ascends, follows_sizes
+from hybrid_opt.runtime.optimizers import ascends, follows_sizes, rate_of
 from hybrid_opt.solver.rotation import Moments, Rotation, RotationState, natural_rate, plan, rate_shares
 
 # A learning rate far below the one that would suit is taken to be meant.
@@ -115,7 +115,7 @@ class Rotated(FirstOrder):
         runtime, rotation = self.runtime, arm.state.rotation
         entries, coupled = runtime.optimizers.entries(), runtime.optimizers.coupled_decay()
         groups = zip(runtime.optimizers.groups, runtime.learning_rates(own=False), strict=True)
-        rates = {id(group): float(rate or 0.0) for group, rate in groups}
+        rates = {id(group): rate_of({"lr": rate}) for group, rate in groups}
         multiple = arm.rate * min((rotation.count + 1) / _WARM_UP, 1.0)
         totals, weights, lengths, pulls, shrinkage = {}, {}, [], {}, []
         for position, gradient in gradients.items():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.monitor import Window
@@ -35,6 +35,8 @@ class GuardState:
     steps: int = 0
     # While good weights are on show to a validation or a checkpoint, those that training will go on from.
     live: Snapshot | None = None
+    # Whether another callback has replaced the weights. They are not ours to roll back.
+    overwritten: bool = False
 
 
 class Guard:
@@ -47,11 +49,18 @@ class Guard:
         return self._journal.work >= self.state.next_check
 
     def keep(self, on_host: bool = False) -> None:
-        """The present weights are good."""
+        """The present weights are good, unless NaN has got into them: a loss need not show that."""
+        if self._is_spoilt:
+            return
         state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True)
         good = good.on_host() if on_host else good
         self._runtime.ranks.agree()
         state.good, state.kept_at, state.level, state.rollbacks = good, self._journal.step, state.latest, 0
+
+    @property
+    def _is_spoilt(self) -> bool:
+        good = self.state.good
+        return good is not None and not self._runtime.ranks.all(not self._runtime.weights.spoilt_since(good))
 
     def check_after(self, work: float = _INTERVAL, share: float = 0.0) -> None:
         """Or after this share of the fit's work, if that is more."""
@@ -86,11 +95,13 @@ class Guard:
         if (comparison := Comparison.of(before, after, evaluator.floor)) is None:
             raise NoLossError
         runtime.ranks.agree()
-        return comparison
+        return replace(comparison, after=math.inf, error=0.0) if self._is_spoilt else comparison
 
     def compare_training_losses(self, floor: float) -> Comparison:
         """Where the loss cannot be replayed."""
-        before, after = self.state.level, self.state.latest if math.isfinite(self.state.latest) else math.inf
+        before, after = self.state.level, self.state.latest
+        if self._is_spoilt or not math.isfinite(after):
+            return Comparison(before, math.inf, floor=floor)
         return Comparison(before, after, as_gain(math.sqrt(2) * self.state.spread, before, after, floor), floor)
 
     def judge(self, comparison: Comparison, who: str, tolerance: float) -> bool:
@@ -131,7 +142,7 @@ class Guard:
         if snapshot is None or self.state.live:
             yield
             return
-        live = self.state.live = self._runtime.weights.snapshot(with_buffers=bool(snapshot.buffers))
+        live = self.state.live = self._runtime.weights.displaced_by(snapshot)
         try:
             self._runtime.weights.restore(snapshot.without_optimizer)
             yield
@@ -141,15 +152,23 @@ class Guard:
         finally:
             self.resume()
 
+    def leave(self, snapshot: Snapshot | None) -> None:
+        """In place of the live weights, until a later fit goes on from those."""
+        if snapshot and not self.state.live:
+            self.state.live = self._runtime.weights.displaced_by(snapshot)
+            self._runtime.weights.restore(snapshot.without_optimizer)
+
     def resume(self) -> None:
         live, self.state.live = self.state.live, None
         if live:
             self._runtime.weights.restore(live)
 
-    def end_epoch(self, holding: bool) -> None:
-        self._fingerprint = self._runtime.weights.fingerprint() if holding else None
+    def watch(self) -> None:
+        """Before other callbacks get their turn. Weight averaging and pruning put weights of their own in place."""
+        self._fingerprint = self._runtime.weights.fingerprint()
 
-    def was_overwritten(self) -> bool:
-        """Weight averaging swaps its own weights in between epochs. They are not ours to roll back."""
-        fingerprint, self._fingerprint = self._fingerprint, None
-        return fingerprint is not None and fingerprint != self._runtime.weights.fingerprint()
+    def is_overwritten(self, keep_watching: bool = False) -> bool:
+        if self._fingerprint is not None and self._fingerprint != self._runtime.weights.fingerprint():
+            self.state.overwritten = True
+        self._fingerprint = self._fingerprint if keep_watching else None
+        return self.state.overwritten

@@ -9,6 +9,7 @@ from hybrid_opt.policy.events import Event, Kind, TrialRecord
 OPTIMIZER = "optimizer"
 # The mode of the command's baseline runs, which are only recorded.
 OFF = "off"
+STEERING = ("auto", "fast", "always")
 
 
 @dataclass
@@ -43,6 +44,10 @@ class Journal:
     def automatic(self) -> bool:
         """Whether trials decide who steps."""
         return self.mode in ("auto", "fast")
+
+    @property
+    def steers(self) -> bool:
+        return self.mode in STEERING
 
     @property
     def monitors(self) -> bool:

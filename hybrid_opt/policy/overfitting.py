@@ -73,6 +73,10 @@ class History:
         size, fall = size_of(best), (first if self.worst is None else max(first, self.worst)) - best
         return max(min(jitter, _CLEARLY_WORSE * size), _LEAST_NOISE * min(size, fall))
 
+    def is_clearly_worse(self, best: float, latest: float) -> bool:
+        """Not by a rise that is slight beside the metric, or beside how far it had fallen."""
+        return latest - best > max(_CLEARLY_WORSE * size_of(best), _LEAST_NOISE * ((self.worst or best) - best))
+
 
 def size_of(value: float) -> float:
     """For a share that should rise, such as an accuracy, the part that is missing counts too."""

@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm
@@ -39,6 +38,8 @@ _HIGHER_RATE_LEAD = 1e-6
 class Race:
     controller: Controller
     validation: RaceValidation
+    # Runs a measurement that the race can do without, given its name. None if it fails.
+    optional: Callable[[str, Callable[[], bool]], bool | None]
 
     def __post_init__(self) -> None:
         own = self.controller
@@ -115,13 +116,19 @@ class Race:
         same = len(losses) > 1 and math.isclose(min(losses), max(losses), rel_tol=1e-4)
         if not (same and runtime.second_order and self._journal.step < _NEWTON_FIRST < self._half_of_plan):
             return False
-        with suppress(Exception), runtime.ranks.together(), runtime.evaluator() as evaluator:
-            problem = survey(runtime, evaluator, squares=True, insist=False)
-            runtime.ranks.agree()
-            if problem.exact and problem.residual_passes is not None and self.controller.methods.get(GaussNewton.name):
-                self._state.next_choice, self.controller.schedule.trial = _NEWTON_FIRST, None
-                return True
-        return False
+        if not self.optional("a search for squares in the loss", self._suits_gauss_newton):
+            return False
+        self._state.next_choice, self.controller.schedule.trial = _NEWTON_FIRST, None
+        return True
+
+    def _suits_gauss_newton(self) -> bool:
+        with self._runtime.evaluator() as evaluator:
+            problem = survey(self._runtime, evaluator, squares=True, insist=False)
+        return (
+            problem.exact
+            and problem.residual_passes is not None
+            and bool(self.controller.methods.get(GaussNewton.name))
+        )
 
     @property
     def _half_of_plan(self) -> float:
@@ -142,15 +149,14 @@ class Race:
         if not (searches and result and result.gain > -STALL_LEAD) or self._needs_curvature:
             return False
         tied = last and result.gain + 2 * result.error > -LEAST_GAIN and not self._state.pretrained
-        return (tied and not self.validation.is_level(trial)) or self._has_learnt_nothing()
+        if tied and not self.validation.is_level(trial):
+            return True
+        return bool(self.optional("a measure of what has been learnt", self._has_learnt_nothing))
 
     def _has_learnt_nothing(self) -> bool:
-        """False if that cannot be measured."""
-        with suppress(Exception), self._runtime.ranks.together(), self._runtime.evaluator() as evaluator:
+        with self._runtime.evaluator() as evaluator:
             loss, baseline = evaluator.baseline_loss()
-            self._runtime.ranks.agree()
-            return baseline is not None and gain(baseline, loss, evaluator.floor) < NOTHING_LEARNT
-        return False
+        return baseline is not None and gain(baseline, loss, evaluator.floor) < NOTHING_LEARNT
 
     @property
     def _needs_curvature(self) -> bool:

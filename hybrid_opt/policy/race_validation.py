@@ -142,7 +142,7 @@ class RaceValidation:
         if not (track and (control or self._may_start_over)):
             return
         outcome = f"The best weights are kept, and {self._journal.optimizer} goes on from a run of its own"
-        self._validation.note("The latest steps overfit", track.best, track.latest, outcome, started_over=True)
+        self._validation.note(None, track.best, track.latest, outcome, started_over=True)
         if control and control.arm.weights:
             self._runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
         elif first := self._runtime.state.first:

@@ -289,7 +289,8 @@ class Switches:
             self.guard.keep()
 
     def release_if_overwritten(self) -> bool:
-        if overwritten := self.guard.was_overwritten():
+        if overwritten := self.guard.is_overwritten():
+            self.guard.state.overwritten = False
             self.release("another callback has replaced the weights")
         return overwritten
 

@@ -173,7 +173,7 @@ class ValidationGuard:
         """The fit must not end worse than an intervention has been: that may have led on to overfitting."""
         state, best = self.state, self.state.reserve_value
         if state.reserve and (value := self.measure()) - best > state.history.noise(best, best):
-            self.note("The latest steps overfit", best, value, "The best weights are restored")
+            self.note(None, best, value, "The best weights are restored")
             self._runtime.weights.restore(state.reserve)
 
     def drop(self) -> None:
@@ -194,12 +194,12 @@ class ValidationGuard:
         if control:
             value = self.measure(control.arm.weights) if self.running_control else control.value
             if improvement(value, track.best) <= CLEAR_GAIN:
-                return self._return_to(control, "The latest steps overfit", track.best, track.latest)
-        self.note("The latest steps overfit", track.best, track.latest, "The best weights are restored")
+                return self._return_to(control, None, track.best, track.latest)
+        self.note(None, track.best, track.latest, "The best weights are restored")
         self._runtime.weights.restore(state.validated)
         return Undone(None)
 
-    def _return_to(self, control: Control, why: str, best: float, latest: float, **details: Any) -> Undone:
+    def _return_to(self, control: Control, why: str | None, best: float, latest: float, **details: Any) -> Undone:
         assert control.arm.weights is not None
         outcome = "Training goes on from the optimizer's own weights"
         self.note(why, best, latest, outcome, all_undone=True, **details)
@@ -209,8 +209,12 @@ class ValidationGuard:
         self.state.control = None
         return Undone(control)
 
-    def note(self, why: str, best: float, latest: float, outcome: str, **details: Any) -> None:
-        found = {"diagnosis": "overfitting", "all_undone": False} | self.validator.describe(best, latest) | details
+    def note(self, why: str | None, best: float, latest: float, outcome: str, **details: Any) -> None:
+        """With no `why`, the metric has got worse while the training loss fell."""
+        clear = self.state.history.is_clearly_worse(best, latest)
+        why = why or ("The latest steps overfit" if clear else "The latest steps have not helped")
+        found: dict[str, Any] = {"diagnosis": "overfitting", "all_undone": False, "clear": clear}
+        found |= self.validator.describe(best, latest) | details
         figures = f"{found['metric']} is {found['metric_after']:.4g} against {found['metric_before']:.4g}"
         self._journal.note_rollback(f"{why}: {figures}. {outcome}.", **found)
 

@@ -10,7 +10,7 @@ from plotly.offline import get_plotlyjs
 from hybrid_opt.reporting import figures, trials
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.switches import switch_rows
-from hybrid_opt.reporting.verdict import NO_CAUSE, verdict
+from hybrid_opt.reporting.verdict import verdict
 
 _MOST_TABLE_ROWS = 500
 _CONFIG = {"displayModeBar": False}
@@ -51,7 +51,7 @@ def write_report(runs: list[Path], output: Path) -> Path:
             run.name = f"{run.name} #{seen[run.name]}"
     stories = [
         {"name": run.name, "colour": colour, "verdict": verdict(run), "rows": switch_rows(run.events, probes=True)}
-        | {"causes": run.causes, "unexplained": run.unexplained and NO_CAUSE, "trials": trials.trial_rows(run.trials)}
+        | {"causes": run.causes, "unexplained": run.remark, "trials": trials.trial_rows(run.trials)}
         for run, colour in figures.coloured(found)
     ]
     views = [

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.cause import Cause
+from hybrid_opt.causes.findings import NO_CAUSE
 from hybrid_opt.formats import check_format
 from hybrid_opt.policy.events import ArmRecord, Event, TrialRecord
 
-# Format 2 adds the lines "causes" and "layers", and format 3 the line "trial" and two keys of "start".
+# Format 2 adds the lines "causes" and "layers", and format 3 the line "trial", two keys of "start" and a remark.
 FORMAT = 3
 FILE_NAME = "record.jsonl"
 
@@ -86,8 +87,10 @@ class Run:
         return [Cause(**cause) for row in self.rows["causes"][-1:] for cause in row["causes"]]
 
     @property
-    def unexplained(self) -> bool:
-        return any(row["unexplained"] for row in self.rows["causes"][-1:])
+    def remark(self) -> str:
+        """On trouble that no cause explains."""
+        rows = [row for row in self.rows["causes"][-1:] if row["unexplained"] and not row["causes"]]
+        return str(rows[0].get("remark", NO_CAUSE)) if rows else ""
 
     @property
     def seconds(self) -> float:

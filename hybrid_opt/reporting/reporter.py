@@ -2,13 +2,13 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
-from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.cause import Cause
 from hybrid_opt.curvature.vitals import Vitals
 from hybrid_opt.methods.method import Curvature, Move, NewtonType
 from hybrid_opt.methods.registry import kind_of
@@ -23,18 +23,32 @@ from hybrid_opt.reporting.verdict import Progress, short_summary, summary
 _MOST_RECORDED_EIGENVALUES = 64
 # Each table is uploaded whole, so a run with many switches sends one only now and then, and at its end.
 _SECONDS_BETWEEN_TABLES = 60.0
+_RECORD = "its record"
+
+
+def _contained(method: Callable[..., None]) -> Callable[..., None]:
+    """A fault in one kind of report leaves the others, and training, to go on."""
+
+    @wraps(method)
+    def contained(self: "Reporter", *arguments: Any) -> None:
+        if self._record or self._loggers:
+            self._feature(name, method, self, *arguments)
+
+    name = f"the {method.__name__} part of its reports"
+    return contained
 
 
 class Reporter:
-    """A logger or a record that raises gets one warning and is then left alone. Training goes on.
+    """`feature` runs an action under a name. After a fault it warns, and runs none under that name again.
 
     `position` is the step at which the Trainer logs the latest batch. Under manual optimization that is not its
     `global_step`.
     """
 
-    def __init__(self, loggers: Sequence[Any], record: Path | None) -> None:
+    def __init__(self, loggers: Sequence[Any], record: Path | None, feature: Callable[..., Any]) -> None:
+        self._feature = feature
         self._loggers, self.position = list(loggers), 0
-        self._told: tuple[list[Cause], bool] = ([], False)
+        self._told: tuple[list[Cause], str] = ([], "")
         self._record = RecordWriter(record) if record else None
         self._started = self._last_step_ended = time.perf_counter()
         self._sigmasvd_seconds = 0.0
@@ -44,6 +58,7 @@ class Reporter:
         self._curvature: dict[str, float] = {}
         self._eigenvalues: list[float] = []
 
+    @_contained
     def start(self, journal: Journal, name: str) -> None:
         self._events_seen, self._trials_seen = len(journal.events), len(journal.trials)
         kept = sum(event.step == journal.step for event in journal.events)
@@ -51,6 +66,7 @@ class Reporter:
         self._write("start", start | {"step": journal.step, "events": kept})
         self._to_wandb(wandb_media.define_summaries)
 
+    @_contained
     def curvature(self, found: Curvature | None) -> None:
         """Loggers get this with the step's other scalars."""
         if found is None:
@@ -64,6 +80,7 @@ class Reporter:
         }
         self._eigenvalues = found.eigenvalues
 
+    @_contained
     def move(self, move: Move) -> None:
         """A probe's spectrum stands for its step too."""
         if not self._eigenvalues:
@@ -74,6 +91,7 @@ class Reporter:
         """Whether a step with nothing notable is reported. `interval` is the Trainer's `log_every_n_steps`."""
         return bool((self._record and (step + 1) % WINDOW == 0) or (self._loggers and _is_log_step(step, interval)))
 
+    @_contained
     def step(
         self,
         step: int,
@@ -83,8 +101,6 @@ class Reporter:
         interval: int,
     ) -> None:
         """Log every probe, every Newton-type step and the step after, and otherwise as often as the Trainer does."""
-        if not (self._record or self._loggers):
-            return
         now, sigmasvd = time.perf_counter(), issubclass(kind_of(method), NewtonType)
         if self._eigenvalues:
             self._write("spectrum", {"step": step, "eigenvalues": _thinned(self._eigenvalues)})
@@ -100,6 +116,7 @@ class Reporter:
                 self._log(state, loss, gradient_norm, sigmasvd)
         self._curvature, self._eigenvalues = {}, []
 
+    @_contained
     def layers(self, step: int, layers: list[Vitals]) -> None:
         figures = [{name: getattr(layer, name) for name in LAYER_FIGURES} for layer in layers]
         rows = [{"name": layer.name} | finite(found) for layer, found in zip(layers, figures, strict=True)]
@@ -107,21 +124,25 @@ class Reporter:
             self._write("layers", {"step": step, "layers": rows})
             self._log_media(names.LAYER_TABLE, lambda: wandb_media.layer_table(rows))
 
+    @_contained
     def causes(self, state: Progress) -> None:
         """Whenever they have changed."""
         findings = state.findings
-        if (causes := findings.causes, findings.unexplained) == self._told:
+        if (causes := findings.causes, remark := findings.remark) == self._told:
             return
-        self._told = causes, findings.unexplained
-        found = {"causes": list(map(asdict, causes)), "unexplained": findings.unexplained}
+        self._told = causes, remark
+        found = {"causes": list(map(asdict, causes)), "unexplained": bool(remark), "remark": remark}
         self._write("causes", {"step": state.journal.step} | found)
         self._log_media(names.CAUSE_TABLE, lambda: wandb_media.cause_table(causes))
         self._summarize(state)
 
-    def validation(self, step: int, metrics: Mapping[str, Any]) -> None:
-        if self._record:
-            self._write("validation", {"step": step, "metrics": {name: float(v) for name, v in metrics.items()}})
+    @_contained
+    def validation(self, step: int, read: Callable[[], Mapping[str, Any]]) -> None:
+        """A metric with a value for each class is left out."""
+        numbers = {name: float(value) for name, value in read().items() if _is_scalar(value)} if self._record else {}
+        self._write("validation", {"step": step, "metrics": numbers})
 
+    @_contained
     def events(self, journal: Journal) -> None:
         """And trials."""
         if len(journal.trials) > self._trials_seen:
@@ -135,6 +156,7 @@ class Reporter:
         if switched and time.perf_counter() - self._last_table > _SECONDS_BETWEEN_TABLES:
             self._log_table(journal)
 
+    @_contained
     def finish(self, state: Progress) -> None:
         self.events(journal := state.journal)
         self.causes(state)
@@ -145,10 +167,10 @@ class Reporter:
             self._log_media(names.TRIAL_TABLE, lambda: wandb_media.trial_table(journal.trials))
         # The Trainer's own logging ends with the last step, so the totals go on it too.
         totals = {names.SWITCHES: journal.counts.switches, names.ROLLBACKS: journal.counts.rollbacks}
-        self._send(lambda logger: logger.log_metrics(totals | self._times(logger), step=self.position))
+        self._send(lambda logger: self._log_to(logger, totals | self._times(logger)))
         self._write("end", {"step": journal.step, **summary(journal)})
         if self._record:
-            self._guarded(self._record, RecordWriter.close)
+            self._feature(_RECORD, self._record.close)
 
     def _log(self, state: Progress, loss: float, gradient_norm: float, sigmasvd: bool) -> None:
         journal = state.journal
@@ -170,7 +192,7 @@ class Reporter:
                     metrics[names.SPECTRUM] = wandb_media.histogram(self._eigenvalues)
                 if sigmasvd and names.LOSS in scalars:
                     metrics[names.SIGMASVD_LOSS] = loss
-            logger.log_metrics(metrics, step=self.position)
+            self._log_to(logger, metrics)
 
         self._send(log)
 
@@ -187,7 +209,7 @@ class Reporter:
             names.INCUMBENT_SCORE: real.score,
             names.CHALLENGER_SCORE: shadow.score,
         }
-        self._send(lambda logger: logger.log_metrics(finite(scores), step=self.position))
+        self._send(lambda logger: self._log_to(logger, finite(scores)))
 
     def _times(self, logger: Any) -> dict[str, float]:
         if not wandb_media.is_wandb(logger):
@@ -200,7 +222,7 @@ class Reporter:
         self._log_media(names.SWITCH_TABLE, lambda: wandb_media.switch_table(journal.events))
 
     def _log_media(self, name: str, make: Callable[[], Any]) -> None:
-        self._to_wandb(lambda logger: logger.log_metrics({name: make()}, self.position))
+        self._to_wandb(lambda logger: self._log_to(logger, {name: make()}), f"the table {name}")
 
     def _summarize(self, state: Progress) -> None:
         cause = next((cause.name for cause in state.findings.causes), "none")
@@ -210,24 +232,26 @@ class Reporter:
 
     def _write(self, kind: str, row: Row) -> None:
         timed = row | {"seconds": round(time.perf_counter() - self._started, 4)}
-        if self._record and not self._guarded(self._record, lambda record: record.write(kind, timed)):
-            self._record = None
+        if self._record:
+            self._feature(_RECORD, self._record.write, kind, timed)
 
-    def _to_wandb(self, action: Callable[[Any], None]) -> None:
-        self._send(lambda logger: action(logger) if wandb_media.is_wandb(logger) else None)
+    def _log_to(self, logger: Any, metrics: Mapping[str, Any]) -> None:
+        if wandb_media.is_wandb(logger):
+            wandb_media.log(logger, metrics, self.position)
+        else:
+            logger.log_metrics(metrics, step=self.position)
 
-    def _send(self, action: Callable[[Any], None]) -> None:
-        self._loggers = [logger for logger in self._loggers if self._guarded(logger, action)]
+    def _to_wandb(self, action: Callable[[Any], None], what: str = "its summaries") -> None:
+        self._send(lambda logger: action(logger) if wandb_media.is_wandb(logger) else None, what)
 
-    @staticmethod
-    def _guarded(target: Any, action: Callable[[Any], None]) -> bool:
-        try:
-            action(target)
-        except Exception as error:
-            message = f"HybridOptimization: {type(target).__name__} raised {error!r}, and gets nothing more from it."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-            return False
-        return True
+    def _send(self, action: Callable[[Any], None], what: str = "its metrics") -> None:
+        for number, logger in enumerate(self._loggers, 1):
+            place = type(logger).__name__ + f" (logger {number})" * (len(self._loggers) > 1)
+            self._feature(f"{what} in {place}", action, logger)
+
+
+def _is_scalar(value: Any) -> bool:
+    return getattr(value, "numel", lambda: 1)() == 1
 
 
 def _is_log_step(step: int, interval: int) -> bool:

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any, Protocol
 
-from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.cause import Cause
 from hybrid_opt.causes.findings import Findings
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import NAMES, kind_of
@@ -25,7 +25,8 @@ _PLACES = {
     "noise-limited": "where a Newton step gained nothing beyond its batch's noise",
 }
 _MOST_TOLD = 3
-NO_CAUSE = "No known cause fits what was measured of the layers and of the optimizer's step."
+# A stall shows over two spans of the default patience.
+_SHORTEST_WATCH = 40
 
 
 class Progress(Protocol):
@@ -47,8 +48,8 @@ def summary(journal: Journal) -> dict[str, Any]:
 def short_summary(state: Progress) -> str:
     """A line for each cause, one for what was done, and one of counts."""
     journal, findings, counts = state.journal, state.findings, state.journal.counts
-    troubled = bool(findings.causes or findings.unexplained)
-    story = _story(journal.events, journal.trials, journal.mode, troubled, journal.optimizer)
+    troubled = bool(findings.causes or findings.remark)
+    story = _story(journal.events, journal.trials, journal.mode, troubled, journal.optimizer, journal.step)
     tally = {f"{journal.optimizer} step": counts.adam_steps}
     tally |= {f"{steps_of(name)} step": count for name, count in journal.steps.items()}
     tally |= {
@@ -59,34 +60,38 @@ def short_summary(state: Progress) -> str:
     }
     listed = ", ".join(_counted(count, noun) for noun, count in tally.items())
     extra = f"the extra work of {_counted(round(counts.extra_work), f'{journal.optimizer} step')}"
-    return "\n".join([*explanation(findings.causes, findings.unexplained), " ".join(story), f"{listed}, and {extra}."])
+    return "\n".join([*explanation(findings.causes, findings.remark), " ".join(story), f"{listed}, and {extra}."])
 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("ch") else "s")
 
 
-def explanation(causes: list[Cause], unexplained: bool) -> list[str]:
+def explanation(causes: list[Cause], remark: str) -> list[str]:
     told = [f"{'Also' if i else 'Likely cause'}: {cause}" for i, cause in enumerate(causes)]
-    return told or [NO_CAUSE] * unexplained
+    return told or [remark] * bool(remark)
 
 
 def verdict(run: Run) -> list[str]:
     """What follows the causes: where training stalled, which methods ran, and what they gained and cost."""
-    troubled = bool(run.causes or run.unexplained)
-    sentences, steps = _story(run.events, run.trials, run.mode, troubled, run.optimizer), run.rows["step"]
+    troubled, steps = bool(run.causes or run.remark), run.rows["step"]
+    length = run.length or (steps[-1]["step"] + 1 if steps else 0)
+    sentences = _story(run.events, run.trials, run.mode, troubled, run.optimizer, length)
     losses = [row["loss"] for row in steps if "loss" in row]
     if spent := [f"{steps_of(name)} steps took {seconds:.1f} s" for name, seconds in seconds_by_method(run).items()]:
         sentences.append(f"Of the run's {run.seconds:.1f} s, {' and '.join(spent)}.")
     if losses:
-        length = f"{run.length or steps[-1]['step'] + 1:,} steps"
-        sentences.append(f"In {length} the training loss went from {losses[0]:.4g} to {losses[-1]:.4g}.")
+        sentences.append(
+            f"In {_counted(length, 'step')} the training loss went from {losses[0]:.4g} to {losses[-1]:.4g}."
+        )
     if not run.finished:
         sentences.append("The record stops before the end of the fit: the run was killed, or is still going.")
     return sentences
 
 
-def _story(events: list[Event], trials: list[TrialRecord], mode: str, troubled: bool, optimizer: str) -> list[str]:
+def _story(
+    events: list[Event], trials: list[TrialRecord], mode: str, troubled: bool, optimizer: str, steps: int
+) -> list[str]:
     if mode == OFF:
         return ["The optimizer ran alone, with no probes."]
     failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"][:1]
@@ -104,11 +109,12 @@ def _story(events: list[Event], trials: list[TrialRecord], mode: str, troubled: 
         sentences.append(f"At step {outrun.step:,} a trial found {name} steps far faster than {optimizer}'s.")
     if mode == "fast":
         gains = [*_restarts(events), *_gains(episodes(events), optimizer), *_cut_short(events)]
-        return [*_race(events, trials, optimizer), *sentences, *gains, *_caveats(events), *failures]
+        return [*_race(events, trials, optimizer), *sentences, *gains, *_caveats(events, troubled), *failures]
     if not (sentences or episodes(events)):
-        return failures or [f"{'Training' if troubled else 'No stall was found, and training'} was left as it was."]
+        seen = "No stall was found" if steps >= _SHORTEST_WATCH else "The fit was too short to show a stall"
+        return failures or ["Training was left as it was." if troubled else f"{seen}, and training was left as it was."]
     gains = _gains(episodes(events), optimizer) or [_no_switch(mode, trials, optimizer)]
-    return [*sentences, *_restarts(events), *gains, *_cut_short(events), *_caveats(events), *failures]
+    return [*sentences, *_restarts(events), *gains, *_cut_short(events), *_caveats(events, troubled), *failures]
 
 
 def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> list[str]:
@@ -163,29 +169,30 @@ def _restarts(events: list[Event]) -> list[str]:
     ][:1]
 
 
-def _caveats(events: list[Event]) -> list[str]:
+def _caveats(events: list[Event], troubled: bool) -> list[str]:
     undone = [event for event in events if event.kind == "rollback" and "metric" in event.details]
     notes = [event.reason for event in events if event.kind in ("exempt", "unchecked")]
-    return [*map(_undoing, undone[:1]), *notes[:3]]
+    return [*(_undoing(event, troubled) for event in undone[:1]), *notes[:3]]
 
 
-def _undoing(event: Event) -> str:
+def _undoing(event: Event, troubled: bool) -> str:
+    """In a run with other trouble, or for a slight rise, it is not known that the steps overfit."""
     metric, before, after = (event.details[name] for name in ("metric", "metric_before", "metric_after"))
     if event.details["diagnosis"] == "outrun":
         return (
             f"At step {event.step:,} training went back to the optimizer's own run, kept up as a shadow: its {metric} "
             f"was {before:.4g}, against {after:.4g}."
         )
+    overfit = event.details["diagnosis"] == "overfitting" and bool(event.details.get("clear", True)) and not troubled
+    why = " for overfitting" * overfit
     if event.details.get("started_over"):
         return (
-            f"At step {event.step:,} the winner was dropped for overfitting: {metric} had gone from {before:.4g} to "
+            f"At step {event.step:,} the winner was dropped{why}: {metric} had gone from {before:.4g} to "
             f"{after:.4g}. Your optimizer went on from a run of its own, and the best weights of either run were kept."
         )
-    sure = bool(event.details.get("all_undone"))
-    return (
-        f"At step {event.step:,} the latest steps were undone {'for' if sure else 'as possible'} overfitting: {metric} "
-        f"had gone from {before:.4g} to {after:.4g}.{' Try more data or regularization.' * sure}"
-    )
+    advice = " Try more data or regularization." * (overfit and bool(event.details.get("all_undone")))
+    figures = f"{metric} had gone from {before:.4g} to {after:.4g}"
+    return f"At step {event.step:,} the latest steps were undone{why}: {figures}.{advice}"
 
 
 def _cut_short(events: list[Event]) -> list[str]:
@@ -202,20 +209,23 @@ def _gains(found: list[Episode], optimizer: str) -> list[str]:
     paid = [(part, end) for part, end in ends if end.get("paid") and "loss_after" in end]
     sentences = [
         f"From step {part.start.step:,}, {_methods([part])} steps took the training loss from {end['loss_before']:.4g} "
-        f"to {end['loss_after']:.4g}, for the work of {end.get('work', 0):,.0f} {optimizer} steps."
+        f"to {end['loss_after']:.4g}, for the work of {_work([end], optimizer)}."
         for part, end in paid[:_MOST_TOLD]
     ]
     if more := len(paid[_MOST_TOLD:]):
         sentences.append(f"{_counted(more, 'later intervention')} paid too.")
     if idle := [pair for pair in ends if pair not in paid]:
-        work = sum(float(end.get("work", 0)) for _, end in idle)
+        work = _work([end for _, end in idle], optimizer)
         sentences.append(
-            f"With {_methods([part for part, _ in idle])} steps, the work of {work:,.0f} "
-            f"{optimizer} steps brought no clear gain."
+            f"With {_methods([part for part, _ in idle])} steps, the work of {work} brought no clear gain."
         )
     if len(found) > len(ends):
         sentences.append(f"From step {found[-1].start.step:,}, {_methods(found[-1:])} steps were under way.")
     return sentences
+
+
+def _work(ends: list[dict[str, Any]], optimizer: str) -> str:
+    return _counted(round(sum(end.get("work", 0) for end in ends)), f"{optimizer} step")
 
 
 def _methods(found: list[Episode]) -> str:

@@ -1,11 +1,12 @@
 """What only W&B can take: histograms, tables and summaries."""
 
+from collections.abc import Mapping
 from dataclasses import astuple, fields
 from typing import Any
 
 import numpy as np
 
-from hybrid_opt.causes.catalogue import Cause
+from hybrid_opt.causes.cause import Cause
 from hybrid_opt.policy.events import Event, TrialRecord
 from hybrid_opt.reporting import names, trials
 from hybrid_opt.reporting.record import LAYER_FIGURES, Row
@@ -46,10 +47,25 @@ def is_wandb(logger: Any) -> bool:
 
 
 def define_summaries(logger: Any) -> None:
+    if _syncs_tensorboard(logger):
+        logger.experiment.define_metric(names.prefixed("hybrid*", logger._prefix), step_metric=names.STEP_AXIS)
     for name, summary in _SUMMARIES.items():
         logger.experiment.define_metric(
             names.prefixed(name, logger._prefix), step_metric=names.STEP_AXIS, summary=summary
         )
+
+
+def log(logger: Any, metrics: Mapping[str, Any], step: int) -> None:
+    if not _syncs_tensorboard(logger):
+        logger.log_metrics(dict(metrics), step=step)
+        return
+    # There, Lightning drops the step.
+    rows = {names.prefixed(name, logger._prefix): value for name, value in metrics.items()}
+    logger.experiment.log(rows | {names.STEP_AXIS: step})
+
+
+def _syncs_tensorboard(logger: Any) -> bool:
+    return bool(getattr(logger, "_wandb_init", {}).get("sync_tensorboard"))
 
 
 def histogram(eigenvalues: list[float]) -> Any:

@@ -5,13 +5,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from hybrid_opt.runtime.optimizers import Group
+from hybrid_opt.runtime.optimizers import Group, rate_of
 
 Rate = float | Tensor
 # The share of the plan over which the rate falls. From 0.3 to 1 the results are much alike, and best near here.
 DECAY_SHARE = 0.5
-# Reading a rate that lives on an accelerator keeps it waiting, so that is done at this interval.
-_READING_INTERVAL = 50
 
 
 @dataclass
@@ -29,11 +27,8 @@ class Annealing:
 
     def rates(self, groups: list[Group], step: int, planned: float) -> list[float]:
         """The user's schedule only sets the groups' ratios."""
-        waits = any(isinstance(group["lr"], Tensor) and not group["lr"].is_cpu for group in groups)
-        if not (waits and step % _READING_INTERVAL) or len(groups) != len(self.shares):
-            present = [float(group["lr"]) for group in groups]
-            known = self.shares + [0.0] * len(groups)
-            self.shares = [rate / most for rate in present] if (most := max(present)) else known[: len(groups)]
+        present, known = list(map(rate_of, groups)), self.shares + [0.0] * len(groups)
+        self.shares = [rate / most for rate in present] if (most := max(present)) else known[: len(groups)]
         return [self.unit * share * decay(step, planned) for share in self.shares]
 
     def own_rates(self, groups: list[Group], step: int, planned: float) -> list[Rate]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.hooks import RemovableHandle
 
+from hybrid_opt.curvature.kernels import wherever_possible
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, nonzero
 
@@ -85,7 +86,7 @@ def altered(raw: Sequence[Tensor], got: Sequence[Tensor | None]) -> Tensor:
     scales = torch.stack(factors)
     # An overflow in half precision says nothing.
     finite = torch.stack([own.sum() for own in raw]).isfinite().all()
-    relative = scales / scales.where(scales > 0, torch.nan).nanmedian()
+    relative = scales / wherever_possible(torch.nanmedian, scales.where(scales > 0, torch.nan))
     return finite & (torch.stack(misfits) | (relative > _OTHER_SCALE) | (relative < 1 / _OTHER_SCALE))
 
 

@@ -6,14 +6,16 @@ has exactly the batches that the unbroken run has.
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
+
+from hybrid_opt.runtime.containers import CONTAINERS, contents, rebuilt
 
 # Fewer samples than this give directions that are mostly noise, so small batches are used several at a time.
 _SAMPLES_A_STEP = 128
@@ -23,6 +25,8 @@ _REFERENCE_BATCHES = 4
 LARGEST_POOL = 2 * _LARGEST_GROUP + _REFERENCE_BATCHES
 # One batch in this many joins a reference that ages slowly.
 _AGEING = 16
+# Objects may lead to each other, so the search for a batch's tensors ends at this depth.
+_DEEPEST = 6
 
 
 def copy_tensor(tensor: Tensor) -> Tensor:
@@ -43,25 +47,32 @@ def copy_batch(batch: Any) -> Any:
     """A copy that the training step may change freely."""
     if isinstance(batch, Tensor):
         return copy_tensor(batch)
-    if type(batch) in (list, tuple):
-        return type(batch)(map(copy_batch, batch))
-    if type(batch) is dict:
-        return {key: copy_batch(value) for key, value in batch.items()}
-    # deepcopy knows every container, but refuses tensors that are part of a graph.
-    return copy.deepcopy(batch, {id(tensor): copy_batch(tensor) for tensor in _tensors(batch)})
+    if isinstance(batch, CONTAINERS):
+        return rebuilt(batch, copy_batch)
+    try:
+        # deepcopy knows every other kind, but refuses tensors that are part of a graph.
+        return copy.deepcopy(batch, {id(tensor): copy_tensor(tensor) for tensor in _tensors(batch)})
+    except (TypeError, RuntimeError, KeyError):
+        # It holds a lock or a file, say, or answers for attributes that it lacks. Its tensors are what counts.
+        return _with_copied_tensors(batch)
+
+
+def _with_copied_tensors(value: Any, depth: int = _DEEPEST) -> Any:
+    if not _tensors(value, depth):
+        return value
+    if isinstance(value, Tensor):
+        return copy_tensor(value)
+    return rebuilt(value, lambda item: _with_copied_tensors(item, depth - 1))
 
 
 def sample_count(batch: Any) -> int:
     return next((len(tensor) for tensor in _tensors(batch) if tensor.ndim), _SAMPLES_A_STEP)
 
 
-def _tensors(batch: Any) -> list[Tensor]:
+def _tensors(batch: Any, depth: int = _DEEPEST) -> list[Tensor]:
     if isinstance(batch, Tensor):
         return [batch]
-    if is_dataclass(batch):
-        batch = [getattr(batch, field.name, None) for field in fields(batch)]
-    items = batch.values() if isinstance(batch, Mapping) else batch if isinstance(batch, list | tuple) else ()
-    return [tensor for item in items for tensor in _tensors(item)]
+    return [tensor for item in contents(batch) for tensor in _tensors(item, depth - 1)] if depth else []
 
 
 @dataclass(frozen=True)
@@ -80,7 +91,8 @@ class Kept:
         # BatchNorm needs two.
         rows = max(round(share * count), min(count, 2))
         cut = apply_to_collection(self.batch, Tensor, lambda t: t[:rows] if t.ndim else t, allow_frozen=True)
-        return Kept(cut, self.index, self.seed)
+        # A batch of the user's own class cannot be cut.
+        return Kept(cut, self.index, self.seed) if all(len(t) == rows for t in _tensors(cut) if t.ndim) else self
 
 
 class Pool:

@@ -74,7 +74,12 @@ class Evaluator:
             self._seconds += self.prices.measure(self.on_newest())
         self.graph_batches = min(self.prices.graph_batches, len(self.pool.fit))
 
-    def losses(self, batches: list[Kept]) -> list[float]:
+    def evaluate(self, kept: Kept) -> Tensor | None:
+        """This rank's loss, with its graph."""
+        self._passes += 1
+        return self._evaluate(kept)
+
+    def losses(self, batches: list[Kept], with_decay: bool = True) -> list[float]:
         """At the present weights. NaN for a batch that is skipped."""
         self._passes += len(batches)
         nothing = self.params[0].new_full((), math.nan)
@@ -85,18 +90,20 @@ class Evaluator:
 
         with usual_kernels():
             penalty, *losses = torch.stack([self._penalty().detach(), *map(value, batches)]).tolist()
-        return self.ranks.mean_of(*(loss + penalty for loss in losses))
+        return self.ranks.mean_of(*(loss + (penalty if with_decay else 0.0) for loss in losses))
 
-    def gradients(self, params: list[Tensor], count: int) -> list[Tensor | None]:
-        """As a backward pass over the latest `count` batches would leave them: None, sparse or dense."""
+    def gradients(self, params: list[Tensor], batches: list[Kept]) -> list[Tensor | None]:
+        """As a backward pass over these batches would leave them: None, sparse or dense."""
         found: list[Tensor | None] = [None] * len(params)
-        for kept in (batches := self.pool.recent[-count:]):
+        for kept in batches:
             self._passes += 1 + GRADIENT_PASSES
             with usual_kernels():
                 loss = self._evaluate(kept)
                 if loss is None or not loss.requires_grad:
                     continue
-                parts = torch.autograd.grad(loss / len(batches) if count > 1 else loss, params, allow_unused=True)
+                parts = torch.autograd.grad(
+                    loss / len(batches) if len(batches) > 1 else loss, params, allow_unused=True
+                )
             found = [
                 new if old is None else old if new is None else old + new for old, new in zip(found, parts, strict=True)
             ]

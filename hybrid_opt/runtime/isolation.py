@@ -7,15 +7,17 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
-from types import MemberDescriptorType, MethodType, SimpleNamespace
+from types import MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.utils.data import Dataset
 
 from hybrid_opt.runtime.batches import copy_tensor
+from hybrid_opt.runtime.containers import attributes, contents, rebuilt, set_attribute, slots
 from hybrid_opt.runtime.write_watch import WriteWatch
 
 # nn.Module's own registries stay shared. Buffers are the one kind that a forward pass writes to.
@@ -39,7 +41,7 @@ def isolated(model: nn.Module, device: torch.device, moving: list[Tensor]) -> It
 
     The parameters in `moving` are the caller's to restore.
     """
-    originals = [(owner, _attributes(owner)) for owner in stateful_objects(model)]
+    originals = [(owner, attributes(owner)) for owner in stateful_objects(model)]
     mutable = [
         (owner, {name: value for name, value in state.items() if _is_mutable(value) and name not in _SHARED})
         for owner, state in originals
@@ -63,7 +65,7 @@ def isolated(model: nn.Module, device: torch.device, moving: list[Tensor]) -> It
         copies: dict[int, Any] = {}
         for owner, state in mutable:
             for name, value in state.items():
-                _set_attribute(owner, name, _scratch(value, watch, copies))
+                set_attribute(owner, name, _scratch(value, watch, copies))
         torch.default_generator.manual_seed(seed)
         if accelerated:
             torch.get_device_module(device).manual_seed(seed)
@@ -84,6 +86,19 @@ def isolated(model: nn.Module, device: torch.device, moving: list[Tensor]) -> It
             np.random.set_state(numpy_state)
 
 
+@contextmanager
+def with_attributes(owner: Any, **values: Any) -> Iterator[None]:
+    """Set on the instance itself, past any `__setattr__`."""
+    own = {name: vars(owner)[name] for name in values if name in vars(owner)}
+    vars(owner).update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            vars(owner).pop(name, None)
+        vars(owner).update(own)
+
+
 def stateful_objects(model: nn.Module) -> list[Any]:
     """The model's modules, and the objects of the user's or a library's own classes that they lead to."""
     found: dict[int, Any] = {id(module): module for module in model.modules()}
@@ -100,10 +115,10 @@ def _contents(value: Any) -> list[Any]:
     if isinstance(value, MethodType | partial):
         return [value.__self__] if isinstance(value, MethodType) else [value.func, *value.args, value.keywords]
     if isinstance(value, dict | list | tuple | deque) and len(value) <= _LARGE_LENGTH:
-        return list(value.values() if isinstance(value, dict) else value)
+        return contents(value)
     if not _is_helper(type(value)):
         return []
-    own = [item for name, item in _attributes(value).items() if name not in _SHARED]
+    own = [item for name, item in attributes(value).items() if name not in _SHARED]
     return [*own, *value.children(), *value._forward_hooks.values()] if isinstance(value, nn.Module) else own
 
 
@@ -121,40 +136,25 @@ def _helps(kind: type) -> bool:
     return not foreign and packages[0] not in sys.stdlib_module_names - {"__main__"}
 
 
-def _slot_names(kind: type) -> list[str]:
-    classes = [base for base in kind.__mro__ if "__slots__" in vars(base)]
-    return [name for base in classes for name, member in vars(base).items() if type(member) is MemberDescriptorType]
-
-
 _is_helper: Callable[[Any], bool] = cache(_helps)
-_slots: Callable[[Any], list[str]] = cache(_slot_names)
-
-
-def _attributes(owner: Any) -> dict[str, Any]:
-    slots = {name: getattr(owner, name) for name in _slots(type(owner)) if hasattr(owner, name)}
-    return getattr(owner, "__dict__", {}) | slots
-
-
-def _set_attribute(owner: Any, name: str, value: Any) -> None:
-    if name in _slots(type(owner)):
-        object.__setattr__(owner, name, value)
-    else:
-        vars(owner)[name] = value
 
 
 def _set_attributes(owner: Any, state: dict[str, Any]) -> None:
     own = getattr(owner, "__dict__", {})
     for name in own.keys() - state.keys():
         del own[name]
-    if not _slots(type(owner)):
+    if not slots(type(owner)):
         own.update(state)
         return
     for name, value in state.items():
-        _set_attribute(owner, name, value)
+        set_attribute(owner, name, value)
 
 
 def _is_mutable(value: Any) -> bool:
-    return isinstance(value, (Tensor, np.ndarray, *_CONTAINERS, *_GENERATORS))
+    # The system's generator has no state.
+    return (
+        isinstance(value, (Tensor, np.ndarray, *_CONTAINERS, *_GENERATORS)) and type(value) is not random.SystemRandom
+    )
 
 
 def _scratch(value: Any, watch: WriteWatch, copies: dict[int, Any]) -> Any:
@@ -166,7 +166,7 @@ def _scratch(value: Any, watch: WriteWatch, copies: dict[int, Any]) -> Any:
 
 def _copied(value: Any, watch: WriteWatch, copies: dict[int, Any]) -> Any:
     if isinstance(value, Tensor):
-        if isinstance(value, nn.Parameter) or value.grad_fn is not None:
+        if isinstance(value, nn.Parameter) or value.grad_fn is not None or is_lazy(value):
             return value
         if value.numel() * value.element_size() < _LARGE_BYTES or value.requires_grad:
             return copy_tensor(value)
@@ -176,10 +176,6 @@ def _copied(value: Any, watch: WriteWatch, copies: dict[int, Any]) -> Any:
         return value.copy() if value.nbytes < _LARGE_BYTES else value
     if not isinstance(value, _CONTAINERS):
         return copy.deepcopy(value)
-    duplicate: Any = copy.copy(value)
-    copies[id(value)] = duplicate
-    if isinstance(value, dict | list) and len(value) <= _LARGE_LENGTH:
-        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-            if _is_mutable(item):
-                duplicate[key] = _scratch(item, watch, copies)
-    return duplicate
+    # A container that holds itself keeps the original inside.
+    copies[id(value)] = value
+    return rebuilt(value, lambda item: _scratch(item, watch, copies), deep=len(value) <= _LARGE_LENGTH)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from hybrid_opt.curvature.vectors import as_real
 
@@ -20,6 +21,7 @@ _COUPLING = tuple(
     getattr(torch.optim, name)
     for name in ("Adam", "NAdam", "RAdam", "Adamax", "Adagrad", "Adadelta", "ASGD", "SGD", "RMSprop")
 )
+_READ_RATES = WeakTensorKeyDictionary()
 _STARTS_LAZILY = torch.optim.Adam | torch.optim.AdamW | torch.optim.SGD | torch.optim.RMSprop
 
 
@@ -62,7 +64,19 @@ class Optimizers:
     @property
     def trainable_positions(self) -> list[int]:
         """A frozen parameter, or one whose learning rate is zero, stays put."""
-        return [i for i, (param, group, _) in enumerate(self.entries()) if param.requires_grad and group.get("lr") != 0]
+        moving = {id(group) for group in self.groups if group.get("lr") is None or rate_of(group)}
+        return [i for i, (param, group, _) in enumerate(self.entries()) if is_trainable(param) and id(group) in moving]
+
+    @property
+    def is_split(self) -> bool:
+        return len({param.device for param in self.params if param.requires_grad}) > 1
+
+    def read_rates(self) -> list[float]:
+        """Afresh. A group without one counts as 1."""
+        for group in self.groups:
+            if isinstance(rate := group.get("lr"), Tensor):
+                _READ_RATES.pop(rate, None)
+        return [1.0 if group.get("lr") is None else rate_of(group) for group in self.groups]
 
     def forget_moments(self) -> None:
         """Where a step is known to make them anew."""
@@ -76,7 +90,7 @@ class Optimizers:
         fastest: dict[type, float] = {}
         for param, group, member in entries:
             if param.requires_grad and param.ndim > 1 and not ascends(group):
-                fastest[type(member)] = max(fastest.get(type(member), 0.0), _rate(group))
+                fastest[type(member)] = max(fastest.get(type(member), 0.0), rate_of(group))
         for position, (_, group, member) in enumerate(entries):
             limits = (
                 rate / (_SLOWER if kind is type(member) else _SLOWER_THAN_ANOTHER_KIND)
@@ -84,7 +98,7 @@ class Optimizers:
             )
             if ascends(group):
                 found[position] = "the optimizer maximizes over them"
-            elif 0 < _rate(group) < max(limits, default=0.0):
+            elif 0 < rate_of(group) < max(limits, default=0.0):
                 found[position] = "their learning rate is far below the others'"
         return found
 
@@ -100,7 +114,7 @@ class Optimizers:
         """The factor by which one step's decoupled decay multiplies each parameter."""
         coupled, entries = self.coupled_decay(), self.entries()
         decayed = [(param, group) for param, group, _ in entries if group.get("weight_decay") and param not in coupled]
-        return {param: 1 - _rate(group) * group["weight_decay"] for param, group in decayed}
+        return {param: 1 - rate_of(group) * group["weight_decay"] for param, group in decayed}
 
     def penalties(self, steps: float) -> dict[Tensor, float | Tensor]:
         """The λ of each term λ·w² / 2 that training adds to the loss, in a fit of this many steps.
@@ -110,14 +124,24 @@ class Optimizers:
         found: dict[Tensor, float | Tensor] = dict(self.coupled_decay())
         for param, group, member in self.entries():
             state, decay = member.state.get(param, {}), group.get("weight_decay") or 0.0
-            if param not in found and _rate(group) * decay * steps >= _SHAPING_DECAY and "exp_avg_sq" in state:
+            if param not in found and rate_of(group) * decay * steps >= _SHAPING_DECAY and "exp_avg_sq" in state:
                 warmth = 1 - group["betas"][1] ** state.get("step", steps) if "betas" in group else 1.0
                 found[param] = decay * (as_real(state["exp_avg_sq"]) / warmth).sqrt()
         return {param: rate for param, rate in found.items() if param.requires_grad}
 
 
+def is_trainable(param: Tensor) -> bool:
+    return param.requires_grad and (is_lazy(param) or param.numel() > 0)
+
+
+def differentiates(optimizer: Optimizer) -> bool:
+    """Whether its step may differentiate the gradients that it holds, as AdaHessian's does."""
+    gradients = (param.grad for group in optimizer.param_groups for param in group["params"])
+    return not has_stock_step(optimizer) and any(one is not None and one.requires_grad for one in gradients)
+
+
 def ascends(group: Group) -> bool:
-    return bool(group.get("maximize")) or _rate(group) < 0
+    return bool(group.get("maximize")) or rate_of(group) < 0
 
 
 def follows_sizes(optimizer: Optimizer) -> bool:
@@ -161,8 +185,13 @@ def _tensors(value: Any, depth: int) -> Iterator[Tensor]:
             yield from _tensors(item, depth - 1)
 
 
-def _rate(group: Group) -> float:
-    return 0.0 if group.get("lr") is None else float(group["lr"])
+def rate_of(group: Group) -> float:
+    """One that lives on an accelerator is as of its latest reading, since each would keep that waiting."""
+    if not isinstance(rate := group.get("lr"), Tensor) or rate.is_cpu:
+        return 0.0 if rate is None else float(rate)
+    if rate not in _READ_RATES:
+        _READ_RATES[rate] = float(rate)
+    return float(_READ_RATES[rate])
 
 
 def _is_decoupled(group: Group, optimizer: Optimizer) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,7 +14,7 @@ from hybrid_opt.runtime.annealing import Annealing, Rate
 from hybrid_opt.runtime.batches import Kept, Pool, copy_batch, sample_count
 from hybrid_opt.runtime.cost_correction import REPLAYED, CostCorrection
 from hybrid_opt.runtime.evaluator import Evaluate, Evaluator
-from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.optimizers import Optimizers, is_trainable
 from hybrid_opt.runtime.prices import Prices
 from hybrid_opt.runtime.weights import Snapshot, Weights
 
@@ -28,6 +28,8 @@ class Replays(Protocol):
     def may_consume(self) -> bool: ...
 
     def session(self, moving: list[Tensor]) -> AbstractContextManager[Evaluate]: ...
+
+    def real_precision(self) -> AbstractContextManager[Any]: ...
 
     def clip(self, gradients: list[Tensor]) -> None: ...
 
@@ -78,7 +80,9 @@ class RuntimeState:
     generator: torch.Generator
     # Which of the optimizers' parameters are trained, and so held by snapshots.
     positions: list[int] = field(default_factory=list)
-    # Those among them that Newton-type methods leave alone.
+    # The layers' buffers that a pass writes to, beside running statistics. Snapshots hold them too.
+    layer_buffers: list[str] = field(default_factory=list)
+    # Those among the parameters that Newton-type methods leave alone.
     exempt: list[int] = field(default_factory=list)
     # What the user's code was seen to do to a parameter, by position, and whether its optimizer's own step was seen.
     objections: dict[int, str] = field(default_factory=dict)
@@ -112,7 +116,7 @@ class Runtime:
         self.state, self.replay, self.optimizers, self.ranks, self._fit = state, replay, optimizers, ranks, fit
         self.replayable = self.second_order = True
         self.model: nn.Module = replay.module
-        self.weights = Weights(self.model, optimizers, state.positions)
+        self.weights = Weights(self.model, optimizers, state.positions, state.layer_buffers)
         self.pool: Pool | None = None
         # A run that must repeat cannot listen to the clock.
         self.correction = None if torch.are_deterministic_algorithms_enabled() else CostCorrection(ranks)
@@ -178,12 +182,13 @@ class Runtime:
         state = self.state
         state.positions, state.exempt, state.problem = positions, [], None
         state.prices = Prices(corrections=state.prices.corrections)
-        self.weights = Weights(self.model, self.optimizers, positions)
+        self.weights = Weights(self.model, self.optimizers, positions, state.layer_buffers)
 
     def keep_first_weights(self) -> None:
-        if positions := [i for i, param in enumerate(self.optimizers.params) if param.requires_grad]:
+        if positions := [i for i, param in enumerate(self.optimizers.params) if is_trainable(param)]:
             params = [part.cpu() for part in Weights(self.model, self.optimizers, positions).snapshot().params]
-            self.state.first = FirstWeights(Snapshot(params), positions, len(params) == len([*self.model.parameters()]))
+            whole = len(params) == sum(param.numel() > 0 for param in self.model.parameters())
+            self.state.first = FirstWeights(Snapshot(params), positions, whole)
 
     def first_weights(self) -> list[Tensor] | None:
         """Of the free parameters, if they are still kept."""
@@ -214,7 +219,8 @@ class Runtime:
             decay = self.optimizers.penalties(length)
             evaluator = Evaluator(evaluate, params, self.pool, self.ranks, decay, self.state.prices, floor)
             try:
-                evaluator.price()
+                with self.weights.finding_layer_buffers() if self.state.prices.forward is None else nullcontext():
+                    evaluator.price()
                 yield evaluator
             finally:
                 self._seconds += evaluator.close()

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from hybrid_opt.curvature.vectors import as_real
+from hybrid_opt.curvature.vectors import as_real, stacked
 from hybrid_opt.runtime.optimizers import Optimizers
 
 OptimizerState = list[dict[str, Any]]
@@ -24,10 +25,10 @@ class Snapshot:
     """Complex parameters are held as pairs of real numbers. `optimizer` is empty, or has each parameter's state."""
 
     params: list[Tensor]
-    # Running statistics follow the weights. Other buffers, such as counters, are not ours to turn back.
+    # Running statistics follow the weights, and are averaged with them.
     statistics: list[Tensor] = field(default_factory=list)
     optimizer: OptimizerState = field(default_factory=list)
-    # The others in floating point, by name, where the whole model is to come back as it was.
+    # Others in floating point, by name: the layers' own, or all where the whole model is to come back as it was.
     buffers: dict[str, Tensor] = field(default_factory=dict)
 
     @property
@@ -41,15 +42,41 @@ class Snapshot:
 
 
 class Weights:
-    """Of the optimizers' parameters at `positions`."""
+    """Of the optimizers' parameters at `positions`. `layer_buffers` names other buffers that belong with them."""
 
-    def __init__(self, model: nn.Module, optimizers: Optimizers, positions: list[int]) -> None:
+    def __init__(
+        self, model: nn.Module, optimizers: Optimizers, positions: list[int], layer_buffers: list[str] | None = None
+    ) -> None:
         self._model, self._optimizers, self.params = model, optimizers, optimizers.at(positions)
+        self._layer_buffers = [] if layer_buffers is None else layer_buffers
+
+    @contextmanager
+    def finding_layer_buffers(self) -> Iterator[None]:
+        """Around a pass, which shows what it writes to: spectral normalization's vectors, say, or a codebook.
+
+        The LightningModule's own are left out. They belong to the procedure, as a counter does.
+        """
+        before = {name: part.detach().clone() for name, part in self._other_buffers().items() if name[0] != "."}
+        yield
+        after = {name: part for name, part in self._other_buffers().items() if name in before}
+        names = [name for name, part in after.items() if part.shape == before[name].shape]
+        changed = stacked([(after[name] != before[name]).any() for name in names]).tolist() if names else []
+        self._layer_buffers[:] = sorted({*self._layer_buffers, *compress(names, changed)})
 
     def snapshot(self, with_optimizer: bool = False, with_buffers: bool = False) -> Snapshot:
         state = self.optimizer_state() if with_optimizer else []
-        buffers = {name: part.detach().clone() for name, part in self._other_buffers().items()} if with_buffers else {}
+        buffers = self._copied_buffers(None if with_buffers else self._layer_buffers)
         return Snapshot(cloned(self.params), self.statistics(), state, buffers)
+
+    def displaced_by(self, other: Snapshot | None) -> Snapshot:
+        """A snapshot of all that `other` would overwrite."""
+        names = [*self._layer_buffers, *(other.buffers if other else ())]
+        return Snapshot(cloned(self.params), self.statistics(), buffers=self._copied_buffers(names))
+
+    def _copied_buffers(self, names: list[str] | None) -> dict[str, Tensor]:
+        """None stands for all."""
+        found = self._other_buffers() if names != [] else {}
+        return {name: part.detach().clone() for name, part in found.items() if names is None or name in names}
 
     def statistics(self) -> list[Tensor]:
         return cloned(self._buffers())
@@ -78,13 +105,19 @@ class Weights:
         """Copies of the parameters that are no longer the snapshot's, by their index."""
         live = [as_real(param.detach()) for param in self.params]
         pairs = zip(live, snapshot.params, strict=True)
-        flags = torch.stack([(now != then.to(now)).any().to(live[0].device) for now, then in pairs]).tolist()
+        flags = stacked([(now != then.to(now)).any() for now, then in pairs]).tolist()
         return {i: live[i].clone() for i, flag in enumerate(flags) if flag}
+
+    def spoilt_since(self, snapshot: Snapshot) -> bool:
+        """Whether NaN or infinity has got into the weights or their statistics."""
+        statistics = _alike(self._buffers(), snapshot.statistics)
+        live = [as_real(part.detach()) for part in (*self.params, *self._buffers() * statistics)]
+        return lost_finiteness(live, [*snapshot.params, *snapshot.statistics * statistics])
 
     @contextmanager
     def swapped(self, snapshot: Snapshot | None) -> Iterator[None]:
         """With the snapshot's weights in place, if there is one. The present ones return whatever happens."""
-        present = self.snapshot(with_buffers=bool(snapshot and snapshot.buffers))
+        present = self.displaced_by(snapshot)
         try:
             if snapshot:
                 self.restore(snapshot.without_optimizer)
@@ -109,7 +142,7 @@ class Weights:
 
     def fingerprint(self) -> float:
         """A number that changes when the weights do."""
-        return float(torch.stack([param.detach().sum().real.float() for param in self.params]).nan_to_num().sum())
+        return float(stacked([param.detach().sum().real.float() for param in self.params]).nan_to_num().sum())
 
     def _buffers(self) -> list[Tensor]:
         return [part for name, part in self._model.named_buffers() if name.endswith(_STATISTICS)]
@@ -128,11 +161,8 @@ class Weights:
 
     def buffer_sum(self) -> float:
         """A number that changes when they do."""
-        sums = [
-            part.float().nan_to_num(0.0, 0.0, 0.0).sum().to(self.params[0].device)
-            for part in self._other_buffers().values()
-        ]
-        return float(torch.stack(sums).sum()) if sums else 0.0
+        sums = [part.float().nan_to_num(0.0, 0.0, 0.0).sum() for part in self._other_buffers().values()]
+        return float(stacked(sums).sum()) if sums else 0.0
 
 
 def cloned(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -146,7 +176,15 @@ def write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
 
 
 def all_finite(tensors: Sequence[Tensor]) -> bool:
-    return bool(torch.stack([tensor.detach().isfinite().all().to(tensors[0].device) for tensor in tensors]).all())
+    return bool(stacked([tensor.detach().isfinite().all() for tensor in tensors]).all())
+
+
+def lost_finiteness(now: Sequence[Tensor], before: Sequence[Tensor]) -> bool:
+    """Whether one of them has more entries that are not finite. A mask may hold infinities from the start."""
+    if not now or all_finite(now):
+        return False
+    counts = [stacked([(~part.isfinite()).sum() for part in parts]).cpu() for parts in (now, before)]
+    return bool((counts[0] > counts[1]).any())
 
 
 def _alike(tensors: Sequence[Tensor], others: Sequence[Tensor]) -> bool:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrid_opt.curvature import cost
+from hybrid_opt.curvature.kernels import wherever_possible
 
 # The most memory for a dense inverse, and for the rows that stand in for one. Checkpoints hold it too.
 _DENSE_BYTES, _ROW_BYTES = 2**26, 2**28
@@ -93,8 +94,8 @@ class Inverse:
 
     def _truncate(self) -> None:
         used = self.rows[: len(self.weights)]
-        basis, triangle = torch.linalg.qr(used.T)
-        shifts, vectors = torch.linalg.eigh((triangle * self.weights) @ triangle.T)
+        basis, triangle = wherever_possible(torch.linalg.qr, used.T)
+        shifts, vectors = wherever_possible(torch.linalg.eigh, (triangle * self.weights) @ triangle.T)
         shifts = shifts.clamp_min(torch.finfo(shifts.dtype).eps - 1)
         kept = shifts.log1p().abs().topk(len(self.rows) // 2).indices
         self.rows[: len(kept)], self.weights = vectors[:, kept].T @ basis.T, shifts[kept]

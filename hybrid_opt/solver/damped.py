@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.coarse import to_coarse
+from hybrid_opt.curvature.kernels import wherever_possible
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.residual.sketch import Sketch
 from hybrid_opt.curvature.vectors import random_like
@@ -70,7 +71,7 @@ class Damped:
     def eigenvalues(self) -> list[float]:
         """Of the Gauss-Newton Hessian 2·M'M, in a small subspace of its steep directions."""
         spread = self._gram[:, :: math.ceil(len(self._gram) / _SAMPLED_EIGENVALUES)]
-        basis = torch.linalg.qr(spread).Q
+        basis, _ = wherever_possible(torch.linalg.qr, spread)
         if self._scales is None:
             projected = basis.T @ self._gram @ basis
         else:
@@ -82,7 +83,7 @@ class Damped:
     def _factor(self, damping: float) -> bool:
         self._shift, shifted = damping * self._unit, self._gram.clone()
         shifted.diagonal().add_(self._shift)
-        self._triangle, failed = torch.linalg.cholesky_ex(shifted)
+        self._triangle, failed = wherever_possible(torch.linalg.cholesky_ex, shifted)
         self._objective.spend(cost.seconds(flops=len(shifted) ** 3, elements=12 * shifted.numel()))
         return self._objective.ranks.all(not failed and self._shift > 0)
 

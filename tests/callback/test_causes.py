@@ -8,9 +8,8 @@ import torch
 from torch import nn
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.causes.catalogue import Cause
-from hybrid_opt.causes.findings import Findings
-from hybrid_opt.reporting.verdict import NO_CAUSE
+from hybrid_opt.causes.cause import Cause
+from hybrid_opt.causes.findings import NO_CAUSE, Findings
 from hybrid_opt.tasks.splits import Rows
 from tests.callback.patients import Case, train
 from tests.training import Parity, Regressor, deep_sigmoid, fading, fit, full_batch, loader, parity_loader, saddle

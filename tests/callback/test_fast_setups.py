@@ -175,7 +175,8 @@ def test_a_loss_that_refuses_a_challengers_weights_only_loses_it_the_trial():
             return super().loss(batch)
 
     first = (module := Strict()).network[0].weight.detach().clone()
-    callback = trained(module, 150)
+    with pytest.warns(RuntimeWarning, match="out of range.*is lost"):
+        callback = trained(module, 150)
     assert "out of range" in callback.events[0].reason
     assert any(trial.winner == trial.arms[1] for trial in callback.trials)
 

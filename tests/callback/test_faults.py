@@ -1,10 +1,11 @@
 import queue
 import warnings
+from functools import partial
 
 import pytest
 import torch
 from torch import nn
-from torch.utils.checkpoint import checkpoint
+from torch.utils.checkpoint import CheckpointFunction, checkpoint
 
 from hybrid_opt import HybridOptimization
 from tests import zoo
@@ -79,12 +80,22 @@ class OnceDifferentiable(torch.autograd.Function):
     ("forward", "match"),
     [
         (lambda m, x: torch.cdist(m.net(x), torch.eye(2), p=3), "no second derivative"),
-        (lambda m, x: checkpoint(m.net[1:], m.net[0](x), use_reentrant=True), "use_reentrant=False"),
         (lambda m, x: OnceDifferentiable.apply(m.net(x)), "finite differences"),
     ],
 )
 def test_a_loss_with_no_second_derivative(forward, match):
     assert_adam_alone(lambda: Regressor(zoo.Net(forward, net=zoo.mlp())), match)
+
+
+def test_reentrant_checkpointing_gets_the_steps_of_the_plain_model():
+    modules = []
+    for wrap in (lambda part, x: part(x), partial(checkpoint, use_reentrant=True)):
+        torch.manual_seed(0)
+        modules.append(Regressor(zoo.Net(lambda m, x, wrap=wrap: wrap(m.net[1:], m.net[0](x)), net=zoo.mlp())))
+        fit(modules[-1], loader(), callback := HybridOptimization("always", "krylov"), max_steps=3)
+        assert callback.summary()["sigmasvd_steps"] == 3
+    torch.testing.assert_close(*(module.state_dict() for module in modules))
+    assert "apply" not in vars(CheckpointFunction)
 
 
 def test_a_custom_function_with_a_true_second_derivative_is_accepted():

@@ -85,8 +85,7 @@ def test_a_shadow_that_loses_leaves_no_trace_and_keeps_to_its_share():
     assert 20 < callback.summary()["extra_work"] <= 0.03 * 5000
 
 
-@pytest.mark.filterwarnings("error:HybridOptimization")
-def test_a_failure_in_a_trial_that_nobody_asked_for_says_nothing():
+def test_a_failure_in_replays_that_nobody_asked_for_gets_one_warning_and_changes_nothing():
     class Unrepeatable(Regressor):
         def on_train_batch_start(self, batch, batch_idx):
             self.batch = batch
@@ -100,7 +99,9 @@ def test_a_failure_in_a_trial_that_nobody_asked_for_says_nothing():
         return Unrepeatable(perceptron([6, 32, 2], "relu"), lr=3e-3)
 
     callback = HybridOptimization()
-    assert_same_weights(long_fit(make, loader(2048), callback, 200), long_fit(make, loader(2048), None, 200))
+    with pytest.warns(RuntimeWarning, match="not the batch.*pass loss_fn") as caught:
+        assert_same_weights(long_fit(make, loader(2048), callback, 200), long_fit(make, loader(2048), None, 200))
+    assert sum(warning.category is RuntimeWarning for warning in caught) == 1
     assert callback.events == []
     assert not callback.state_dict()["schedule"]["while_healthy"]
 

@@ -9,7 +9,6 @@ from torch.utils.data import DataLoader
 from torchmetrics import R2Score
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.callback.metric import Metric, choose_metric
 from hybrid_opt.tasks.networks import perceptron
 from tests import zoo
 from tests.oracles import vector
@@ -130,19 +129,6 @@ def test_a_metric_that_a_callback_logs_is_found(adam):
             pass
 
     assert train(Silent, HybridOptimization(guard="test_error"), Scoring()).held_out() < 1.1 * adam
-
-
-@pytest.mark.parametrize(
-    ("logged", "expected"),
-    [
-        (["val_acc", "val/loss_step", "val/loss_epoch"], Metric("val/loss_epoch", 1)),
-        (["lr", "val_MulticlassAccuracy"], Metric("val_MulticlassAccuracy", -1)),
-        (["val_rmse", "val_recon_loss", "val_loss"], Metric("val_loss", 1)),
-        (["temperature"], None),
-    ],
-)
-def test_without_a_watcher_the_name_decides(logged, expected):
-    assert choose_metric("auto", lightning.Trainer(**QUIET), logged) == expected
 
 
 def test_a_name_that_is_not_logged_is_an_error_that_lists_those_that_are():

@@ -1,0 +1,37 @@
+"""How long the Trainer means to go on."""
+
+import math
+from typing import Any
+
+
+def rounds(trainer: Any, steps: float) -> int:
+    """Lightning counts each optimizer's step. The callback counts one for all of them."""
+    return math.ceil(steps / max(len(trainer.optimizers), 1))
+
+
+def planned_steps(trainer: Any, epoch_start: int, epoch_steps: float) -> float:
+    """`epoch_start` is the step at which the present epoch began. Infinite if the end is not known."""
+
+    def end_of(epochs: float) -> float:
+        return epoch_start + max(epochs - trainer.current_epoch, 1) * epoch_steps
+
+    steps, epochs = (math.inf if limit in (-1, None) else limit for limit in (trainer.max_steps, trainer.max_epochs))
+    planned = min(rounds(trainer, steps) if steps < math.inf else steps, end_of(epochs))
+    if trainer.should_stop and not trainer.fit_loop._can_stop_early:
+        # The request stands, and is granted at the lower limits.
+        least_epochs = end_of(trainer.min_epochs) if (trainer.min_epochs or 0) > trainer.current_epoch else 0
+        return min(planned, max(rounds(trainer, trainer.min_steps or 0), least_epochs))
+    return planned
+
+
+def is_timed(trainer: Any) -> bool:
+    return any(type(one).__name__ == "Timer" for one in trainer.callbacks)
+
+
+def is_last_step(trainer: Any) -> bool:
+    last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+    return 0 <= trainer.max_steps <= trainer.global_step or (last_epoch and trainer.is_last_batch)
+
+
+def is_stopping(trainer: Any) -> bool:
+    return bool(trainer.should_stop and trainer.fit_loop._can_stop_early)
