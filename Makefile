@@ -6,9 +6,11 @@ READY := .venv/ready
 
 install: $(READY)
 
+# torchphysics is there to be tested with. Its own pins would bring Jupyter and an old NumPy.
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile -r requirements-dev.txt -e '.[recipes,dashboard]'
+	$(BIN)/pip install --quiet --no-compile --no-deps torchphysics==1.1.2
 	touch $@
 
 demo: $(READY)

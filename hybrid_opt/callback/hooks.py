@@ -232,7 +232,11 @@ class Hooks:
         state = self._state
         if state.journal.monitors:
             state.findings.on_end(state.stalls.monitor, state.stalls.loss, state.journal.step)
-        if self._guard and not (self._driver.validation.active or self._driver.validation.metric):
+        if (
+            self._guard
+            and state.journal.automatic
+            and not (self._driver.validation.active or self._driver.validation.metric)
+        ):
             note_if_unchecked(self._state.journal)
 
     def _give_up(self, cause: str) -> None:

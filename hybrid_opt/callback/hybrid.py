@@ -114,8 +114,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     def state_dict(self) -> dict[str, Any]:
         if self._hooks is None:
             return self._state.to_dict()
-        stored = self._hooks.containment.feature("its state in checkpoints", self._state.to_dict)
-        return stored or State.fresh(self._mode, self._settings).to_dict()
+        return self._hooks.containment.feature("its state in checkpoints", self._state.to_dict) or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._state = State.from_dict(state_dict, self._mode, self._settings)
@@ -183,7 +182,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     def __getstate__(self) -> dict[str, Any]:
         # Spawning and weight averaging copy callbacks. The hooks hold open files, and torch.multiprocessing
         # cannot send a Generator, so the state travels as bytes.
-        torch.save(self.state_dict(), stored := io.BytesIO())
+        torch.save(self._state.to_dict(), stored := io.BytesIO())
         return vars(self) | {"_hooks": None, "_state": stored.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

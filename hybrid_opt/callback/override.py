@@ -87,6 +87,7 @@ class UpdateOverride:
         self._written: dict[Tensor, Tensor] = {}
         self._flags: list[tuple[Tensor, str, Tensor]] = []
         self._handles: list[Any] = []
+        self._met: set[Optimizer] = set()
 
     def attach(self) -> None:
         for member in self._optimizers.members:
@@ -244,6 +245,9 @@ class UpdateOverride:
         if self._depth:
             return
         self._steps[optimizer] += 1
+        if optimizer not in self._met:
+            self._met.add(optimizer)
+            self._outcome.differentiates |= differentiates(optimizer)
         if self.pending or self._method or self._rates:
             self._finish(optimizer)
         if self._watches:

@@ -102,7 +102,7 @@ class RealStep:
         method, present = arm.method if outcome.replaced else OPTIMIZER, self._steering.intervention
         if runtime.correction and not (present and present.newton_type):
             runtime.correction.stepped(steps, arm.method, arm.terms.added)
-        if outcome.differentiates:
+        if outcome.differentiates and self.steers and not self.faults.barred:
             self.faults.bar(
                 f"{runtime.optimizers.name} differentiates its gradient, so the weights must stay as they were"
             )

@@ -47,10 +47,14 @@ class Replay:
 
     @property
     def may_consume(self) -> bool:
-        """Whether `training_step` may draw from an iterator of its own, which no replay could put back."""
-        values = [value for part in stateful_objects(self.module) for value in getattr(part, "__dict__", {}).values()]
+        """Whether `training_step` may draw from an iterator of its own, which no replay could put back.
+
+        A sampler that is an iterator by its own class is put back like any other helper.
+        """
+        helpers = {id(part): part for part in stateful_objects(self.module)}
+        values = [value for part in helpers.values() for value in getattr(part, "__dict__", {}).values()]
         values += [item for value in values if isinstance(value, dict) for item in value.values()]
-        return not self.loss_fn and any(isinstance(value, Iterator) for value in values)
+        return not self.loss_fn and any(isinstance(value, Iterator) and id(value) not in helpers for value in values)
 
     @property
     def scales_loss(self) -> bool:

@@ -68,7 +68,7 @@ _KEYS: dict[type, str] = {
     FirstWeights: "weights positions whole",
     Findings: """due suspicions rests unexplained learnt never_moved opening peak rate peak_rate schedule inspected
         doubts tested_rate unheld ruled_out level""",
-    Suspicion: "cause loss until recovery",
+    Suspicion: "cause loss until",
     Cause: "name where evidence advice",
     Readings: "losses last_loss gradient_norm gradient_balance logged_norm closed saw_constant",
 }

@@ -84,7 +84,8 @@ class State:
             state._forget_methods()
             state.journal.mode, state.steering, state.guard = mode, Steering.fresh(mode), GuardState()
             state.runtime.annealing = None
-            state.validation, state.stalls.next_probe, state.stalls.wait = ValidationState(), 0, 0
+            state.validation = ValidationState(metric=state.validation.metric)
+            state.stalls.next_probe = state.stalls.wait = 0
             state.stalls.reason, state.stalls.unprobed = None, False
         return state
 

@@ -74,8 +74,8 @@ class Diagnoses:
         configs, automatic = module.trainer.lr_scheduler_configs, module.automatic_optimization
         course = Course(step, runtime.planned, runtime.epoch_steps, findings.peak_rate)
         for config in configs if findings.schedule is None else ():
-            if step >= self._next_question.get(id(config), 0):
-                interval = config.interval if automatic and config.frequency == 1 else None
+            if step >= self._next_question.get(id(config), 0) and config.frequency == 1:
+                interval = config.interval if automatic else None
                 findings.schedule, cheap = schedule_fault(config.scheduler, interval, course)
                 self._next_question[id(config)] = step if cheap else step + step // 4
             if findings.schedule:

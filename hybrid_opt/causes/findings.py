@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from hybrid_opt.causes.catalogue import FAULTS, NO_RATE
-from hybrid_opt.causes.cause import ATTENTION, MISTAKES, STANDARDIZE, WEIGHT_DECAY, Cause
+from hybrid_opt.causes.cause import MISTAKES, STANDARDIZE, WEIGHT_DECAY, Cause
 from hybrid_opt.policy.monitor import LEVEL, WINDOW, Monitor, Window
 from hybrid_opt.policy.progress import CLEAR_GAIN, MUCH_LEARNT, NOTHING_LEARNT, gain
 
@@ -23,18 +23,17 @@ _LATE_DIAGNOSIS = 800
 
 @dataclass
 class Suspicion:
-    """A cause that is dropped if the optimizer alone gains `recovery` on the `loss` before the step `until`."""
+    """A cause that is dropped if the optimizer alone halves the `loss` before the step `until`."""
 
     cause: Cause
     loss: float
     until: int
-    recovery: float = CLEAR_GAIN
 
     @classmethod
     def of(cls, cause: Cause, loss: float, step: int) -> "Suspicion":
-        """A fault stands however well the model makes up for it. Decay and attention may turn out harmless."""
-        if cause.name in (ATTENTION, WEIGHT_DECAY):
-            return cls(cause, loss, _NEVER, MUCH_LEARNT if cause.name == ATTENTION else CLEAR_GAIN)
+        """A fault stands however well the model makes up for it. Decay may yet turn out harmless."""
+        if cause.name == WEIGHT_DECAY:
+            return cls(cause, loss, _NEVER)
         return cls(cause, loss, 0 if cause.name in FAULTS or _rank(cause) < len(MISTAKES) else _much_later(step))
 
 
@@ -105,7 +104,7 @@ class Findings:
             self.suspicions = [
                 one
                 for one in self.suspicions
-                if step > one.until or gain(one.loss, monitor.loss, monitor.floor) < one.recovery
+                if step > one.until or gain(one.loss, monitor.loss, monitor.floor) < CLEAR_GAIN
             ]
         if gain(self.opening, window.loss, monitor.floor) < -CLEAR_GAIN and not math.isnan(self.opening):
             self.ask("diverging", step)

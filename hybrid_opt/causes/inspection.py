@@ -24,7 +24,7 @@ _SATURATED = 0.8
 
 @dataclass
 class Inspection:
-    """`certain` causes need no trial. `attention` counts only where the model has learnt nothing yet."""
+    """`certain` causes need no trial. `attention` counts only at the first weights: training may sharpen it."""
 
     loss: float
     certain: list[Cause] = field(default_factory=list)

@@ -106,6 +106,18 @@ def test_ranks_stay_bit_equal_in_fast_mode(ranks):
     assert module.test_loss() < 0.6 * start
 
 
+@pytest.mark.parametrize("name", ["_update", "before_step"])
+def test_after_a_fault_of_ours_on_one_rank_all_give_up_and_end_bit_equal(ranks, name):
+    first, second = (rank[name] for rank in ranks)
+    assert torch.equal(first["weights"][-5:], second["weights"][-5:])
+    assert (len(first["weights"]), first["warnings"], second["warnings"]) == (60, 1, 1)
+    assert ("another rank" in first["reasons"], "ZeroDivisionError" in second["reasons"]) == (True, True)
+
+
+def test_the_gradient_norm_counts_each_entry_of_a_distributed_tensor_once(ranks):
+    assert [rank["norms"] for rank in ranks] == pytest.approx([4.0, 4.0])
+
+
 def test_ranks_undo_overfitting_together(ranks):
     assert "The latest steps overfit" in agreed(ranks, "overfitting")["reasons"]
 

@@ -16,6 +16,7 @@ from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.constant import constant_in, has_constant
 from hybrid_opt.runtime.batches import copy_batch
 from hybrid_opt.runtime.isolation import isolated
+from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.solver.step import Stepper
 from hybrid_opt.tasks.networks import perceptron
 from tests import zoo
@@ -232,3 +233,30 @@ def test_a_convex_loss_of_low_rank_shows_no_negative_curvature(subspace):
     fit(Regressor(nn.Linear(30, 2)), data, callback, max_steps=12)
     probes = [event.details for event in callback.events if event.kind == "probe"]
     assert {(probe["negative_share"], probe["eigenvalue_min"] < 0) for probe in probes} == {(0, False)}
+
+
+@pytest.mark.parametrize("precision", ["64-true", "bf16-true"])
+@pytest.mark.filterwarnings("error:HybridOptimization")
+def test_tensors_that_a_replay_makes_have_the_real_steps_type(precision):
+    class Drawing(Regressor):
+        def loss(self, batch):
+            kinds_seen.add((noise := torch.randn(batch[0].shape)).dtype)
+            return super().loss([batch[0] + noise / 10, batch[1]])
+
+    kinds_seen, callback = set(), HybridOptimization("always")
+    fit(module := Drawing(), loader(), callback, max_steps=2, precision=precision)
+    assert (kinds_seen, callback.summary()["sigmasvd_steps"]) == ({module.dtype}, 2)
+    assert torch.get_default_dtype() == torch.float32
+
+
+DECAYING = [kind for kind in vars(torch.optim).values() if "weight_decay" in str(getattr(kind, "__doc__", ""))]
+
+
+@pytest.mark.parametrize("kind", DECAYING, ids=lambda kind: kind.__name__)
+def test_decay_is_a_term_of_the_loss_exactly_where_the_optimizer_adds_it_to_the_gradient(kind):
+    """A gradient of −λ·w cancels such decay, and no other."""
+    weight = nn.Parameter(torch.ones(2, 2))
+    optimizer = kind([weight], lr=0.1, weight_decay=0.5, **{"lambd": 0.0} if kind is torch.optim.ASGD else {})
+    weight.grad = -0.5 * weight.detach()
+    optimizer.step()
+    assert (weight in Optimizers([optimizer]).coupled_decay()) == bool((weight == 1).all())

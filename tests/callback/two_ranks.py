@@ -4,6 +4,8 @@ import os
 import time
 import warnings
 from functools import partial
+from types import SimpleNamespace
+from unittest import mock
 
 import lightning.pytorch as lightning
 import torch
@@ -11,8 +13,13 @@ import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 
 from hybrid_opt import HybridOptimization, SigmaSVD
+from hybrid_opt.callback.fast import FastMode
+from hybrid_opt.callback.override import UpdateOverride
+from hybrid_opt.callback.readings import Readings
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.subspaces import make_subspace
@@ -69,6 +76,20 @@ def failing_on_rank_1(kind):
     return loss_fn
 
 
+class Saboteur(lightning.Callback):
+    """From this step on, a part of the callback's own code fails on rank 1."""
+
+    def __init__(self, owner, name, step):
+        self.patch, self.step = mock.patch.object(owner, name, side_effect=ZeroDivisionError), step
+
+    def on_train_batch_start(self, trainer, *args):
+        if trainer.global_rank == 1 and trainer.global_step == self.step:
+            self.patch.start()
+
+    def on_train_end(self, *args):
+        self.patch.stop()
+
+
 def slow_on_rank_1(module, batch):
     time.sleep(0.8 * module.global_rank)
     return module.loss(batch)
@@ -106,6 +127,16 @@ def coarse_models(rank):
     return found
 
 
+def mixed_norm():
+    """Of gradients of ones: 7 entries in uneven shards, 5 replicated, 3 that the ranks' parts add up to, 1 plain."""
+    mesh, readings = init_device_mesh("cpu", (2,)), Readings()
+    gradients = [distribute_tensor(torch.ones(size), mesh, [how]) for size, how in ((7, Shard(0)), (5, Replicate()))]
+    gradients += [DTensor.from_local(torch.full((3,), 0.5), mesh, [Partial()]), torch.ones(1)]
+    params = [SimpleNamespace(grad=gradient, numel=gradient.numel) for gradient in gradients]
+    readings.note_gradients(params, 1.0, True, Ranks(torch.device("cpu")), plain_shards=False)
+    return readings.latest(averaged=False)[1]
+
+
 def least_squares(rank):
     """One Gauss-Newton step on a linear model, with half of the rows on each rank."""
     x, y = (part[rank::2] for part in zoo.regression(dtype=torch.float64))
@@ -136,6 +167,9 @@ def main():
     results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, enough, data=fresh)
     results["rotated"] = train(training.Parity, HybridOptimization(), 400, data=training.parity_loader())
     results["fast"] = train(training.Examined, HybridOptimization("fast"), 120, data=training.lessons(40))
+    for owner, name, step in ((UpdateOverride, "_update", 43), (FastMode, "before_step", 5)):
+        saboteur, data = Saboteur(owner, name, step), training.lessons(120)
+        results[name] = train(partial(training.Student, lr=1e-4), HybridOptimization("fast"), 60, saboteur, data=data)
     slow = HybridOptimization(loss_fn=slow_on_rank_1)
     stop, parities = training.StopAt(70), training.parity_loader()
     results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)
@@ -143,6 +177,7 @@ def main():
     results["masked"] = train(masked, HybridOptimization("always"), 4)
     results["sharded"] = train(training.Regressor, HybridOptimization("monitor"), 12, kind=FSDPStrategy)
     results["causes"] = train(lambda: training.Regressor(lr=1e-7), HybridOptimization("monitor"), 60)
+    results["norms"] = mixed_norm()
     results["least squares"] = least_squares(rank)
     results["models"] = coarse_models(rank)
     torch.save(results, f"rank{rank}.pt")

@@ -1,6 +1,6 @@
 """A device named "mock": the CPU's arithmetic, an accelerator's rules, and a tally of the times that the host waits.
 
-Importing this registers the device for the life of the process. It cannot show which kernels real hardware lacks.
+Importing this registers the device for the life of the process. It lacks only the kernels that it is told to.
 """
 
 import traceback
@@ -16,6 +16,7 @@ from torch.utils._mode_utils import no_dispatch
 TRANSFERS = {"_to_copy", "copy_"}
 # Their results, or the shapes of those, are needed on the host.
 READS = {"_local_scalar_dense", "equal", "allclose", "nonzero", "_unique2", "masked_select", "_linalg_check_errors"}
+MISSING_ON_MPS = frozenset({"_linalg_eigh", "linalg_qr", "linalg_cholesky_ex", "nanmedian"})
 # These take indices from the host.
 INDEXED = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
@@ -23,6 +24,7 @@ INDEXED = {"index", "index_put", "index_put_", "_index_put_impl_"}
 @dataclass
 class Hardware:
     has_float64: bool = True
+    lacks: frozenset = frozenset()
     # By the line of hybrid_opt that waited.
     waits: Counter = field(default_factory=Counter)
     largest_download: int = 0
@@ -96,6 +98,8 @@ def check_rules(name, op, args, kwargs):
 def execute(op, args, kwargs):
     name = op.overloadpacket.__name__
     check_rules(name, op, args, kwargs)
+    if name in hardware.lacks:
+        raise NotImplementedError(f"{op} is not currently implemented for this device")
     to_host = torch.device(kwargs.get("device") or DEVICE).type == "cpu"
     if name in READS or (name in TRANSFERS and (to_host or is_host(args[0]))):
         hardware.wait(args[0].numel() if name in TRANSFERS else 1)

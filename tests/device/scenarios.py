@@ -16,7 +16,7 @@ from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian, suggest_si
 from hybrid_opt.curvature.vectors import precise_dtype
 from hybrid_opt.tasks.networks import perceptron
 from tests import training, zoo
-from tests.device.pretend import DEVICE, hardware, trainer_options
+from tests.device.pretend import DEVICE, MISSING_ON_MPS, hardware, trainer_options
 
 
 class Smooth(training.Regressor):
@@ -60,7 +60,8 @@ def always(subspace, data, steps=3, network=None, **options):
 
 
 def awkward():
-    """Each kind of step, with a default device and no float64."""
+    """Each kind of step, with a default device, no float64, and none of the kernels that MPS has lacked."""
+    hardware.lacks = MISSING_ON_MPS
     hardware.has_float64, found, options = False, {}, {"default_device": True}
     precise_dtype.cache_clear()
     for name in ("factored", "residual", "uniform", "gaussian", "hashing"):
@@ -69,7 +70,7 @@ def awkward():
     found["secant"] = train(Smooth(tanh_network(1), training.fading), training.full_batch(20), 200, enough=2, **options)
     found["rotated"] = train(training.Parity(), training.parity_loader(100), 2000, training.StopAt(100), **options)
     found["restart"] = train(training.deep_sigmoid(), training.loader(4096, 128), 200, enough=8, **options)
-    hardware.has_float64 = True
+    hardware.has_float64, hardware.lacks = True, frozenset()
     precise_dtype.cache_clear()
     return found
 
@@ -106,6 +107,33 @@ def fast():
 
     module = training.Student(lr=1e-4)
     return train(module, data, 300, Restart(200), hybrid=hybrid, ckpt_path="fast/epoch=1.ckpt", default_device=True)
+
+
+def tensor_rate():
+    """The waits of rotated steps whose learning rate lives on the device."""
+
+    class Descent(torch.optim.SGD):
+        def step(self, closure):
+            return closure()
+
+    module = training.Parity(lambda module: Descent(module.parameters(), torch.tensor(5e-4).to(DEVICE)))
+    return train(module, training.parity_loader(200), 2000, training.StopAt(200))
+
+
+def split():
+    """The last layer stays on the host."""
+
+    class Split(training.Regressor):
+        def on_fit_start(self):
+            self.network[-1].cpu()
+
+        def loss(self, batch):
+            return functional.mse_loss(self.network[-1](self.network[:-1](batch[0]).cpu()), batch[1].cpu())
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = train(Split(tanh_network(), lr=1e-2), training.loader(), 60)
+    return found | {"warnings": [str(one.message) for one in caught if "HybridOptimization" in str(one.message)]}
 
 
 def optimizer():
@@ -180,7 +208,7 @@ def main():
     warnings.filterwarnings("ignore")
     warnings.filterwarnings("error", "HybridOptimization")
     results = {}
-    for scenario in (awkward, resumed, fast, optimizer, waits, recurrent):
+    for scenario in (awkward, resumed, fast, tensor_rate, split, optimizer, waits, recurrent):
         if len(sys.argv) == 1 or scenario.__name__ in sys.argv:
             torch.manual_seed(0)
             try:

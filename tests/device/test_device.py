@@ -9,7 +9,6 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from hybrid_opt.curvature.kernels import twice_differentiable
 from hybrid_opt.curvature.subspaces import make_subspace
 
 pytestmark = pytest.mark.xdist_group("device")
@@ -85,17 +84,51 @@ def test_cudnn_is_off_in_recurrent_layers_alone(scenario):
     assert scenario("recurrent") == {"rnn_tanh": False, "square": True}
 
 
-def test_tf32_is_off_in_second_order_passes_and_on_again_afterwards():
-    def flags():
-        return torch.backends.cuda.matmul.allow_tf32, torch.backends.cudnn.allow_tf32
+def test_a_learning_rate_on_the_device_is_not_read_at_each_step(scenario):
+    run = scenario("tensor_rate")
+    assert run["summary"]["rotated_steps"] > 100
+    assert 0 < sum(count for line, count in run["waits"].items() if "optimizers" in line or "rotated" in line) <= 25
 
-    torch.set_float32_matmul_precision("high")
-    try:
-        with twice_differentiable(torch.device("cuda")):
-            assert flags() == (False, False)
-        assert flags() == (True, True)
-    finally:
-        torch.set_float32_matmul_precision("highest")
+
+def test_a_model_on_two_devices_is_watched_with_one_warning(scenario):
+    run = scenario("split")
+    assert (run["summary"]["adam_steps"], run["fall"] < 0.7) == (60, True)
+    assert ["several devices" in message for message in run["warnings"]] == [True]
+
+
+SWITCHES = """
+import torch
+from hybrid_opt.curvature.kernels import twice_differentiable
+b = torch.backends
+def read():
+    return [part.fp32_precision for part in (b, b.cudnn, b.cudnn.conv, b.cudnn.rnn, b.cuda.matmul, b.mkldnn.matmul)]
+def check():
+    before = read()
+    with twice_differentiable(torch.device("cuda")):
+        assert not {"tf32", "bf16"} & set(read()), read()
+        if older:
+            assert not (b.cuda.matmul.allow_tf32 or b.cudnn.allow_tf32)
+    assert read() == before, (before, read())
+older = True
+for precision in ("high", "medium", "highest"):
+    torch.set_float32_matmul_precision(precision)
+    check()
+    assert (torch.get_float32_matmul_precision(), b.cudnn.allow_tf32) == (precision, True)
+older = False
+for part in (b.cuda.matmul, b.mkldnn.matmul, b.cudnn.conv, b.cudnn.rnn):
+    part.fp32_precision = "none"
+for part in (b, b.cudnn, b.cudnn.conv, b.cudnn.rnn, b.cuda.matmul):
+    part.fp32_precision = "tf32"
+    check()
+    part.fp32_precision = "none"
+    assert set(read()) == {"none"}, read()
+"""
+
+
+def test_tf32_is_off_in_second_order_passes_under_each_switch_and_back_afterwards():
+    """In a process of its own, since torch remembers a mixture of the older and the newer switches."""
+    run = subprocess.run([sys.executable, "-c", SWITCHES], capture_output=True, text=True, check=False)
+    assert run.returncode == 0, run.stderr
 
 
 def test_stored_vectors_must_fit_in_the_devices_memory(monkeypatch):

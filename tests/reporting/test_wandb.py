@@ -149,3 +149,12 @@ def test_the_dashboard_shows_every_metric(capsys):
 def test_saving_the_dashboard_says_what_it_lacks(arguments, message, capsys):
     assert main(["dashboard", *arguments]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_panels_step_axis_is_logged_beside_a_synced_tensorboard():
+    with closing_wandb():
+        logger = WandbLogger(offline=True, project="test")
+        # Set once the run has begun, since W&B itself would want TensorBoard to be installed.
+        logger._wandb_init["sync_tensorboard"] = bool(logger.experiment)
+        fit(Regressor(), loader(), HybridOptimization("always"), max_steps=3, logger=logger)
+    assert [row[names.STEP_AXIS] for row in history(read_back(".")[1]) if names.LOSS in row] == [0, 1, 2]

@@ -1,0 +1,1 @@
+"""How often a planted mistake is named first, and how often a healthy run is blamed."""
