@@ -106,10 +106,8 @@ def test_a_buffer_that_a_layer_writes_goes_back_with_the_weights_and_the_modules
             if "log" not in vars(self) and "print" not in vars(self):
                 shown.append((self.network[0].weight.detach().clone(), self.network[0].twin.clone()))
 
-    shown = []
-    module = train(
-        Counting, callback := HybridOptimization(subspace="uniform", coarse_dim=40), val_check_interval=1, max_steps=200
-    )
+    shown, callback = [], HybridOptimization(subspace="uniform", coarse_dim=40)
+    module = train(Counting, callback, val_check_interval=1, max_steps=200)
     held = [(before, after) for before, after in pairwise(shown) if torch.equal(before[0], after[0])]
     assert held
     assert all(torch.equal(before[1], after[1]) for before, after in held)
