@@ -4,6 +4,7 @@ import dis
 import traceback
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 import torch
 
@@ -50,8 +51,12 @@ def origin_of(error: BaseException) -> str:
 
 def is_library(frame: FrameType) -> bool:
     """This package's torch function modes count too."""
-    package = frame.f_globals.get("__name__", "").partition(".")[0]
-    return package in _LIBRARIES or frame.f_code.co_name.startswith("__torch_")
+    return is_library_code(frame.f_globals) or frame.f_code.co_name.startswith("__torch_")
+
+
+def is_library_code(names: dict[str, Any]) -> bool:
+    """Given its global names."""
+    return names.get("__name__", "").partition(".")[0] in _LIBRARIES
 
 
 def place_of(frame: FrameType, line: int) -> str:

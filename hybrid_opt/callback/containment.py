@@ -80,9 +80,16 @@ class Containment:
 
     def warn(self, reason: str, error: Exception | None = None) -> None:
         """Once for each `error`, or else for each reason, whatever its figures."""
-        if (topic := re.sub(r"\d[\d.,]*", "", repr(error or reason))) not in self._warned:
+        if (topic := _topic(error or reason)) not in self._warned:
             self._warned.add(topic)
             warnings.warn(f"HybridOptimization: {reason}", RuntimeWarning, stacklevel=2)
+
+    def count_as_told(self, error: Exception | None) -> None:
+        self._warned.add(_topic(error))
+
+
+def _topic(cause: object) -> str:
+    return re.sub(r"\d[\d.,]*", "", repr(cause))
 
 
 def propagates(error: Exception) -> bool:

@@ -123,6 +123,8 @@ class Driver:
             self._prepare(batch, index)
         elif self.runtime.pool and not self.state.steering.race:
             self.runtime.drop_batches()
+        if self.journal.monitors and not (self.state.findings.inspected or self.faults.barred):
+            self._inspect(Kept(batch, index, 0))
         self.real_step.arm()
 
     @property
@@ -257,8 +259,6 @@ class Driver:
 
     def _preview(self, batch: Any, index: int) -> None:
         readings, step, ranks = self.state.readings, self.journal.step, self.runtime.ranks
-        if self.journal.monitors and not (self.state.findings.inspected or self.runtime.optimizers.has_lazy_params):
-            self._inspect(Kept(batch, index, 0))
         unseen = not (readings.losses or self.replay.module.automatic_optimization)
         if unseen and (step + 1) % reading_interval(step, self.switches.guarding) == 0:
             self.faults.contained(
@@ -275,7 +275,12 @@ class Driver:
 
     def _inspect(self, kept: Kept) -> None:
         # Only a first batch shows whether several optimizers share one loss.
-        if self.journal.step or len(self.runtime.optimizers.members) == 1:
+        optimizers = self.runtime.optimizers
+        if (
+            self.runtime.can_replay
+            and not optimizers.has_lazy_params
+            and (self.journal.step or len(optimizers.members) == 1)
+        ):
             self.state.findings.inspected = True
             self.faults.optional("an inspection of the first batch", partial(self._diagnoses.inspect, kept))
 

@@ -136,9 +136,9 @@ class Faults:
             self._warn(reason, error)
         else:
             self._runtime.drop_batches(crowded)
-            self.step_aside(f"a replay of the loss failed: {_cause(error, crowded)}")
+            self.step_aside(f"a replay of the loss failed: {_cause(error, crowded)}", error)
 
-    def step_aside(self, cause: str) -> None:
+    def step_aside(self, cause: str, error: Exception | None = None) -> None:
         """Fast mode does, if it is still racing."""
         if self._controller.steering.race:
             reason = (
@@ -147,6 +147,7 @@ class Faults:
             self._journal.note("fallback", reason)
             self.switches.step_aside()
             self._warn(reason)
+            self.containment.count_as_told(error)
 
     def _fall_back(self, cause: str, outlook: str, error: Exception | None = None) -> None:
         if not self._runtime.can_replay:

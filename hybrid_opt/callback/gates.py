@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import wraps
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 Around = Callable[[], AbstractContextManager[Any]]
@@ -24,12 +25,19 @@ class Gates:
                 setattr(owner, name, own)
 
     def _wrap(self, owner: Any, name: str, around: Around) -> None:
-        method = getattr(owner, name)
         self._replaced.append((owner, name, vars(owner).get(name)))
+        setattr(owner, name, _Gate(getattr(owner, name), around))
 
-        @wraps(method)
-        def gated(*args: Any, **kwargs: Any) -> Any:
-            with around():
-                return method(*args, **kwargs)
 
-        setattr(owner, name, gated)
+@dataclass
+class _Gate:
+    method: Callable[..., Any]
+    around: Around
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with self.around():
+            return self.method(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of the Trainer has the plain method."""
+        return partial, (self.method,)

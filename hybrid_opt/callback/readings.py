@@ -62,7 +62,9 @@ class Readings:
         if not gradients and shards.count == 1:
             self.unread, self.logged_norm = {}, math.nan
             return
-        norms = stacked(torch._foreach_norm(gradients) if gradients else [params[0].new_zeros(())])
+        together = len({gradient.device for gradient in gradients}) == 1
+        each = torch._foreach_norm(gradients) if together else [gradient.norm() for gradient in gradients]
+        norms = stacked(each or [params[0].new_zeros(())])
         norms = norms.to(torch.promote_types(norms.dtype, torch.float32))
         total = norms.norm()
         if shards.count > 1:

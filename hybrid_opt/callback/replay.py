@@ -4,11 +4,13 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
+from io import IOBase
 from typing import Any, NoReturn
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler
 from torch.overrides import TorchFunctionMode
 
 from hybrid_opt.callback.muting import ignore
@@ -19,6 +21,7 @@ from hybrid_opt.runtime.audit import emptied
 from hybrid_opt.runtime.batches import Kept, copy_batch
 from hybrid_opt.runtime.evaluator import Evaluate
 from hybrid_opt.runtime.isolation import isolated, stateful_objects, with_attributes
+from hybrid_opt.runtime.surroundings import outer_values
 
 LossFunction = Callable[[Any, Any], Tensor]
 
@@ -54,6 +57,8 @@ class Replay:
         helpers = {id(part): part for part in stateful_objects(self.module)}
         values = [value for part in helpers.values() for value in getattr(part, "__dict__", {}).values()]
         values += [item for value in values if isinstance(value, dict) for item in value.values()]
+        # A file that the step writes to is an iterator too.
+        values += [value for value in outer_values(self.module) if not isinstance(value, IOBase)]
         return not self.loss_fn and any(isinstance(value, Iterator) and id(value) not in helpers for value in values)
 
     @property
@@ -201,5 +206,10 @@ def shadowed(module: LightningModule, *silenced: str) -> Iterator[None]:
         "optimizers": _inert(module.optimizers),
         "lr_schedulers": _inert(module.lr_schedulers),
     }
-    with with_attributes(module, **stand_ins), with_attributes(module.trainer, save_checkpoint=ignore):
+    held = [*vars(module).values(), *(config.scheduler for config in module.trainer.lr_scheduler_configs)]
+    with ExitStack() as stack:
+        stack.enter_context(with_attributes(module, **stand_ins))
+        stack.enter_context(with_attributes(module.trainer, save_checkpoint=ignore))
+        for scheduler in (value for value in held if isinstance(value, LRScheduler)):
+            stack.enter_context(with_attributes(scheduler, step=ignore))
         yield

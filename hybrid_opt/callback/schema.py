@@ -67,7 +67,7 @@ _KEYS: dict[type, str] = {
     Prices: "forward update samples surcharge graph_batches probes corrections",
     FirstWeights: "weights positions whole",
     Findings: """due suspicions rests unexplained learnt never_moved opening peak rate peak_rate schedule inspected
-        doubts tested_rate unheld ruled_out level""",
+        doubts tested_rate unheld ruled_out level not_finite""",
     Suspicion: "cause loss until",
     Cause: "name where evidence advice",
     Readings: "losses last_loss gradient_norm gradient_balance logged_norm closed saw_constant",

@@ -35,7 +35,8 @@ NO_RATE = Cause(
     "learning rate too low",
     "the optimizer",
     "The learning rate has been 0 from the first step.",
-    "Try `lr=0.001`, or check that the schedule's factor is not rounded down, as by `//`.",
+    "Try `lr=0.001`. With a schedule, check that its factor is not rounded down, as by `//`, and that a warm-up "
+    'which counts steps has `"interval": "step"`.',
 )
 
 

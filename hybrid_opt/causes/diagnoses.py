@@ -17,7 +17,7 @@ from hybrid_opt.causes.inspection import Inspection, inspect_pass
 from hybrid_opt.causes.schedules import Course, schedule_fault
 from hybrid_opt.causes.unheld import is_omitted_layer, loose_causes, omitted_layers
 from hybrid_opt.curvature.kernels import usual_kernels
-from hybrid_opt.curvature.vectors import flatten
+from hybrid_opt.curvature.vectors import flatten, visiting
 from hybrid_opt.curvature.vitals import Vitals
 from hybrid_opt.policy.probes import Prober
 from hybrid_opt.policy.progress import MUCH_LEARNT, NOTHING_LEARNT
@@ -55,7 +55,7 @@ class Diagnoses:
         findings.doubts = not runtime.ranks.all(not (found and (found.doubts or found.unheld)))
         if found:
             attention = [found.attention] if found.attention and self._journal.step == 0 else []
-            findings.unheld = {one.name: one.checksum for one in found.unheld}
+            findings.unheld = found.checksums
             findings.on_causes([*found.certain, *attention], self._journal.step, found.loss, troubled=False)
 
     def _inspect(self, evaluate: Evaluate, kept: Kept) -> Inspection | None:
@@ -149,9 +149,12 @@ class Diagnoses:
 
     def _mistakes(self, evaluator: Evaluator, evidence: Evidence, trial: AdviceTrial, troubled: bool) -> list[Cause]:
         findings, ranks = self.findings, self._runtime.ranks
-        found = self._inspect(evaluator.evaluate, evaluator.pool.recent[-1]) or Inspection(math.nan)
+        # The steps may have wrecked the present weights.
+        with visiting(evaluator.params, flatten(first) if (first := self._runtime.first_weights()) else None):
+            found = self._inspect(evaluator.evaluate, evaluator.pool.recent[-1]) or Inspection(math.nan)
         # What has moved is updated by the user's own code.
-        still = [one for one in found.unheld if one.name in findings.unheld and self._is_still(found, one.name)]
+        unmoved = {name for name, checksum in found.checksums.items() if checksum == findings.unheld.get(name)}
+        still = [one for one in found.unheld if one.name in unmoved]
         causes, doubts = [*found.certain, *loose_causes(still)], list(found.doubts)
         if omitted := list(filter(is_omitted_layer, still)):
             doubts.append((omitted_layers(omitted), Cure(extra=[one.tensor for one in omitted])))
@@ -165,9 +168,6 @@ class Diagnoses:
             causes += filter(None, (self._tested(doubt, trial, troubled and trial.unlearnt) for doubt in doubts))
         findings.tested_rate = findings.rate
         return causes
-
-    def _is_still(self, found: Inspection, name: str) -> bool:
-        return {one.name: one.checksum for one in found.unheld}[name] == self.findings.unheld[name]
 
     @staticmethod
     def _tested(doubt: Doubt, trial: AdviceTrial, on_plateau: bool) -> Cause | None:

@@ -66,6 +66,8 @@ class Findings:
     ruled_out: list[str] = field(default_factory=list)
     # The loss at the start and at the end, of a fit that has ended without lowering it.
     level: list[float] = field(default_factory=list)
+    # The step by which the loss had ceased to be finite, if it still is not.
+    not_finite: int | None = None
 
     @property
     def causes(self) -> list[Cause]:
@@ -75,16 +77,21 @@ class Findings:
     @property
     def remark(self) -> str:
         """What can be said where there is trouble, but no cause."""
-        if self.causes or not (self.unexplained or self.level):
+        if self.causes or not (self.unexplained or self.level or self.not_finite):
             return ""
         level = (
             "The training loss has not fallen: it went from {:.4g} to {:.4g}. ".format(*self.level)
             if self.level
             else ""
         )
+        level = (
+            f"The training loss has been NaN or infinite since about step {self.not_finite:,}. "
+            if self.not_finite
+            else level
+        )
         if not self.ruled_out:
             return f"{level}No cause was found, and no diagnosis could be made in this fit."
-        return f"{level}{NO_CAUSE} Ruled out: {', '.join(self.ruled_out)}."
+        return f"{level}{NO_CAUSE} Ruled out, in the forms that are looked for: {', '.join(self.ruled_out)}."
 
     def on_end(self, monitor: Monitor, loss: float, step: int) -> None:
         """`loss` is the latest mean."""
@@ -98,6 +105,7 @@ class Findings:
         self.never_moved = step >= FIRST_DIAGNOSIS and self.rate == monitor.peak_learning_rate == 0
         if math.isnan(self.opening):
             self.opening = window.opening
+        self.not_finite = None if math.isfinite(window.loss) or math.isnan(self.opening) else self.not_finite or step
         if math.isfinite(window.loss):
             self.peak = max(self.peak, window.loss)
         if self.suspicions and monitor.buckets:

@@ -1,5 +1,6 @@
 """One pass of the loss, searched for the mistakes that lie outside the layers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -32,6 +33,12 @@ class Inspection:
     doubts: list[Doubt] = field(default_factory=list)
     unheld: list[Unheld] = field(default_factory=list)
 
+    @property
+    def checksums(self) -> dict[str, float]:
+        """Of the unheld tensors, by name."""
+        names = dict.fromkeys(one.name for one in self.unheld)
+        return {name: math.fsum(one.checksum for one in self.unheld if one.name == name) for name in names}
+
 
 def inspect_pass(evaluate: Evaluate, kept: Kept, model: nn.Module, held: set[Tensor]) -> Inspection | None:
     """`held` is what the optimizers hold. None if the batch is skipped."""
@@ -39,14 +46,14 @@ def inspect_pass(evaluate: Evaluate, kept: Kept, model: nn.Module, held: set[Ten
         loss = evaluate(kept)
     if loss is None:
         return None
-    averaged = averaged_nodes(loss)
-    unreachable = last_activation(watch, averaged)
+    averaged, loosely = averaged_nodes(loss), averaged_nodes(loss, loosely=True)
+    unreachable = last_activation(watch, averaged, loosely)
     doubts = [input_scale(watch, model), None if unreachable else target_scale(watch, averaged, model)]
     found = Inspection(float(plain(loss)), [], _attention(watch, averaged, model), list(filter(None, doubts)))
     # Before another pass, since each has its own copies of the module's plain tensors.
     found.unheld = find_unheld(loss, watch, model, held)
     made = _random_layers(watch, loss, lambda: evaluate(replace(kept, seed=kept.seed + 1)), model)
-    found.certain = list(filter(None, [broadcast(watch, averaged), unreachable, made]))
+    found.certain = list(filter(None, [broadcast(watch, averaged, loosely), unreachable, made]))
     return found
 
 

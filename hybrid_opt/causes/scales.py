@@ -92,7 +92,7 @@ def _standardizing(layer: nn.Module, columns: Columns, scored: bool) -> Iterator
 
 def target_scale(watch: Watch, averaged: set[Node], model: nn.Module) -> Doubt | None:
     """Not where the step differentiates: the terms of an equation are no targets."""
-    for call, output, target in () if watch.differentiated else comparisons(watch, averaged):
+    for call, output, target in () if watch.is_differentiating else comparisons(watch, averaged):
         columns, size = (
             Columns.of(target, -1 if target.ndim == 2 else None),
             float(plain(output).square().mean().sqrt()),

@@ -3,10 +3,12 @@
 import copy
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
+from torch.nn import Module
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
@@ -15,11 +17,11 @@ from hybrid_opt.runtime.optimizers import rate_of
 
 INTERVAL, TOO_LOW = "schedule interval", "learning rate too low"
 # As shares of the peak: what few schedules mean to reach in a quarter of a fit, and what none does in half of one.
-_LOW, _SPENT = 0.02, 1e-4
+_LOW, _SPENT = 0.02, 1e-3
 # A schedule's future is worked out for this many calls.
 _HORIZON = 2000
 # No warm-up that is meant in epochs is shorter than the first figure and still a fault, or longer than the second.
-_SHORT_WARM_UP, _LONG_WARM_UP = 20, 50
+_SHORT_WARM_UP, _LONG_WARM_UP = 10, 50
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ def schedule_fault(scheduler: Any, interval: str | None, course: Course) -> tupl
         return None, True
     each_step = interval == "step" if interval else scheduler.last_epoch > 2 * course.step / course.epoch_steps + 2
     if rate <= _LOW * course.peak and course.peak > 0:
-        return _run_down(scheduler, where, each_step, course), False
+        early = _is_early(rate, each_step, course)
+        return _run_down(scheduler, where, each_step, course) if early else None, not early
     if course.epoch_steps < 2 or course.epoch_steps == math.inf:
         return None, True
     if fault := _wrong_length(scheduler, where, each_step, course):
@@ -60,11 +63,15 @@ def schedule_fault(scheduler: Any, interval: str | None, course: Course) -> tupl
     return _slow_warm_up(scheduler, where, course) if young and not each_step else None, True
 
 
+def _is_early(rate: float, each_step: bool, course: Course) -> bool:
+    """A schedule by epochs cannot be on the wrong interval, so it is given more rope."""
+    if each_step and course.step <= course.planned / 4 < math.inf:
+        return True
+    return rate <= _SPENT * course.peak / (1 if each_step else 10) and course.step <= course.planned / 2
+
+
 def _run_down(scheduler: LRScheduler, where: str, each_step: bool, course: Course) -> Cause | None:
     rate, left = _rate(scheduler.optimizer), course.planned - course.step
-    early = each_step and course.step <= course.planned / 4 and course.planned < math.inf
-    if not (early or (rate <= _SPENT * course.peak and course.step <= course.planned / 2)):
-        return None
     if max(_future(scheduler, left if each_step else left / course.epoch_steps), default=0.0) > _LOW * course.peak:
         return None
     plan = f" of {course.planned:,.0f}" * (course.planned < math.inf)
@@ -80,14 +87,16 @@ def _run_down(scheduler: LRScheduler, where: str, each_step: bool, course: Cours
 
 def _wrong_length(scheduler: LRScheduler, where: str, each_step: bool, course: Course) -> Cause | None:
     """Where a scheduler declares its length, that is the fit's, counted in the other unit."""
-    length = next(filter(None, (getattr(scheduler, name, 0) for name in ("T_max", "total_steps", "total_iters"))), 0)
+    last = getattr(scheduler, "_schedulers", [scheduler])[-1]
+    length = next(filter(None, (getattr(last, name, 0) for name in ("T_max", "total_steps", "total_iters"))), 0)
+    length += max(getattr(scheduler, "_milestones", None) or [0])
     if not (
         1 < course.epochs < math.inf
         and math.isclose(length, course.epochs if each_step else course.planned, rel_tol=0.02)
     ):
         return None
     # A short ramp of steps may have the fit's number of epochs by chance.
-    if each_step and not hasattr(scheduler, "T_max"):
+    if each_step and not hasattr(last, "T_max"):
         return None
     actual, meant = ("step", "epoch") if each_step else ("epoch", "step")
     seen = f"Its length of {length:,} is the fit's number of {meant}s, but it is stepped at every {actual}."
@@ -115,7 +124,8 @@ def _future(scheduler: LRScheduler, calls: float) -> list[float]:
         param_groups=[one | {"lr": rate_of(one)} for one in groups], defaults=scheduler.optimizer.defaults
     )
     twin = _copied(scheduler, optimizer)
-    with warnings.catch_warnings(action="ignore"):
+    # A table of rates has an end.
+    with warnings.catch_warnings(action="ignore"), suppress(LookupError):
         for _ in range(int(min(calls, _HORIZON, getattr(twin, "total_steps", math.inf) - twin.last_epoch - 1))):
             twin.step()
             rates.append(_rate(optimizer))
@@ -127,7 +137,8 @@ def _copied(value: Any, optimizer: Optimizer) -> Any:
     if isinstance(value, list):
         return [_copied(item, optimizer) for item in value]
     if not isinstance(value, LRScheduler):
-        return optimizer if isinstance(value, Optimizer) else value
+        counts = callable(value) and hasattr(value, "__dict__") and not isinstance(value, Module)
+        return optimizer if isinstance(value, Optimizer) else copy.copy(value) if counts else value
     twin = copy.copy(value)
     vars(twin).update({name: _copied(item, optimizer) for name, item in vars(value).items()})
     return twin

@@ -38,6 +38,12 @@ def find_unheld(loss: Tensor, watch: Watch, model: nn.Module, held: set[Tensor])
     points = [*watch.differentiated, *(source for source in watch.inputs.values() if not is_learnt(source))]
     leaves -= {leaf for tensor in points if tensor.is_leaf or not is_learnt(tensor) for leaf in leaves_of(tensor)}
     found = {one.tensor: one for one in _tensors_of(model) if one.tensor in leaves}
+    outside = [leaf for leaf in leaves if leaf not in found and isinstance(leaf, nn.Parameter)]
+    # Larger ones belong to a network that is kept elsewhere, such as a perceptual loss's.
+    if sum(leaf.numel() for leaf in outside) <= _LARGEST_CONSTANT:
+        found |= {
+            p: Unheld(f"a Parameter of shape {tuple(p.shape)} outside the module", p, None, False) for p in outside
+        }
     layers = [one for one in found.values() if one.owner and _is_layer(one.owner)]
     meant = {one.tensor for one in layers if one.owner and not one.owner.training}
     meant |= {one.tensor for one in layers} if trained_share(one.tensor for one in layers) > 1 / 2 else set()
@@ -58,6 +64,13 @@ def _tensors_of(model: nn.Module) -> Iterator[Unheld]:
 def _loose(name: str, value: Any, depth: int = 3) -> Iterator[Unheld]:
     if isinstance(value, nn.Module):
         yield from (Unheld(name, p, part, False) for part in value.modules() for p in part.parameters(recurse=False))
+    elif isinstance(value, Tensor) and value.grad_fn:
+        # As after `nn.Parameter(x).to(device)`.
+        yield from (
+            Unheld(name, leaf, None, False)
+            for leaf in leaves_of(value)
+            if leaf.numel() == value.numel() <= _LARGEST_CONSTANT
+        )
     elif isinstance(value, Tensor) and (isinstance(value, nn.Parameter) or value.numel() <= _LARGEST_CONSTANT):
         yield Unheld(name, value, None, False)
     elif depth and isinstance(value, CONTAINERS):
@@ -75,7 +88,9 @@ def loose_causes(found: list[Unheld]) -> list[Cause]:
         advice = "Keep these layers in an `nn.ModuleList` or `nn.ModuleDict`, in place of a plain list or dict."
         causes.append(Cause(NO_GRADIENT, listed(names), f"{seen}: `parameters()` does not look in there.", advice))
     if names := [one.name for one in found if not (one.registered or one.owner)]:
-        advice = "Make it an `nn.Parameter` of the module, or put several in an `nn.ParameterList`."
+        advice = (
+            "Assign it to the module as an `nn.Parameter`, with no `.to(...)` after that, or in an `nn.ParameterList`."
+        )
         causes.append(Cause(NO_GRADIENT, listed(names), f"{seen}: it is not a registered parameter.", advice))
     if names := [one.name for one in found if one.registered and not is_omitted_layer(one)]:
         advice = "Give it to the optimizer, as with `self.parameters()`, or make it a buffer if it is to stay."

@@ -162,7 +162,7 @@ class _Watch(TorchFunctionMode):
         kind = getattr(func, "__name__", "").removesuffix("_")
         if kind in DROPOUT and args:
             return args[0]
-        if self._waiting and args and (kind in RECTIFIERS or kind in _SQUASHERS):
+        if self._waiting and args and not is_transformed() and (kind in RECTIFIERS or kind in _SQUASHERS):
             name, output = self._waiting
             if _follows(args[0], output):
                 self._waiting = None
@@ -171,6 +171,8 @@ class _Watch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
     def _on_layer(self, name: str, layer: nn.Module, args: Any, kwargs: Any, outputs: Any) -> None:
+        if is_transformed():
+            return
         source, output, self._waiting = _first_tensor([*args, *kwargs.values()]), _first_tensor(outputs), None
         if source is None or output is None or output.numel() <= self._sizes.get(name, 0) or not source.numel():
             return
@@ -192,6 +194,11 @@ class _Watch(TorchFunctionMode):
             self.figures[name]["idle"] = (rows.abs() > _SQUASHERS[kind]).float().mean()
         elif len(rows) >= _FEWEST_ROWS:
             self.figures[name]["idle"] = (rows.amax(0) <= RECTIFIERS[kind]).float().mean()
+
+
+def is_transformed() -> bool:
+    """Inside `torch.func.vmap` and its like, no values can be taken away."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def _follows(value: Any, output: Tensor) -> bool:

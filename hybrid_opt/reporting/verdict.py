@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import asdict
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from hybrid_opt.causes.cause import Cause
 from hybrid_opt.causes.findings import Findings
@@ -29,6 +29,11 @@ _MOST_TOLD = 3
 _SHORTEST_WATCH = 40
 
 
+class _Trouble(NamedTuple):
+    named: bool
+    unexplained: bool
+
+
 class Progress(Protocol):
     """The parts of the callback's state that are reported."""
 
@@ -48,7 +53,7 @@ def summary(journal: Journal) -> dict[str, Any]:
 def short_summary(state: Progress) -> str:
     """A line for each cause, one for what was done, and one of counts."""
     journal, findings, counts = state.journal, state.findings, state.journal.counts
-    troubled = bool(findings.causes or findings.remark)
+    troubled = _Trouble(bool(findings.causes), bool(findings.remark))
     story = _story(journal.events, journal.trials, journal.mode, troubled, journal.optimizer, journal.step)
     tally = {f"{journal.optimizer} step": counts.adam_steps}
     tally |= {f"{steps_of(name)} step": count for name, count in journal.steps.items()}
@@ -74,7 +79,7 @@ def explanation(causes: list[Cause], remark: str) -> list[str]:
 
 def verdict(run: Run) -> list[str]:
     """What follows the causes: where training stalled, which methods ran, and what they gained and cost."""
-    troubled, steps = bool(run.causes or run.remark), run.rows["step"]
+    troubled, steps = _Trouble(bool(run.causes), bool(run.remark)), run.rows["step"]
     length = run.length or (steps[-1]["step"] + 1 if steps else 0)
     sentences = _story(run.events, run.trials, run.mode, troubled, run.optimizer, length)
     losses = [row["loss"] for row in steps if "loss" in row]
@@ -90,7 +95,7 @@ def verdict(run: Run) -> list[str]:
 
 
 def _story(
-    events: list[Event], trials: list[TrialRecord], mode: str, troubled: bool, optimizer: str, steps: int
+    events: list[Event], trials: list[TrialRecord], mode: str, troubled: _Trouble, optimizer: str, steps: int
 ) -> list[str]:
     if mode == OFF:
         return ["The optimizer ran alone, with no probes."]
@@ -112,7 +117,9 @@ def _story(
         return [*_race(events, trials, optimizer), *sentences, *gains, *_caveats(events, troubled), *failures]
     if not (sentences or episodes(events)):
         seen = "No stall was found" if steps >= _SHORTEST_WATCH else "The fit was too short to show a stall"
-        return failures or ["Training was left as it was." if troubled else f"{seen}, and training was left as it was."]
+        return failures or [
+            "Training was left as it was." if any(troubled) else f"{seen}, and training was left as it was."
+        ]
     gains = _gains(episodes(events), optimizer) or [_no_switch(mode, trials, optimizer)]
     return [*sentences, *_restarts(events), *gains, *_cut_short(events), *_caveats(events, troubled), *failures]
 
@@ -169,21 +176,21 @@ def _restarts(events: list[Event]) -> list[str]:
     ][:1]
 
 
-def _caveats(events: list[Event], troubled: bool) -> list[str]:
+def _caveats(events: list[Event], troubled: _Trouble) -> list[str]:
     undone = [event for event in events if event.kind == "rollback" and "metric" in event.details]
     notes = [event.reason for event in events if event.kind in ("exempt", "unchecked")]
-    return [*(_undoing(event, troubled) for event in undone[:1]), *notes[:3]]
+    return [*(_undoing(event, troubled.named) for event in undone[:1]), *notes[:3]]
 
 
-def _undoing(event: Event, troubled: bool) -> str:
-    """In a run with other trouble, or for a slight rise, it is not known that the steps overfit."""
+def _undoing(event: Event, has_cause: bool) -> str:
+    """In a run with a known cause, or for a slight rise, it is not known that the steps overfit."""
     metric, before, after = (event.details[name] for name in ("metric", "metric_before", "metric_after"))
     if event.details["diagnosis"] == "outrun":
         return (
             f"At step {event.step:,} training went back to the optimizer's own run, kept up as a shadow: its {metric} "
             f"was {before:.4g}, against {after:.4g}."
         )
-    overfit = event.details["diagnosis"] == "overfitting" and bool(event.details.get("clear", True)) and not troubled
+    overfit = event.details["diagnosis"] == "overfitting" and bool(event.details.get("clear", True)) and not has_cause
     why = " for overfitting" * overfit
     if event.details.get("started_over"):
         return (

@@ -18,12 +18,12 @@ from torch.utils.data import Dataset
 
 from hybrid_opt.runtime.batches import copy_tensor
 from hybrid_opt.runtime.containers import attributes, contents, rebuilt, set_attribute, slots
+from hybrid_opt.runtime.surroundings import is_generator, outer_values, set_state, state_of
 from hybrid_opt.runtime.write_watch import WriteWatch
 
 # nn.Module's own registries stay shared. Buffers are the one kind that a forward pass writes to.
 _SHARED = frozenset(vars(nn.Module())) - {"_buffers"}
 _CONTAINERS = (dict, list, set, deque)
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 # Their objects hold files, threads or the Trainer's own state, and are no helpers of a loss.
 _INFRASTRUCTURE = {"torch", "lightning", "pytorch_lightning", "lightning_fabric", "hybrid_opt", "numpy", "pandas"}
 _INFRASTRUCTURE |= {"wandb", "tqdm", "rich", "matplotlib", "fsspec", "datasets"}
@@ -50,11 +50,14 @@ def isolated(model: nn.Module, device: torch.device, moving: list[Tensor]) -> It
     # A teacher network, say, is updated in place by the training step.
     watch = WriteWatch(flags.keys() - set(moving))
     python_state, numpy_state = random.getstate(), np.random.get_state()
+    outer = [(generator, state_of(generator)) for generator in filter(is_generator, outer_values(model))]
     accelerated = device.type != "cpu"
 
     def restore() -> None:
         for owner, state in originals:
             _set_attributes(owner, state)
+        for generator, saved in outer:
+            set_state(generator, saved)
         watch.undo()
         for param, (_, requires_grad) in flags.items():
             if param.requires_grad != requires_grad:
@@ -151,10 +154,7 @@ def _set_attributes(owner: Any, state: dict[str, Any]) -> None:
 
 
 def _is_mutable(value: Any) -> bool:
-    # The system's generator has no state.
-    return (
-        isinstance(value, (Tensor, np.ndarray, *_CONTAINERS, *_GENERATORS)) and type(value) is not random.SystemRandom
-    )
+    return isinstance(value, (Tensor, np.ndarray, *_CONTAINERS)) or is_generator(value)
 
 
 def _scratch(value: Any, watch: WriteWatch, copies: dict[int, Any]) -> Any:

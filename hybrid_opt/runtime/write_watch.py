@@ -59,4 +59,7 @@ class WriteWatch(TorchFunctionMode):
 
 
 def _memory(tensor: Tensor) -> int:
+    """0 for one that has none of its own, as inside `torch.func.vmap`."""
+    if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        return 0
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else 0

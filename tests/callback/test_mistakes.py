@@ -159,7 +159,7 @@ class TestVerdict:
         module = Regressor(lr=1e-2)
         module.loss = lambda batch: functional.mse_loss(module.network(batch[0]), torch.randn_like(batch[1]))
         told = self.summary(caplog, module, 200)
-        assert re.search("has not fallen.*No known cause.*Ruled out: .*last activation.*schedule.*too low", told)
+        assert re.search("has not fallen.*No known cause.*Ruled out.*last activation.*schedule.*too low", told)
         assert "No stall" not in told
 
     def test_a_short_fit_claims_nothing_and_counts_in_the_singular(self, caplog):
