@@ -81,6 +81,9 @@ def test_an_extra_validation_reads_the_trainer_as_a_real_one_does_and_writes_not
     class Reading(Validated):
         logs = True
 
+        def on_train_start(self):
+            self.own_schedule = torch.optim.lr_scheduler.StepLR(self.trainer.optimizers[0], 1000)
+
         def on_validation_epoch_end(self):
             trainer = self.trainer
             views.append(
@@ -90,6 +93,8 @@ def test_an_extra_validation_reads_the_trainer_as_a_real_one_does_and_writes_not
                     "loss_step" in trainer.callback_metrics,
                 )
             )
+            assert self.logger.experiment.log_dir == self.logger.log_dir
+            self.own_schedule.step()
             self.logger.log_metrics({"by_hand": 1.0})
             self.logger.experiment.log_metrics({"by_hand": 1.0})
             trainer.save_checkpoint(tmp_path / "own" / f"{len(views)}.ckpt")
@@ -99,11 +104,11 @@ def test_an_extra_validation_reads_the_trainer_as_a_real_one_does_and_writes_not
             heard.append(None)
 
     saver, logger = ModelCheckpoint("saved", monitor="step", mode="max"), CSVLogger("logs")
-    train(Reading, HybridOptimization(), saver, Listener(), logger=logger, max_steps=180)
+    module = train(Reading, HybridOptimization(), saver, Listener(), logger=logger, max_steps=180)
     assert (len(views) > 18, len(set(views))) == (True, 1)
     with open(logger.experiment.metrics_file_path) as file:
         by_hand = sum(bool(row["by_hand"]) for row in csv.DictReader(file))
-    assert len(heard) == by_hand / 2 == len(list((tmp_path / "own").iterdir())) == 18
+    assert len(heard) == by_hand / 2 == len(list((tmp_path / "own").iterdir())) == module.own_schedule.last_epoch == 18
 
 
 def test_reduce_on_plateau_does_not_count_validations_of_weights_that_are_held_still():

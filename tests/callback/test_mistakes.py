@@ -16,6 +16,7 @@ from benchmarks.causes import cases, setups
 from hybrid_opt import HybridOptimization
 from hybrid_opt.policy.overfitting import History
 from hybrid_opt.reporting.record import read_runs
+from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
 from tests import zoo
 from tests.training import Physics, Regressor, StopAt, assert_same_weights, collocation, fit, loader
@@ -61,6 +62,8 @@ def causes_of(module, data=None, steps=40, **options):
     ("last", "loss"),
     [
         (nn.ReLU(), functional.l1_loss),
+        (nn.ReLU6(), functional.huber_loss),
+        (nn.Sigmoid(), lambda outputs, targets: functional.mse_loss(4 * outputs - 1, 6 * targets)),
         (nn.Tanh(), lambda outputs, targets: (3 * targets.flatten() - outputs.flatten()).pow(2).sum()),
         (
             nn.Sigmoid(),
@@ -85,6 +88,28 @@ def test_a_residual_that_broadcasts_is_named_and_a_pinns_points_are_not():
     assert causes_of(module, collocation()) == []
     (module := Regressor()).loss = lambda batch: (module.network(batch[0])[:, :1] + batch[0][:, 0].sin()).pow(2).mean()
     assert causes_of(module, steps=1)[0][0] == "broadcast targets"
+
+
+@pytest.mark.parametrize(
+    ("loss", "names"),
+    [
+        (lambda out, y: torch.maximum(0.1 * (out - y), 0.9 * (y - out)).mean(), ["broadcast targets"]),
+        (lambda out, y: -(y.gt(0) * out.sigmoid().log()).mean(), ["broadcast targets"]),
+        (lambda out, y: (y[:, None] - out.tanh() - out).square().mean(), []),
+        (lambda out, y: (-((out - y) ** 2)).exp().mean(), []),
+    ],
+    ids=["quantile", "likelihood", "one term of a residual", "kernel"],
+)
+def test_losses_that_are_written_by_hand(loss, names):
+    (module := Regressor()).loss = lambda batch: loss(module.network(batch[0])[:, :1], 5 * batch[1][:, 0])
+    assert [name for name, _ in causes_of(module, steps=1)] == names
+
+
+def test_wild_targets_are_named_where_they_have_driven_the_weights_to_nan():
+    x, y = zoo.regression(1024)
+    module = Regressor(perceptron([6, 16, 2], "relu"), lambda module: torch.optim.SGD(module.parameters(), 0.01))
+    fit(module, Rows(x, 1e5 * y).loader(32), callback := HybridOptimization(), max_steps=30)
+    assert callback.causes[0].name == "target scale"
 
 
 @pytest.mark.parametrize("moved", [False, True])
@@ -161,6 +186,11 @@ class TestVerdict:
         told = self.summary(caplog, module, 200)
         assert re.search("has not fallen.*No known cause.*Ruled out.*last activation.*schedule.*too low", told)
         assert "No stall" not in told
+
+    def test_a_loss_that_is_not_finite_is_said_to_be(self, caplog):
+        module = Regressor(lr=1e-2)
+        module.loss = lambda batch: Regressor.loss(module, batch) * (1 if module.global_step < 15 else torch.nan)
+        assert "NaN or infinite since about step 30" in self.summary(caplog, module, 35, "auto")
 
     def test_a_short_fit_claims_nothing_and_counts_in_the_singular(self, caplog):
         told = self.summary(caplog, Regressor(), 1)

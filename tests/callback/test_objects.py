@@ -1,9 +1,11 @@
 """Parameters, attributes, batches and optimizers that are not plain."""
 
+import pickle
 import random
 import threading
 from collections import Counter, OrderedDict, defaultdict, deque, namedtuple
 
+import numpy as np
 import pytest
 import pytorch_optimizer
 import torch
@@ -143,3 +145,38 @@ def test_an_optimizer_that_differentiates_its_gradient_is_left_to_itself(mode, k
     with pytest.warns(RuntimeWarning, match=f"{kind} differentiates its gradient"):
         module = run(HybridOptimization(mode))
     assert_same_weights(module, run())
+
+
+@pytest.mark.parametrize("kind", ["torch", "numpy", "iterator"])
+def test_what_the_step_draws_through_a_closure_is_not_used_up(kind):
+    def run(*callbacks):
+        torch.manual_seed(0)
+        own, other, stream = torch.Generator().manual_seed(0), np.random.default_rng(0), iter(range(10**6))
+
+        def draw_torch():
+            return torch.rand((), generator=own)
+
+        draw = {"torch": draw_torch, "numpy": lambda: other.random(), "iterator": lambda: next(stream) % 3}[kind]
+        (module := Regressor()).loss = lambda batch: (1 + draw()) * Regressor.loss(module, batch)
+        fit(module, loader(), *callbacks, max_steps=5)
+        return module
+
+    assert_same_weights(run(HybridOptimization()), run())
+
+
+def test_a_step_that_uses_torch_func_is_inspected_without_a_warning():
+    (module := Regressor()).loss = lambda batch: (
+        torch.func.vmap(torch.func.jacrev(module.network))(batch[0]).square().mean()
+    )
+    fit(module, loader(), callback := HybridOptimization(), max_steps=2)
+    assert callback.state_dict()["findings"]["inspected"]
+
+
+class Pickling(Regressor):
+    def on_train_epoch_end(self):
+        self.copied_at = pickle.loads(pickle.dumps(self.trainer)).global_step
+
+
+def test_the_trainer_can_be_pickled_in_mid_fit():
+    fit(module := Pickling(), loader(), HybridOptimization(), max_epochs=1)
+    assert module.copied_at == 4
