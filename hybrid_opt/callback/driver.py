@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from hybrid_opt.callback.state import State
 from hybrid_opt.callback.validation import Validation
 from hybrid_opt.causes.diagnoses import Diagnoses
 from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
+from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
@@ -39,6 +40,10 @@ from hybrid_opt.runtime.weights import Snapshot
 
 # A run that has not stalled by this step will not want its first weights back, so their copy is let go.
 _LATEST_RESTART = 2000
+_SHARDED = (
+    "The weights are sharded, and FSDP2 gives no second derivatives. So SigmaSVD, Gauss-Newton and secant steps, the "
+    "restart and probes of the curvature do not apply, and causes are sought only in the loss and the schedule."
+)
 _DIAGNOSES = "a search for causes"
 
 
@@ -84,6 +89,16 @@ class Driver:
         self.guard.resume()
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
+        if runtime.optimizers.is_sharded and not self.faults.barred:
+            self._start_sharded()
+
+    def _start_sharded(self) -> None:
+        journal, steering = self.journal, self.state.steering
+        if journal.monitors and not any(event.kind == "sharded" for event in journal.events):
+            journal.note("sharded", _SHARDED)
+        if steering.race and steering.first_order and not steering.jump:
+            # Loading a sharded checkpoint makes them anew.
+            self.runtime.optimizers.forget_moments()
 
     def start_epoch(self, length: float, accumulation: int, done: int) -> tuple[int, float]:
         """`done` is the batches of this epoch that came before. Returns its first step, and how many it has."""
@@ -191,7 +206,9 @@ class Driver:
             prober.put_off()
 
     def _diagnose(self) -> None:
-        if self.state.findings.due and self.runtime.can_replay and self.runtime.pool:
+        if self.state.findings.due and self.runtime.optimizers.is_sharded:
+            self._diagnoses.close(made=False)
+        elif self.state.findings.due and self.runtime.can_replay and self.runtime.pool:
             layers = self.faults.optional(_DIAGNOSES, self._diagnoses.make)
             self._diagnoses.close(made=layers is not None)
             self.reporter.layers(self.journal.step, layers or [])
@@ -321,7 +338,7 @@ class Driver:
             self._prober.on_window()
             if not raced and not self.faults.barred:
                 self.faults.containment.feature("a check of the schedule", self._diagnoses.check_schedules)
-                if step <= WINDOW:
+                if step <= WINDOW and not runtime.optimizers.is_sharded:
                     self.faults.optional("a check of the weight decay", self._diagnoses.check_decay)
             if state.steering.race:
                 self.guard.on_window(window, state.floor)
@@ -383,10 +400,14 @@ class Driver:
             if (control := self.switches.validation.running_control) and self.validation.impatient:
                 control.until = self.journal.step
 
-    def saving(self) -> AbstractContextManager[None]:
-        return self.guard.showing(self._checked_weights())
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        with self.guard.showing(self._checked_weights()), self.override.muted(), self.runtime.optimizers.with_moments():
+            yield
 
     def leave_checked_weights(self) -> None:
+        """Other ranks may be gone, so none is asked."""
+        self.runtime.weights.holders = Ranks()
         self.guard.leave(self._checked_weights())
 
     def _checked_weights(self) -> Snapshot | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from hybrid_opt.callback.faults import Faults
 from hybrid_opt.callback.real_step import RealStep
+from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.outliers import trained_share
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS
@@ -75,7 +76,10 @@ class FastMode:
             self.faults.step_aside(obstacle)
             return
         with runtime.evaluator():
-            pretrained = trained_share(runtime.model.parameters()) > 1 / 2
+            # A pass leaves some weights whole.
+            shards.reshard(runtime.model)
+            share = trained_share(runtime.model.parameters())
+        pretrained = runtime.weights.holders.mean_of(share)[0] > 1 / 2
         if runtime.state.annealing is None:
             race.start, race.pretrained, race.buffers = self._journal.step, pretrained, runtime.weights.buffer_sum()
             runtime.state.annealing = Annealing.of(runtime.optimizers.groups)

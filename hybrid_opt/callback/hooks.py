@@ -18,7 +18,7 @@ from hybrid_opt.callback.gates import Gates
 from hybrid_opt.callback.readings import floor_is_due, norm_is_due
 from hybrid_opt.callback.replay import LossFunction, Replay
 from hybrid_opt.callback.state import State
-from hybrid_opt.callback.support import holds_plain_shards, is_sharded, optimizer_obstacle, trainer_obstacle
+from hybrid_opt.callback.support import is_sharded, module_obstacle, optimizer_obstacle, strategy_obstacle, uses_fsdp2
 from hybrid_opt.callback.validation import Validation
 from hybrid_opt.curvature.constant import has_constant
 from hybrid_opt.curvature.ranks import Ranks
@@ -38,12 +38,13 @@ class Hooks:
     def __init__(
         self, own: Any, trainer: Any, state: State, loss_fn: LossFunction | None, guard: str | None, record: Path | None
     ) -> None:
-        self._own, self._trainer, self._module, self._state = own, trainer, trainer.lightning_module, state
+        self._own, self.trainer, self._module, self._state = own, trainer, trainer.lightning_module, state
         self._loss_fn, self._guard = loss_fn, guard
         self._ranks = Ranks(self._module.device if trainer.world_size > 1 else None)
         self.containment = Containment(self._ranks, self._give_up)
         loggers, record = (trainer.loggers, record) if trainer.is_global_zero else ([], None)
         self._reporter = Reporter(loggers, record, self.containment.feature)
+        self._is_sharded = is_sharded(trainer)
         self._driver: Driver | None = None
         self._gates: Gates | None = None
         self._global_step = trainer.global_step
@@ -53,7 +54,7 @@ class Hooks:
         self._shown_phase = "" if state.journal.steers and trainer.progress_bar_callback else None
 
     def start(self, name: str) -> None:
-        self._reporter.position = self._trainer.fit_loop.epoch_loop._batches_that_stepped
+        self._reporter.position = self.trainer.fit_loop.epoch_loop._batches_that_stepped
         self._reporter.start(self._state.journal, name)
         self.containment.between_steps(True, self._start)
 
@@ -61,7 +62,7 @@ class Hooks:
         """A finder has restored the checkpoint that it saved before its own run."""
         if self._driver:
             self._driver.override.remove()
-        self._state, self._global_step = state, state.journal.step * max(len(self._trainer.optimizers), 1)
+        self._state, self._global_step = state, state.journal.step * max(len(self.trainer.optimizers), 1)
         self.containment.between_steps(True, self._drive)
 
     def start_epoch(self) -> None:
@@ -88,18 +89,18 @@ class Hooks:
             self.containment.between_steps(driver.is_busy or driver.may_close_window, self._end_batch, driver, outputs)
 
     def end_validation(self) -> None:
-        if self._driver and not self._trainer.sanity_checking:
+        if self._driver and not self.trainer.sanity_checking:
             self.containment.between_steps(True, self._driver.on_validation)
-            self._reporter.validation(self._state.journal.step, lambda: self._trainer.callback_metrics)
+            self._reporter.validation(self._state.journal.step, lambda: self.trainer.callback_metrics)
 
     def end_epoch(self) -> None:
         if self._driver:
-            self.containment.between_steps(False, self._driver.end_epoch, self._trainer.is_last_batch)
+            self.containment.between_steps(False, self._driver.end_epoch, self.trainer.is_last_batch)
 
     def end(self) -> None:
         self.containment.between_steps(True, self._settle)
         self._close()
-        if self._trainer.is_global_zero:
+        if self.trainer.is_global_zero:
             self.containment.feature("its summary", self._print_summary)
 
     def abort(self) -> None:
@@ -117,13 +118,14 @@ class Hooks:
         self._drive()
         self.containment.signals.intercept()
         if self._state.journal.automatic:
-            moments = (True, Driver.validating), (False, Driver.saving), (False, Driver.ending_epoch)
-            self._gates = Gates(self._trainer, *(partial(self._gate, *moment) for moment in moments))
+            moments = (True, Driver.validating), (self._is_sharded, Driver.saving), (False, Driver.ending_epoch)
+            self._gates = Gates(self.trainer, *(partial(self._gate, *moment) for moment in moments))
 
     def _drive(self) -> None:
-        trainer, optimizers = self._trainer, Optimizers(self._trainer.optimizers)
-        obstacle = trainer_obstacle(trainer, self._module) or optimizer_obstacle(optimizers)
-        replay = Replay(self._module, self._loss_fn, strict=self._state.journal.mode == "always")
+        trainer, optimizers = self.trainer, Optimizers(self.trainer.optimizers)
+        obstacle = strategy_obstacle(trainer, self._state.journal.mode, self._module)
+        obstacle = obstacle or module_obstacle(self._module) or optimizer_obstacle(optimizers)
+        replay = Replay(self._module, self._loss_fn, self._ranks, strict=self._state.journal.mode == "always")
         validation = Validation(trainer, self._own, self._guard, self.containment.warn)
         self._state.journal.optimizer = optimizers.name
         self._driver = Driver(self._state, replay, optimizers, validation, self._reporter, self.containment)
@@ -132,10 +134,10 @@ class Hooks:
     @property
     def _is_listening(self) -> bool:
         """A finder trains with callbacks of its own for a while."""
-        return self._own in self._trainer.callbacks
+        return self._own in self.trainer.callbacks
 
     def _plan(self, batches_done: int) -> None:
-        trainer, driver = self._trainer, self._driver
+        trainer, driver = self.trainer, self._driver
         assert driver is not None
         start, steps = driver.start_epoch(trainer.num_training_batches, trainer.accumulate_grad_batches, batches_done)
         self._state.budget.planned, self._state.budget.timed = (
@@ -144,19 +146,19 @@ class Hooks:
         )
 
     def _start_batch(self, driver: Driver, batch: Any, index: int) -> None:
-        if driver.runtime.optimizers.members != list(self._trainer.optimizers):
+        if driver.runtime.optimizers.members != list(self.trainer.optimizers):
             driver = self._follow_optimizers(driver)
         # Lightning skips the start of an epoch that it resumes in the middle.
         if not driver.has_plan:
             self._plan(index)
-        self._reporter.position = self._trainer.fit_loop.epoch_loop._batches_that_stepped
+        self._reporter.position = self.trainer.fit_loop.epoch_loop._batches_that_stepped
         driver.before_batch(batch, index)
 
     def _follow_optimizers(self, old: Driver) -> Driver:
         """What was learnt of the old ones is void. The first weights still count if the parameters are the same."""
         old.settle("the optimizer was replaced")
         old.override.remove()
-        params = Optimizers(self._trainer.optimizers).params, old.runtime.optimizers.params
+        params = Optimizers(self.trainer.optimizers).params, old.runtime.optimizers.params
         self._state.forget_optimizer(keeps_first_weights=list(map(id, params[0])) == list(map(id, params[1])))
         self._drive()
         assert self._driver is not None
@@ -172,8 +174,8 @@ class Hooks:
             readings.saw_constant |= has_constant(loss)
 
     def _note_gradients(self, driver: Driver, optimizer: Optimizer) -> None:
-        trainer, step, optimizers = self._trainer, self._state.journal.step, driver.runtime.optimizers
-        sharded = driver.faults.barred and is_sharded(trainer)
+        trainer, step, optimizers = self.trainer, self._state.journal.step, driver.runtime.optimizers
+        sharded = self._is_sharded
         # The policy's samples must not depend on who is logging, and only one rank logs.
         for_policy = norm_is_due(step) or driver.override.pending is not None
         due = for_policy or (not sharded and self._reporter.is_due(step, trainer.log_every_n_steps))
@@ -182,17 +184,18 @@ class Hooks:
             # A fused optimizer unscales inside its step.
             scale = self._loss_scale() if getattr(optimizer, "_step_supports_amp_scaling", False) else 1.0
             shards = self._ranks if sharded else Ranks()
-            self._state.readings.note_gradients(
-                optimizers.params, scale, for_policy, shards, sharded and holds_plain_shards(trainer)
-            )
+            with shards.together():
+                self._state.readings.note_gradients(
+                    optimizers.params, scale, for_policy, shards, not uses_fsdp2(trainer)
+                )
 
     def _loss_scale(self) -> Tensor | float:
         """As a tensor, since reading it would keep an accelerator waiting."""
-        scaler = getattr(self._trainer.precision_plugin, "scaler", None)
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         return scaler.scale(torch.ones((), device=self._module.device)) if scaler else 1.0
 
     def _end_batch(self, driver: Driver, outputs: Any) -> None:
-        trainer, loss = self._trainer, outputs.get("loss") if isinstance(outputs, Mapping) else outputs
+        trainer, loss = self.trainer, outputs.get("loss") if isinstance(outputs, Mapping) else outputs
         if self._module.automatic_optimization and loss is not None:
             self._state.readings.add_loss(loss, trainer.accumulate_grad_batches)
         before, self._global_step = self._global_step, trainer.global_step
@@ -208,12 +211,12 @@ class Hooks:
         phase, scale = self._state.journal.label(driver.real_step.latest), self._state.steering.scale
         phase = phase[0].upper() + phase[1:] + (f"/{1 / scale:.0f}" if 0 < scale < 1 else "")
         if phase != self._shown_phase:
-            self._shown_phase = self._trainer.progress_bar_metrics["phase"] = phase
+            self._shown_phase = self.trainer.progress_bar_metrics["phase"] = phase
 
     @contextmanager
     def _gate(self, exchanges: bool, moment: Callable[[Driver], AbstractContextManager[Any]]) -> Iterator[None]:
         """The way in and the way out are contained, and what the Trainer does between them is not."""
-        trainer, driver, stack = self._trainer, self._driver, ExitStack()
+        trainer, driver, stack = self.trainer, self._driver, ExitStack()
         if not (driver and trainer.state.fn == "fit" and not trainer.sanity_checking and self._is_listening):
             yield
             return
@@ -261,6 +264,6 @@ class Hooks:
         self.containment.signals.withdraw()
         journal = self._state.journal
         if self.containment.has_given_up:
-            uncounted = plan.rounds(self._trainer, self._trainer.global_step) - journal.step
+            uncounted = plan.rounds(self.trainer, self.trainer.global_step) - journal.step
             journal.count_steps(max(uncounted, 0), OPTIMIZER, newton_type=False)
         self._reporter.finish(self._state)

@@ -13,10 +13,19 @@ from torch.optim import Optimizer
 
 from hybrid_opt.callback.hooks import Hooks
 from hybrid_opt.callback.plan import rounds
+from hybrid_opt.callback.rank_states import add_other_ranks, own_state, with_local_tensors
 from hybrid_opt.callback.replay import LossFunction
 from hybrid_opt.callback.state import Settings, State
-from hybrid_opt.callback.support import optimizer_obstacle, refusal, trainer_obstacle
+from hybrid_opt.callback.support import (
+    is_sharded,
+    module_obstacle,
+    optimizer_obstacle,
+    refusal,
+    strategy_obstacle,
+    uses_fsdp2,
+)
 from hybrid_opt.causes.cause import Cause
+from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.methods.choice import Choice
 from hybrid_opt.policy.events import Event, TrialRecord
@@ -83,6 +92,9 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         self._loss_fn, self._record, self._guard = loss_fn, record, guard
         self._state = State.fresh(mode, self._settings)
         self._hooks: Hooks | None = None
+        # Into how many parts the state's tensors are cut, or 0. And a checkpoint whose ranks are yet to be matched.
+        self._shards = 0
+        self._loaded: dict[str, Any] | None = None
 
     @property
     def events(self) -> list[Event]:
@@ -113,22 +125,32 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def state_dict(self) -> dict[str, Any]:
         if self._hooks is None:
-            return self._state.to_dict()
-        return self._hooks.containment.feature("its state in checkpoints", self._state.to_dict) or {}
+            return self._stored()
+        return self._hooks.containment.feature("its state in checkpoints", self._stored) or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._state = State.from_dict(state_dict, self._mode, self._settings)
+        self._state, self._shards = State.from_dict(state_dict, self._mode, self._settings), state_dict.get("ranks", 0)
+        self._loaded = state_dict if self._shards else None
         if self._hooks:
+            self._match_ranks(self._hooks.trainer)
             self._hooks.reload(self._state)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if self._shards > 1 and self._shards == trainer.world_size and uses_fsdp2(trainer) and not self._loaded:
+            add_other_ranks(trainer, checkpoint, checkpoint["callbacks"].get(self.state_key, {}))
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage == "fit":
-            self._refuse(trainer_obstacle(trainer, pl_module))
+            self._refuse(strategy_obstacle(trainer, self._mode) if self._mode != "auto" else None)
+            self._refuse(module_obstacle(pl_module))
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         optimizers = Optimizers(trainer.optimizers)
+        self._refuse(strategy_obstacle(trainer, self._mode, pl_module) if self._mode != "auto" else None)
         self._refuse(optimizer_obstacle(optimizers))
-        self._settings.choice.check_memory(optimizers.trainable_size, pl_module.device)
+        if not is_sharded(trainer):
+            self._settings.choice.check_memory(optimizers.trainable_size, pl_module.device)
+        self._match_ranks(trainer)
         if not 0 < self._state.journal.step <= trainer.global_step:
             self._state = State.fresh(self._mode, self._settings)
         self._state.journal.step = rounds(trainer, trainer.global_step)
@@ -182,12 +204,27 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
     def __getstate__(self) -> dict[str, Any]:
         # Spawning and weight averaging copy callbacks. The hooks hold open files, and torch.multiprocessing
         # cannot send a Generator, so the state travels as bytes.
-        torch.save(self._state.to_dict(), stored := io.BytesIO())
-        return vars(self) | {"_hooks": None, "_state": stored.getvalue()}
+        torch.save(self._stored(), stored := io.BytesIO())
+        return vars(self) | {"_hooks": None, "_loaded": None, "_state": stored.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_guard": "auto", "_hooks": None} | state)
+        vars(self).update({"_guard": "auto", "_hooks": None, "_shards": 0} | state)
         self.load_state_dict(torch.load(io.BytesIO(state["_state"]), map_location="cpu", weights_only=True))
+
+    def _stored(self) -> dict[str, Any]:
+        stored = self._state.to_dict()
+        return with_local_tensors(stored) | {"ranks": self._shards} if self._shards else stored
+
+    def _match_ranks(self, trainer: Any) -> None:
+        """Every rank has loaded the state of rank 0."""
+        (loaded, self._loaded), shards = (self._loaded, None), trainer.world_size * uses_fsdp2(trainer)
+        own = own_state(trainer, loaded) if loaded and shards else None
+        found = Ranks(trainer.lightning_module.device if shards else None).all(own is not None)
+        if own and found:
+            self._state = State.from_dict(own, self._mode, self._settings)
+        elif loaded or shards != self._shards:
+            self._state.forget_shards()
+        self._shards = shards
 
     def _refuse(self, obstacle: str | None) -> None:
         if obstacle and self._mode in STEERING:

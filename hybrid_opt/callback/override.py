@@ -6,7 +6,8 @@ step may project the weights, so there the method's result is written first, and
 In a race, torch's own step is not shown the gradients that a method has used, so it has nothing to do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -135,6 +136,15 @@ class UpdateOverride:
             self._judge(outcome)
         self._origins = {}
         return outcome
+
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        """Saving a sharded optimizer may make it take a step, of length zero."""
+        listening, self.is_listening = self.is_listening, lambda: False
+        try:
+            yield
+        finally:
+            self.is_listening = listening
 
     def _enter(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         return self._contained(self._before, optimizer, args, kwargs) if self.is_listening() else None

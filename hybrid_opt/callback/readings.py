@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.shards import local, parts_of, summed
 from hybrid_opt.curvature.vectors import stacked
 from hybrid_opt.policy.monitor import WINDOW, Window
 from hybrid_opt.runtime.optimizers import Optimizers
@@ -58,7 +58,7 @@ class Readings:
     ) -> None:
         """`shards` joins the ranks' parts of a sharded gradient. With `plain_shards`, a plain tensor is one such."""
         whole = [param.grad.detach() for param in params if param.grad is not None and param.numel()]
-        gradients = list(map(_local, whole))
+        gradients = list(map(_entries, whole))
         if not gradients and shards.count == 1:
             self.unread, self.logged_norm = {}, math.nan
             return
@@ -66,10 +66,12 @@ class Readings:
         each = torch._foreach_norm(gradients) if together else [gradient.norm() for gradient in gradients]
         norms = stacked(each or [params[0].new_zeros(())])
         norms = norms.to(torch.promote_types(norms.dtype, torch.float32))
+        if shards.count > 1 and plain_shards:
+            # Ranks may hold parts of different parameters, so only the total can be joined.
+            norms, gradients = (shards.count * shards.mean(norms.square().sum())).sqrt()[None], []
+        elif shards.count > 1:
+            norms = shards.mean(norms.square() * norms.new_tensor(list(map(parts_of, whole)) or [1])).sqrt()
         total = norms.norm()
-        if shards.count > 1:
-            parts = [shards.count if plain_shards else _parts(gradient) for gradient in whole] or [1]
-            total = shards.mean((norms.square() * norms.new_tensor(parts)).sum()).sqrt()
         self.unread["logged_norm"] = total / scale
         if for_policy:
             self.unread["gradient_norm"] = self.unread["logged_norm"]
@@ -98,22 +100,5 @@ class Readings:
         return losses
 
 
-def _local(gradient: Tensor) -> Tensor:
-    if gradient.is_sparse:
-        return gradient.coalesce().values()
-    if not hasattr(gradient, "to_local"):
-        return gradient
-    spread: Any = gradient
-    if any(placement.is_partial() for placement in spread.placements):
-        from torch.distributed.tensor import Replicate
-
-        spread = spread.redistribute(placements=[Replicate() if p.is_partial() else p for p in spread.placements])
-    return spread.to_local()
-
-
-def _parts(gradient: Any) -> int:
-    """Into how many it is cut. The other ranks hold copies of those."""
-    if not hasattr(gradient, "placements"):
-        return 1
-    cuts = zip(gradient.device_mesh.shape, gradient.placements, strict=True)
-    return math.prod(size for size, placement in cuts if not (placement.is_replicate() or placement.is_partial()))
+def _entries(gradient: Tensor) -> Tensor:
+    return gradient.coalesce().values() if gradient.is_sparse else local(summed(gradient))

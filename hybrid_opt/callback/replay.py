@@ -14,7 +14,9 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.overrides import TorchFunctionMode
 
 from hybrid_opt.callback.muting import ignore
+from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.kernels import twice_differentiable, without_reentry
+from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.trace import BACKWARD_CALLS
 from hybrid_opt.errors import is_deliberate, is_ours
 from hybrid_opt.runtime.audit import emptied
@@ -41,8 +43,8 @@ def raised_in_replay(error: BaseException) -> bool:
 class Replay:
     """If it is `strict`, an error that `training_step` raises on purpose is the user's, even at a trial point."""
 
-    def __init__(self, module: LightningModule, loss_fn: LossFunction | None, strict: bool = False) -> None:
-        self.module, self.loss_fn, self._strict = module, loss_fn, strict
+    def __init__(self, module: LightningModule, loss_fn: LossFunction | None, ranks: Ranks, strict: bool) -> None:
+        self.module, self.loss_fn, self._ranks, self._strict = module, loss_fn, ranks, strict
         with self.real_precision():
             self._dtype = torch.get_default_dtype()
         arguments = inspect.signature(module.training_step).parameters.values()
@@ -90,15 +92,20 @@ class Replay:
         """Hold this through every derivative too: activation checkpointing runs the forward pass again."""
         module = self.module
         with ExitStack() as stack:
+            stack.enter_context(shards.extra_passes(module, self._ranks))
             stack.enter_context(shadowed(module, "log", "log_dict"))
+            sharded = any(map(shards.is_sharded, module.parameters()))
             # They would change every Hessian product too.
             stack.enter_context(emptied([param._backward_hooks for param in module.parameters()]))
+            stack.enter_context(emptied([param._post_accumulate_grad_hooks for param in module.parameters()]))
             stack.enter_context(_local_batch_norm(module))
             stack.enter_context(without_reentry())
             reset = stack.enter_context(isolated(module, module.device, moving))
             stack.enter_context(twice_differentiable(module.device))
 
             def evaluate(kept: Kept) -> Tensor | None:
+                if sharded:
+                    shards.forget_pass(module)
                 watch, batch = reset(kept.seed), copy_batch(kept.batch)
                 try:
                     with watch, _default_dtype(self._dtype):

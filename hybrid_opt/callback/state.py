@@ -108,6 +108,12 @@ class State:
         stalls.restart(stalls.loss)
         stalls.monitor.peak_learning_rate, stalls.wait, stalls.next_probe = 0.0, 0, self.journal.step
 
+    def forget_shards(self) -> None:
+        """They were cut for another number of ranks. Training goes on from the checkpoint's own weights."""
+        self._forget_methods("the weights are now spread over the ranks in another way")
+        self.forget_optimizer(keeps_first_weights=False)
+        self.forget_weights()
+
     def forget_weights(self) -> None:
         """All copies of them, once nothing guards them any longer."""
         self.guard, self.validation, self.findings.due = (
@@ -116,9 +122,9 @@ class State:
             None,
         )
 
-    def _forget_methods(self) -> None:
+    def _forget_methods(self, why: str = "the callback's arguments have changed") -> None:
         if self.steering.intervention:
-            self.steering.hand_back(self.journal, "the callback's arguments have changed", self.floor)
+            self.steering.hand_back(self.journal, why, self.floor)
             self.validation.track = self.validation.validated = self.validation.control = None
             self.stalls.restart(self.stalls.loss)
         self.steering.incumbent, self.schedule, self.runtime.problem = Steering().incumbent, Schedule(), None

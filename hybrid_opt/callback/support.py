@@ -5,13 +5,16 @@ import inspect
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from hybrid_opt.curvature.shards import is_fully_sharded
 from hybrid_opt.errors import UsageError
 from hybrid_opt.runtime.optimizers import Optimizers, ascends
 from hybrid_opt.solver.optimizer import SigmaSVD
 
 # By name, since each exists in two packages, and some inherit from DDPStrategy.
-_SHARDED = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy")
-_XLA = ("XLAStrategy", "SingleDeviceXLAStrategy")
+_FSDP2 = "ModelParallelStrategy"
+_SHARDED = ("FSDPStrategy", "DeepSpeedStrategy", "XLAFSDPStrategy", _FSDP2)
+_UNSUPPORTED = ("FSDPStrategy", "DeepSpeedStrategy", "XLAFSDPStrategy", "XLAStrategy", "SingleDeviceXLAStrategy")
+_WAY = "Use one CPU or GPU, strategy='ddp', or ModelParallelStrategy with fully_shard alone"
 
 SEVERAL_LOSSES = "several optimizers with several losses, as in a GAN, have no one loss to minimize"
 
@@ -20,22 +23,31 @@ def refusal(obstacle: str) -> UsageError:
     return UsageError(f'HybridOptimization cannot take steps here: {obstacle}. With mode="monitor" it only watches.')
 
 
+def _strategy_names(trainer: Trainer) -> list[str]:
+    return [cls.__name__ for cls in type(trainer.strategy).__mro__]
+
+
 def is_sharded(trainer: Trainer) -> bool:
-    return any(cls.__name__ in _SHARDED for cls in type(trainer.strategy).__mro__)
+    return any(name in _SHARDED for name in _strategy_names(trainer))
 
 
-def holds_plain_shards(trainer: Trainer) -> bool:
-    """Under the other sharded strategy, a shard is a DTensor and a plain tensor is whole."""
-    return not any(cls.__name__ == "ModelParallelStrategy" for cls in type(trainer.strategy).__mro__)
+def uses_fsdp2(trainer: Trainer) -> bool:
+    return _FSDP2 in _strategy_names(trainer)
 
 
-def trainer_obstacle(trainer: Trainer, module: LightningModule) -> str | None:
-    ancestors = [cls.__name__ for cls in type(trainer.strategy).__mro__]
-    if any(name in _SHARDED + _XLA for name in ancestors):
-        return (
-            f"it needs whole parameters and eager second derivatives on every rank, which {ancestors[0]} does not "
-            "give. Use one CPU or GPU, or strategy='ddp'"
-        )
+def strategy_obstacle(trainer: Trainer, mode: str, model: LightningModule | None = None) -> str | None:
+    """The default mode watches such a run. `model` is given once it has been configured."""
+    names = _strategy_names(trainer)
+    if any(name in _UNSUPPORTED for name in names):
+        return f"it cannot replay a step under {names[0]}. {_WAY}"
+    if uses_fsdp2(trainer) and mode == "always":
+        return 'sharded weights have no second derivatives. Use mode="fast" or "auto", or strategy=\'ddp\''
+    if uses_fsdp2(trainer) and model and not is_fully_sharded(model):
+        return f"the model is not sharded by fully_shard alone, over one mesh, as under tensor parallelism. {_WAY}"
+    return None
+
+
+def module_obstacle(module: LightningModule) -> str | None:
     if "dataloader_iter" in inspect.signature(module.training_step).parameters:
         return "it cannot see the batches of training_step(dataloader_iter). Write training_step(batch, batch_idx)"
     return None

@@ -12,6 +12,7 @@ import torch
 from hybrid_opt.callback.metric import Metric, UnknownDirectionError, choose_metric, plateau_schedulers, watchers
 from hybrid_opt.callback.muting import muted_callbacks, muted_logger
 from hybrid_opt.callback.replay import shadowed
+from hybrid_opt.curvature import shards
 from hybrid_opt.errors import PeerStoppedError, UsageError
 from hybrid_opt.policy.validation_guard import ValidationState
 from hybrid_opt.runtime.batches import sample_count
@@ -161,6 +162,7 @@ class Validation:
             stack.enter_context(with_attributes(trainer, **own))
             stack.enter_context(muted_callbacks(one for one in trainer.callbacks if not _is_among(one, heard)))
             stack.enter_context(with_attributes(self._own, **listeners))
+            stack.enter_context(shards.extra_passes(module, self._runtime.ranks))
             stack.enter_context(shadowed(module))
             trained = [param for param in module.parameters() if param.requires_grad]
             reset = stack.enter_context(isolated(module, module.device, trained))

@@ -52,6 +52,9 @@ class Diagnoses:
         if not runtime.replay.may_consume:
             with runtime.replay.session([]) as evaluate, runtime.replay.real_precision():
                 found = self._inspect(evaluate, kept)
+        if found and runtime.optimizers.is_sharded:
+            # A pass sees whole copies of the weights, which no optimizer holds.
+            found.doubts, found.unheld = [], []
         findings.doubts = not runtime.ranks.all(not (found and (found.doubts or found.unheld)))
         if found:
             attention = [found.attention] if found.attention and self._journal.step == 0 else []

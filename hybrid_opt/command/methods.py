@@ -23,6 +23,7 @@ class RecipeCallback(HybridOptimization):
             self._mode = OFF
 
     def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(trainer, pl_module, checkpoint)
         for logger in filter(is_wandb, trainer.loggers):
             if trainer.is_global_zero and not logger.experiment.disabled:
                 checkpoint[_KEY] = {"format": _FORMAT, "wandb_id": logger.version}

@@ -1,6 +1,8 @@
 """What a computation costs, in the seconds that it would take one CPU core. Counted and never timed, so runs repeat."""
 
 import math
+import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,6 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from hybrid_opt.errors import is_library
 
 # A call from Python, and the operations that it comes down to.
 _SECONDS_A_CALL, _SECONDS_AN_OPERATION, _SECONDS_A_VIEW = 8e-6, 5e-6, 2.5e-6
@@ -54,6 +58,8 @@ def metering() -> Iterator[Reading]:
     class Meter(TorchDispatchMode):
         def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
             result = op(*args, **(kwargs or {}))
+            if _is_sharding():
+                return result
             reading.calls += 1
             if op.is_view or not (made := _tensors(result)):
                 reading.seconds += _SECONDS_A_VIEW
@@ -71,6 +77,19 @@ def metering() -> Iterator[Reading]:
 
     with Meter():
         yield reading
+
+
+def _is_sharding() -> bool:
+    """Whether this operation is FSDP's. Without those, a model has one price however it is spread."""
+    if type(torch._C._current_autograd_node()).__name__ == "AccumulateGrad":
+        return True
+    for frame, _ in traceback.walk_stack(sys._getframe(2)):
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith(("torch.distributed", "hybrid_opt.curvature.shards", "hybrid_opt.curvature.ranks")):
+            return True
+        if module == "torch.autograd.graph" or not is_library(frame):
+            break
+    return False
 
 
 def _tensors(value: Any) -> list[Tensor]:

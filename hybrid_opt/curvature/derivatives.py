@@ -7,8 +7,9 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
+from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.trace import Trace, leaf_ids
-from hybrid_opt.curvature.vectors import flatten, leaf_of, random_like, unflatten
+from hybrid_opt.curvature.vectors import as_real, flatten, leaf_of, random_like, unflatten
 from hybrid_opt.errors import UnsupportedLossError, is_out_of_memory
 
 # Work is counted in forward passes, never in seconds, so that decisions repeat and agree across ranks.
@@ -89,7 +90,11 @@ class Autograd:
 
 def differentiate(loss: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> list[Tensor]:
     """Dense gradients, zero for unused inputs. Leaves `.grad` alone."""
-    found = _grad([loss], inputs, None, create_graph=create_graph, retain_graph=True)
+    leaves = list(map(leaf_of, inputs))
+    if any(map(shards.is_sharded, leaves)):
+        found: Sequence[Tensor | None] = [g if g is None else as_real(g) for g in shards.gradients(loss, leaves)]
+    else:
+        found = _grad([loss], inputs, None, create_graph=create_graph, retain_graph=True)
     return [torch.zeros_like(x) if g is None else g.to_dense() for g, x in zip(found, inputs, strict=True)]
 
 

@@ -29,12 +29,16 @@ class Frame:
 
     @classmethod
     def along(cls, gradient: Tensor, rank: int, generator: torch.Generator) -> "Frame":
-        start = torch.randn(*gradient.shape[:-1], rank, generator=generator, device="cpu").to(gradient)
+        start = cls.draw(gradient, rank, generator).to(gradient)
         # Squares of a vanishing gradient underflow.
         frame, unit = cls(start, torch.zeros_like(start)), _scaled(gradient)
         for _ in range(2):
             frame._follow(unit @ (unit.mT @ frame.axes))
         return frame
+
+    @staticmethod
+    def draw(gradient: Tensor, rank: int, generator: torch.Generator) -> Tensor:
+        return torch.randn(*gradient.shape[:-1], rank, generator=generator, device="cpu")
 
     def into(self, matrix: Tensor) -> Tensor:
         """Q'·matrix."""

@@ -11,8 +11,9 @@ from torch.autograd.function import BackwardCFunction
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, Autograd, Derivatives, differentiate
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.shards import is_sharded
 from hybrid_opt.curvature.trace import Trace, graph_nodes
-from hybrid_opt.curvature.vectors import assign, flatten, normalized, random_like, real_leaves, visiting
+from hybrid_opt.curvature.vectors import assign, flatten, leaf_of, normalized, random_like, real_leaves, visiting
 from hybrid_opt.errors import UnsupportedLossError, is_deliberate, is_out_of_memory
 
 Closure = Callable[[], Tensor]
@@ -84,7 +85,8 @@ class Objective:
                 differentiate(self.evaluate(), self.params)
             passes = 1 + GRADIENT_PASSES
         except RuntimeError as error:
-            if is_out_of_memory(error):
+            # Sharded ranks could not agree to try again.
+            if is_out_of_memory(error) or any(is_sharded(leaf_of(param)) for param in self.params):
                 raise
             # Some tensor subclasses cannot be made under the meter. The backward pass makes none.
             loss, passes = self.evaluate(), GRADIENT_PASSES

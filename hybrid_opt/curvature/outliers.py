@@ -20,7 +20,7 @@ def trained_share(params: Iterable[Tensor]) -> float:
     matrices = [
         as_real(p.detach())
         for p in params
-        if not is_lazy(p) and p.ndim > 1 and p.is_floating_point() | p.is_complex() and p.numel()
+        if not is_lazy(p) and p.ndim > 1 and p.is_floating_point() | p.is_complex() and as_real(p.detach()).numel()
     ]
     if not matrices:
         return 0.0

@@ -70,8 +70,11 @@ class Ranks:
             yield
         except (PeerError, PeerStoppedError):
             raise
-        except Exception:
-            self._vote(1.0)
+        except Exception as error:
+            # Blocks may be nested, and the others hear of a failure once.
+            if not vars(error).get("voted_on"):
+                vars(error)["voted_on"] = self.count > 1
+                self._vote(1.0)
             raise
         self.agree()
 

@@ -7,24 +7,34 @@ from functools import cache, reduce
 import torch
 from torch import Tensor
 
+from hybrid_opt.curvature.shards import is_sharded, local
+
 
 def as_real(tensor: Tensor) -> Tensor:
+    """The entries that this rank holds, with a complex one as a pair."""
+    tensor = local(tensor)
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def real_leaves(params: Iterable[Tensor]) -> list[Tensor]:
-    """Each complex parameter becomes a real view of its memory. `leaf_of` leads back to what autograd knows."""
+    """Each complex or sharded one becomes a real view of its memory. `leaf_of` leads back to what autograd knows."""
 
     def view(param: Tensor) -> Tensor:
-        made = as_real(param.detach()).requires_grad_()
-        vars(made)["complex_leaf"] = param
+        made = as_real(param.detach()).detach().requires_grad_()
+        vars(made)["leaf"] = param
         return made
 
-    return [view(param) if param.is_complex() else param for param in params]
+    return [view(param) if param.is_complex() or is_sharded(param) else param for param in params]
 
 
 def leaf_of(tensor: Tensor) -> Tensor:
-    return vars(tensor).get("complex_leaf", tensor)
+    return vars(tensor).get("leaf", tensor)
+
+
+def whole_shaped(tensor: Tensor) -> Tensor:
+    """Without entries, and of the size that it has over all ranks."""
+    leaf = leaf_of(tensor)
+    return torch.empty((*leaf.shape, *[2] * leaf.is_complex()), dtype=leaf.dtype.to_real(), device="meta")
 
 
 def working_dtype(params: Sequence[Tensor]) -> torch.dtype:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hybrid_opt.curvature.vectors import assign, flatten, leaf_of, unflatten, visiting
+from hybrid_opt.curvature.vectors import as_real, assign, flatten, leaf_of, visiting
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, Arm, FirstOrder, Move, Situation, Terms
 from hybrid_opt.runtime.annealing import Rate
 from hybrid_opt.runtime.evaluator import Evaluator, NoLossError
@@ -87,9 +87,10 @@ class UserOptimizer(FirstOrder):
     def _longest_step(self, evaluator: Evaluator) -> Tensor:
         """An adaptive step can grow to the rate itself in every entry, however small its moments keep it now."""
         owners = {param: (group, member) for param, group, member in self.runtime.optimizers.entries()}
-        gradients, parts = unflatten(evaluator.gradient(evaluator.on_newest()), evaluator.params), []
-        for param, gradient in zip(evaluator.params, gradients, strict=True):
-            group, member = owners[leaf_of(param)]
+        leaves, parts = list(map(leaf_of, evaluator.params)), []
+        for param, found in zip(leaves, evaluator.gradients(leaves, evaluator.pool.recent[-1:]), strict=True):
+            group, member = owners[param]
+            gradient = torch.zeros_like(as_real(param)) if found is None else as_real(found).to_dense()
             parts.append(float(group.get("lr") or 0.0) * (gradient if follows_sizes(member) else gradient.sign()))
         return flatten(parts)
 

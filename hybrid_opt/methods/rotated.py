@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hybrid_opt.curvature.frames import Frame
-from hybrid_opt.curvature.vectors import as_real, real_leaves
+from hybrid_opt.curvature.shards import Owners, local
+from hybrid_opt.curvature.vectors import as_real, whole_shaped
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm, FirstOrder, Situation, Terms
 from hybrid_opt.runtime.audit import MASKED_STEP
 from hybrid_opt.runtime.optimizers import ascends, follows_sizes, rate_of
@@ -29,6 +30,8 @@ _SHORTEST_SEARCH = 200
 # A step that is too long raises the loss for a while before it settles. A doubling is beyond that.
 _TOLERANCE = math.log(2)
 
+_ByPosition = dict[int, Tensor]
+
 
 @dataclass
 class RotatedState:
@@ -42,7 +45,7 @@ class Rotated(FirstOrder):
     schema: ClassVar = {
         RotatedState: "rotation natural",
         RotationState: "ranks shares moments nesterov",
-        Moments: "mean square reach left right count others sizes",
+        Moments: "mean square reach left right count others sizes owner",
         Frame: "axes image reflectors mixed",
     }
 
@@ -77,7 +80,7 @@ class Rotated(FirstOrder):
 
     def _arm(self, unit: float, rank_cost: float, most: float = math.inf) -> Arm:
         """At the natural rate, as a multiple of `unit`."""
-        runtime, params = self.runtime, real_leaves(self.runtime.weights.params)
+        runtime, params = self.runtime, list(map(whole_shaped, self.runtime.weights.params))
         positions, prices = runtime.state.positions, runtime.state.prices
         ranks, seconds = plan(params, step_seconds := prices.adam_step(runtime.state.accumulation), rank_cost)
         by_position = dict(zip(positions, ranks, strict=True))
@@ -85,7 +88,7 @@ class Rotated(FirstOrder):
             [by_position.get(position, 0) for position in range(len(runtime.optimizers.params))],
             dict(zip(positions, rate_shares(params), strict=True)),
         )
-        rate = min((natural_rate(params) or unit) / unit, most)
+        rate = min((natural_rate(params, runtime.weights.sizes()) or unit) / unit, most)
         added = seconds / step_seconds * prices.corrections.get(self.name, 1.0)
         terms = Terms(
             FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, _TOLERANCE, jitters=True, searches=True
@@ -113,6 +116,25 @@ class Rotated(FirstOrder):
     @torch.no_grad()
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
         runtime, rotation = self.runtime, arm.state.rotation
+        # Sharded ranks wait for each other in a step, so each must hear if another has failed.
+        with runtime.weights.holders.together():
+            totals, weights, lengths, decays, shrinkage = self._prepare(arm, gradients)
+        if not totals:
+            return
+        owners = Owners(runtime.optimizers.params, runtime.ranks) if runtime.optimizers.is_sharded else None
+        # Under manual optimization, the step runs inside autocast.
+        with torch.autocast(next(iter(totals.values())).device.type, enabled=False):
+            steps = Rotation(rotation, runtime.state.generator, owners).directions(totals, decays)
+        if decays:
+            torch._foreach_mul_([weights[position] for position in decays], shrinkage)
+        torch._foreach_mul_(steps, lengths)
+        torch._foreach_sub_(list(weights.values()), steps)
+
+    def _prepare(
+        self, arm: Arm, gradients: _ByPosition
+    ) -> tuple[_ByPosition, _ByPosition, list[float], _ByPosition, list[float]]:
+        """The gradients with coupled decay, the weights, the steps' lengths, and decoupled decay's two parts."""
+        runtime, rotation = self.runtime, arm.state.rotation
         entries, coupled = runtime.optimizers.entries(), runtime.optimizers.coupled_decay()
         groups = zip(runtime.optimizers.groups, runtime.learning_rates(own=False), strict=True)
         rates = {id(group): rate_of({"lr": rate}) for group, rate in groups}
@@ -121,22 +143,14 @@ class Rotated(FirstOrder):
         for position, gradient in gradients.items():
             param, group, _ = entries[position]
             if (rate := rates[id(group)]) and not (gradient.is_sparse or ascends(group)):
-                totals[position] = as_real(gradient.add(param, alpha=coupled[param]) if param in coupled else gradient)
-                weights[position], own = as_real(param.data), multiple * rotation.shares.get(position, 1.0)
+                weights[position], own = as_real(local(param).data), multiple * rotation.shares.get(position, 1.0)
+                total = as_real(gradient)
+                totals[position] = total.add(weights[position], alpha=coupled[param]) if param in coupled else total
                 lengths.append(rate * own)
                 if (decay := group.get("weight_decay")) and param not in coupled:
                     # Entries that move decay with the length of their step, as under AdamW at that rate. The rest
                     # decay as they would have.
                     shrinkage.append(1 - rate * decay)
                     pulls[position] = decay * (1 - 1 / own)
-        if not totals:
-            return
-        decayed = [weights[position] for position in pulls]
-        decays = dict(zip(pulls, torch._foreach_mul(decayed, list(pulls.values())), strict=True)) if pulls else None
-        # Under manual optimization, the step runs inside autocast.
-        with torch.autocast(next(iter(totals.values())).device.type, enabled=False):
-            steps = Rotation(rotation, runtime.state.generator).directions(totals, decays)
-        if decayed:
-            torch._foreach_mul_(decayed, shrinkage)
-        torch._foreach_mul_(steps, lengths)
-        torch._foreach_sub_(list(weights.values()), steps)
+        pulled = torch._foreach_mul([weights[position] for position in pulls], list(pulls.values())) if pulls else ()
+        return totals, weights, lengths, dict(zip(pulls, pulled, strict=True)), shrinkage

@@ -19,6 +19,7 @@ Kind = Literal[
     "brake",
     "exempt",
     "unchecked",
+    "sharded",
 ]
 
 

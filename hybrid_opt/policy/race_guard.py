@@ -15,7 +15,7 @@ from hybrid_opt.policy.progress import CLEAR_GAIN, gain
 from hybrid_opt.policy.steering import RaceState
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.runtime.batches import LARGEST_POOL
-from hybrid_opt.runtime.weights import Snapshot, all_finite
+from hybrid_opt.runtime.weights import Snapshot
 
 # The mean forgets over this share of the steps so far, and takes in this many sets of weights meanwhile.
 _MEAN_SHARE, _SAMPLES = 0.1, 8
@@ -83,7 +83,7 @@ class RaceGuard:
         if state.suspected is not None:
             state.suspected = None
             self._compare()
-        elif self._has_risen or (mean and not all_finite(mean.params)):
+        elif self._has_risen or (mean and not self._runtime.weights.are_finite(mean)):
             state.suspected = self._journal.step
         elif not guard.state.latest > guard.state.level:
             with self._runtime.weights.swapped(mean):
@@ -111,7 +111,7 @@ class RaceGuard:
     def shown(self) -> Snapshot | None:
         """In place of the live weights."""
         mean = self.mean
-        return mean if all_finite(mean.params if mean else self._runtime.weights.params) else self._guard.state.good
+        return mean if self._runtime.weights.are_finite(mean) else self._guard.state.good
 
     def settle(self) -> None:
         """End on the mean, or on the live weights if they are annealed or clearly better."""
@@ -120,10 +120,10 @@ class RaceGuard:
         self.switches.void_steps()
         mean, can_compare = self.mean, runtime.can_replay and runtime.pool is not None
         if mean and self._journal.step < self._budget.planned:
-            lead = guard.compare(mean) if can_compare and all_finite(mean.params) else None
+            lead = guard.compare(mean) if can_compare and runtime.weights.are_finite(mean) else None
             if not lead or lead.gain <= 2 * lead.error:
                 runtime.weights.restore(mean)
-        if not all_finite(runtime.weights.params):
+        if not runtime.weights.are_finite():
             guard.roll_back("The latest weights are not finite.")
         elif self._has_risen and can_compare and (comparison := guard.compare()).harmed(SAFE_RISE):
             guard.roll_back(f"The latest steps lost ground: {comparison}.", **comparison.figures)

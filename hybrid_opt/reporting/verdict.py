@@ -97,6 +97,13 @@ def verdict(run: Run) -> list[str]:
 def _story(
     events: list[Event], trials: list[TrialRecord], mode: str, troubled: _Trouble, optimizer: str, steps: int
 ) -> list[str]:
+    limits = [event.reason for event in events if event.kind == "sharded"]
+    return [*_course(events, trials, mode, troubled, optimizer, steps), *limits[:1]]
+
+
+def _course(
+    events: list[Event], trials: list[TrialRecord], mode: str, troubled: bool, optimizer: str, steps: int
+) -> list[str]:
     if mode == OFF:
         return ["The optimizer ran alone, with no probes."]
     failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"][:1]

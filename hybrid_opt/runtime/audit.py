@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.hooks import RemovableHandle
 
+from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.kernels import wherever_possible
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, nonzero
@@ -59,12 +60,22 @@ class RawGradients:
 
     def _count(self, param: Tensor) -> None:
         """A call of autograd.grad is seen too, but never gets here."""
-        if (latest := self._latest.pop(param, None)) is not None:
+        if shards.is_sharded(param) and param.grad is not None:
+            # FSDP calls no other hook of a shard's.
+            self.sums[param] = _dense(param.grad).clone()
+        elif (latest := self._latest.pop(param, None)) is not None:
             self.sums[param] = latest.add_(self.sums[param]) if param in self.sums else latest
 
     def averaged(self, params: Sequence[Tensor], ranks: Ranks) -> list[Tensor]:
         """As DDP averages them. Zero for a parameter that got none."""
-        return ranks.means([self.sums[p] if p in self.sums else torch.zeros_like(as_real(p)) for p in params])
+        sums = [self.sums[p] if p in self.sums else torch.zeros_like(_dense(p)) for p in params]
+        if not any(map(shards.is_sharded, params)):
+            return ranks.means(sums)
+        # Beside shards, it is up to the user whether a whole parameter's gradient is averaged.
+        return [
+            own if shards.is_sharded(p) or p.grad is None else _dense(p.grad)
+            for p, own in zip(params, sums, strict=True)
+        ]
 
 
 def altered(raw: Sequence[Tensor], got: Sequence[Tensor | None]) -> Tensor:
@@ -92,7 +103,7 @@ def altered(raw: Sequence[Tensor], got: Sequence[Tensor | None]) -> Tensor:
 
 def held_still(before: Tensor, param: Tensor) -> Tensor:
     """Whether a step that clearly moved the parameter left out entries with a large gradient."""
-    if param.grad is None:
+    if param.grad is None or not before.numel():
         return before.new_zeros((), dtype=torch.bool)
     slopes, moves = _dense(param.grad).abs(), (as_real(param.detach()) - before).abs()
     rounding, steep = torch.finfo(param.dtype).eps * before.abs().max(), slopes > 0.1 * slopes.max()
@@ -138,4 +149,6 @@ class _Unhooking(TorchFunctionMode):
 
 
 def _dense(gradient: Tensor) -> Tensor:
-    return as_real(gradient.detach().to_dense()).as_subclass(Tensor)
+    """An empty shard counts as one zero."""
+    dense = as_real(shards.local(gradient.detach()).to_dense()).as_subclass(Tensor)
+    return dense if dense.numel() else dense.new_zeros(1)

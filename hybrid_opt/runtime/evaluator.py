@@ -7,14 +7,14 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from hybrid_opt.curvature import cost
+from hybrid_opt.curvature import cost, shards
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES, differentiate
 from hybrid_opt.curvature.kernels import usual_kernels
 from hybrid_opt.curvature.objective import Closure, Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.signal import baseline_loss
-from hybrid_opt.curvature.vectors import as_real, flatten, random_like, real_leaves, unflatten, visiting
-from hybrid_opt.errors import is_deliberate
+from hybrid_opt.curvature.vectors import as_real, flatten, leaf_of, real_leaves, unflatten, visiting, whole_shaped
+from hybrid_opt.errors import PeerStoppedError, is_deliberate
 from hybrid_opt.runtime.audit import altered, without_inner_hooks
 from hybrid_opt.runtime.batches import Kept, Pool, sample_count
 from hybrid_opt.runtime.prices import Prices
@@ -101,13 +101,13 @@ class Evaluator:
                 loss = self._evaluate(kept)
                 if loss is None or not loss.requires_grad:
                     continue
-                parts = torch.autograd.grad(
-                    loss / len(batches) if len(batches) > 1 else loss, params, allow_unused=True
-                )
+                parts = shards.gradients(loss / len(batches) if len(batches) > 1 else loss, params)
             found = [
                 new if old is None else old if new is None else old + new for old, new in zip(found, parts, strict=True)
             ]
-        return found if self.ranks.count == 1 else self._averaged(params, found)
+        whole = [i for i, param in enumerate(params) if self.ranks.count > 1 and not shards.is_sharded(param)]
+        means = self._averaged([params[i] for i in whole], [found[i] for i in whole]) if whole else []
+        return list((dict(enumerate(found)) | dict(zip(whole, means, strict=True))).values())
 
     def _averaged(self, params: list[Tensor], found: list[Tensor | None]) -> list[Tensor | None]:
         shares = self.ranks.mean_of(*(g is not None for g in found), *(g is not None and g.is_sparse for g in found))
@@ -176,13 +176,13 @@ class Evaluator:
     def same_function(self, first: Kept, second: Kept, generator: torch.Generator) -> bool:
         """Tried at a random point, since on a plateau every batch may have the same loss."""
         params = self.params
-        noise = [random_like(p, generator) / math.sqrt(max(p[0].numel() if p.ndim else 1, 1)) for p in params]
+        noise = [_random_weights(param, generator) for param in params]
         self._passes += 2
         try:
-            with visiting(params, flatten(params) + flatten(noise)), usual_kernels():
+            with self.ranks.together(), visiting(params, flatten(params) + flatten(noise)), usual_kernels():
                 one, other = (self._mean_loss([kept])().detach() for kept in (first, second))
         except Exception as error:
-            if is_deliberate(error):
+            if isinstance(error, PeerStoppedError) or (is_deliberate(error) and self.ranks.count == 1):
                 raise
             # The loss is under no duty to exist at such a point.
             return self.ranks.all(False)
@@ -205,7 +205,9 @@ class Evaluator:
         return made
 
     def _penalty(self) -> Tensor:
-        terms = ((rate / 2 * as_real(param).square()).sum() for param, rate in self._decay.items())
+        terms = (
+            shards.parts_of(param) * (rate / 2 * as_real(param).square()).sum() for param, rate in self._decay.items()
+        )
         return sum(terms, self.params[0].new_zeros(()))
 
     def _mean_loss(self, *choices: list[Kept]) -> Closure:
@@ -218,3 +220,10 @@ class Evaluator:
             raise NoLossError
 
         return closure
+
+
+def _random_weights(param: Tensor, generator: torch.Generator) -> Tensor:
+    """Drawn whole, one tensor at a time, so that the generator keeps in step however the ranks' shards differ."""
+    shape = whole_shaped(param).shape
+    noise = shards.own_part(torch.randn(shape, generator=generator, device="cpu"), leaf_of(param))
+    return noise.to(param) / math.sqrt(max(shape[1:].numel(), 1))

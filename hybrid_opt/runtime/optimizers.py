@@ -1,6 +1,7 @@
 """The user's optimizers seen as one, and what their settings say about each parameter."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.vectors import as_real
 
 Group = dict[str, Any]
@@ -30,6 +32,7 @@ class Optimizers:
 
     def __init__(self, members: Sequence[Optimizer]) -> None:
         self.members = list(members)
+        self.is_sharded = any(map(shards.is_sharded, self.params))
 
     @property
     def name(self) -> str:
@@ -82,6 +85,21 @@ class Optimizers:
         """Where a step is known to make them anew."""
         for member in self.members:
             if has_stock_step(member) and isinstance(member, _STARTS_LAZILY):
+                member.state.clear()
+
+    @contextmanager
+    def with_moments(self) -> Iterator[None]:
+        """A sharded checkpoint cannot be read if an optimizer had no state. Without gradients, torch makes it one."""
+        bare = [member for member in self.members if self.is_sharded and not member.state]
+        gradients = {param: param.grad for param, _, member in self.entries() if member in bare}
+        try:
+            for param in gradients:
+                param.grad = None
+            yield
+        finally:
+            for param, gradient in gradients.items():
+                param.grad = gradient
+            for member in bare:
                 member.state.clear()
 
     def set_apart(self) -> dict[int, str]:

@@ -9,6 +9,7 @@ from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.derivatives import GRADIENT_PASSES
 from hybrid_opt.curvature.kernels import usual_kernels
 from hybrid_opt.curvature.objective import Objective
+from hybrid_opt.curvature.vectors import whole_shaped
 
 # The Trainer's loop and the loader, for one batch.
 _TRAINER_SECONDS = 8e-4
@@ -51,9 +52,9 @@ class Prices:
         ranks = objective.ranks
         self.forward, made, unrolling = ranks.mean_of(found.seconds, found.made, found.reading.unrolling)
         self.surcharge = None if ranks.all(found.meterable) and not unrolling else unrolling
-        self.update = _update(objective.params)
+        self.update = _update(params := list(map(whole_shaped, objective.params)))
         # The weights' gradients are made once, whatever the batch.
-        made -= sum(param.numel() * param.element_size() for param in objective.params) / (1 + GRADIENT_PASSES)
+        made -= sum(param.numel() * param.element_size() for param in params) / (1 + GRADIENT_PASSES)
         self.graph_batches = max(_GRAPH_BYTES / max(made, 1), LEAST_SHARE)
         return found.reading.overhead
 

@@ -114,9 +114,9 @@ class Runtime:
         fit: Fit,
     ) -> None:
         self.state, self.replay, self.optimizers, self.ranks, self._fit = state, replay, optimizers, ranks, fit
-        self.replayable = self.second_order = True
+        self.replayable, self.second_order = True, not optimizers.is_sharded
         self.model: nn.Module = replay.module
-        self.weights = Weights(self.model, optimizers, state.positions, state.layer_buffers)
+        self.weights = Weights(self.model, optimizers, state.positions, state.layer_buffers, ranks)
         self.pool: Pool | None = None
         # A run that must repeat cannot listen to the clock.
         self.correction = None if torch.are_deterministic_algorithms_enabled() else CostCorrection(ranks)
@@ -182,7 +182,7 @@ class Runtime:
         state = self.state
         state.positions, state.exempt, state.problem = positions, [], None
         state.prices = Prices(corrections=state.prices.corrections)
-        self.weights = Weights(self.model, self.optimizers, positions, state.layer_buffers)
+        self.weights = Weights(self.model, self.optimizers, positions, state.layer_buffers, self.ranks)
 
     def keep_first_weights(self) -> None:
         if positions := [i for i, param in enumerate(self.optimizers.params) if is_trainable(param)]:

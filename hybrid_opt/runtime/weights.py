@@ -1,6 +1,7 @@
 """The trained parameters and the statistics that belong with them, tensor by tensor."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,7 +14,9 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from hybrid_opt.curvature.vectors import as_real, stacked
+from hybrid_opt.curvature import shards
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.vectors import as_real, stacked, whole_shaped
 from hybrid_opt.runtime.optimizers import Optimizers
 
 OptimizerState = list[dict[str, Any]]
@@ -45,10 +48,17 @@ class Weights:
     """Of the optimizers' parameters at `positions`. `layer_buffers` names other buffers that belong with them."""
 
     def __init__(
-        self, model: nn.Module, optimizers: Optimizers, positions: list[int], layer_buffers: list[str] | None = None
+        self,
+        model: nn.Module,
+        optimizers: Optimizers,
+        positions: list[int],
+        layer_buffers: list[str] | None = None,
+        ranks: Ranks | None = None,
     ) -> None:
         self._model, self._optimizers, self.params = model, optimizers, optimizers.at(positions)
         self._layer_buffers = [] if layer_buffers is None else layer_buffers
+        # Those that must be asked about the weights, because each holds other entries.
+        self.holders = ranks if ranks and optimizers.is_sharded else Ranks()
 
     @contextmanager
     def finding_layer_buffers(self) -> Iterator[None]:
@@ -88,6 +98,8 @@ class Weights:
     def restore(self, snapshot: Snapshot) -> None:
         """The optimizer's state too, if the snapshot has it."""
         write(self.params, snapshot.params)
+        if self._optimizers.is_sharded:
+            shards.reshard(self._model)
         self.restore_statistics(snapshot)
         owners = self._optimizers.owners() if snapshot.optimizer else {}
         for param, saved in zip(self.params, snapshot.optimizer, strict=True) if owners else ():
@@ -106,7 +118,7 @@ class Weights:
         live = [as_real(param.detach()) for param in self.params]
         pairs = zip(live, snapshot.params, strict=True)
         flags = stacked([(now != then.to(now)).any() for now, then in pairs]).tolist()
-        return {i: live[i].clone() for i, flag in enumerate(flags) if flag}
+        return {i: live[i].clone() for i, flag in enumerate(self.holders.mean_of(*flags)) if flag}
 
     def spoilt_since(self, snapshot: Snapshot) -> bool:
         """Whether NaN or infinity has got into the weights or their statistics."""
@@ -142,7 +154,18 @@ class Weights:
 
     def fingerprint(self) -> float:
         """A number that changes when the weights do."""
-        return float(stacked([param.detach().sum().real.float() for param in self.params]).nan_to_num().sum())
+        own = stacked([as_real(param.detach()).sum().float() for param in self.params]).nan_to_num().sum()
+        return self.holders.mean_of(float(own))[0]
+
+    def are_finite(self, snapshot: Snapshot | None = None) -> bool:
+        """The snapshot's, or else the present ones."""
+        return self.holders.all(all_finite(snapshot.params if snapshot else self.params))
+
+    def sizes(self) -> list[float]:
+        """Each parameter's root mean square."""
+        squares = [as_real(p.detach()).float().square().sum() * shards.parts_of(p) for p in self.params]
+        pairs = zip(self.holders.mean_of(*stacked(squares).tolist()), self.params, strict=True)
+        return [math.sqrt(total / whole_shaped(param).numel()) for total, param in pairs]
 
     def _buffers(self) -> list[Tensor]:
         return [part for name, part in self._model.named_buffers() if name.endswith(_STATISTICS)]
@@ -162,7 +185,7 @@ class Weights:
     def buffer_sum(self) -> float:
         """A number that changes when they do."""
         sums = [part.float().nan_to_num(0.0, 0.0, 0.0).sum() for part in self._other_buffers().values()]
-        return float(stacked(sums).sum()) if sums else 0.0
+        return self.holders.mean_of(float(stacked(sums).sum()))[0] if sums else 0.0
 
 
 def cloned(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -176,7 +199,7 @@ def write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
 
 
 def all_finite(tensors: Sequence[Tensor]) -> bool:
-    return bool(stacked([tensor.detach().isfinite().all() for tensor in tensors]).all())
+    return bool(stacked([as_real(tensor.detach()).isfinite().all() for tensor in tensors]).all())
 
 
 def lost_finiteness(now: Sequence[Tensor], before: Sequence[Tensor]) -> bool:
@@ -204,4 +227,6 @@ def placed_for(optimizer: Optimizer, param: Tensor, state: dict[str, Any]) -> di
             state[name] = value.to(live[name].device)
         elif isinstance(value, Tensor) and (name != "step" or counts_on_device):
             state[name] = value.to(param.device)
+        if isinstance(value, Tensor) and name != "step":
+            state[name] = shards.sharded_like(param, state[name])
     return state

@@ -9,6 +9,8 @@ from torch.nn import functional
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
+from hybrid_opt.curvature.shards import is_sharded, local
+
 _OPERATORS = {f"__i{name}__" for name in ("add", "sub", "mul", "truediv", "pow", "and", "or", "xor")} | {"__setitem__"}
 
 
@@ -30,7 +32,7 @@ class WriteWatch(TorchFunctionMode):
 
     def add(self, tensor: Tensor) -> None:
         if tensor not in self._watched and not is_lazy(tensor):
-            self._watched[tensor] = data = tensor.data
+            self._watched[tensor] = data = local(tensor).data
             self._by_memory.setdefault(_memory(data), []).append(data)
 
     def undo(self) -> None:
@@ -38,7 +40,7 @@ class WriteWatch(TorchFunctionMode):
             for data, saved in zip(self._by_memory[memory], copies, strict=False):
                 data.copy_(saved)
         for tensor, data in self._watched.items():
-            if _memory(tensor) != _memory(data):
+            if not is_sharded(tensor) and _memory(tensor) != _memory(data):
                 tensor.data = data
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -62,4 +64,4 @@ def _memory(tensor: Tensor) -> int:
     """0 for one that has none of its own, as inside `torch.func.vmap`."""
     if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         return 0
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else 0
+    return local(tensor).untyped_storage()._cdata if tensor.layout == torch.strided else 0

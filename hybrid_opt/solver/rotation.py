@@ -6,6 +6,7 @@ It takes the gradients that training has computed anyway, so it needs no replay 
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from statistics import fmean
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.frames import Frame, frame_seconds
+from hybrid_opt.curvature.shards import Owners
 from hybrid_opt.formats import moved
 
 # One memory for the mean and the square bounds every entry of the update by 1.
@@ -47,6 +49,8 @@ class Moments:
     # The positions that follow the one under which it is kept, and the entries of each of them all.
     others: list[int] = field(default_factory=list)
     sizes: list[int] = field(default_factory=list)
+    # Where the weights are sharded, the rank that steps a stack with frames. The others keep only its count.
+    owner: int | None = None
 
     def into(self, matrix: Tensor, observe: bool = False) -> Tensor:
         for frame in (self.left, self.right):
@@ -91,12 +95,54 @@ class RotationState:
 
 
 class Rotation:
-    def __init__(self, state: RotationState, generator: torch.Generator) -> None:
-        self.state, self._generator = state, generator
+    """With `owners`, gradients and steps are this rank's shards."""
+
+    def __init__(self, state: RotationState, generator: torch.Generator, owners: Owners | None = None) -> None:
+        self.state, self._generator, self._owners = state, generator, owners
 
     def directions(self, gradients: dict[int, Tensor], decays: dict[int, Tensor] | None = None) -> list[Tensor]:
         """What to subtract from each parameter at a rate of 1. `decays` are added, in the entries that move."""
-        self._admit(gradients)
+        known = {i for first, own in self.state.moments.items() for i in (first, *own.others)}
+        fresh = {i: gradient for i, gradient in gradients.items() if i not in known}
+        if self._owners:
+            found = self._shared_steps(self._owners, gradients, list(fresh), decays or {})
+        else:
+            for members in stacks(fresh, self.state.ranks):
+                self._admit(members, fresh)
+            found = self._steps(gradients, decays)
+        return [found[position] for position in gradients]
+
+    def _shared_steps(
+        self, owners: Owners, parts: dict[int, Tensor], fresh: list[int], decays: dict[int, Tensor]
+    ) -> dict[int, Tensor]:
+        """A stack without frames is stepped entry by entry, so it needs no owner."""
+        shaped = {i: torch.empty(owners.whole_shape(i), dtype=parts[i].dtype, device="meta") for i in fresh}
+        new = stacks(shaped, self.state.ranks)
+        owned = {i: own.owner for first, own in self.state.moments.items() for i in (first, *own.others)}
+        placed = self._placed(owners, {i: rank for i, rank in owned.items() if rank is not None}, new)
+        placed = {i: rank for i, rank in placed.items() if i in parts}
+        gradients = owners.gather(parts, placed)
+        with owners.ranks.together():
+            for members in new:
+                self._admit(members, shaped | gradients, placed.get(members[0]))
+            for first, own in self.state.moments.items():
+                own.count += own.owner not in (None, owners.index) and any(i in parts for i in (first, *own.others))
+            steps = self._steps(gradients, {i: decay for i, decay in decays.items() if i not in placed})
+        steps = owners.scatter(steps, placed)
+        return steps | {i: steps[i] + decays[i] * (steps[i] != 0) for i in placed if i in decays}
+
+    def _placed(self, owners: Owners, placed: dict[int, int], new: list[list[int]]) -> dict[int, int]:
+        """The largest new stack first, each with the rank that has least."""
+
+        def size(members: Iterable[int]) -> int:
+            return sum(owners.whole_shape(i).numel() for i in members)
+
+        for members in sorted((stack for stack in new if self.state.ranks[stack[0]]), key=size, reverse=True):
+            loads = [size(i for i in placed if placed[i] == rank) for rank in range(owners.count)]
+            placed |= dict.fromkeys(members, loads.index(min(loads)))
+        return placed
+
+    def _steps(self, gradients: dict[int, Tensor], decays: dict[int, Tensor] | None) -> dict[int, Tensor]:
         found: dict[int, Tensor] = {}
         for turn, first in enumerate(self.state.moments):
             own = self.state.moments[first]
@@ -113,7 +159,7 @@ class Rotation:
                 torch._foreach_add_([found[i] for i in decayed], [(decays or {})[i] for i in decayed])
             if own.reach is not None:
                 step.mul_(own.reach.addcmul_(stack, stack).sign())
-        return [found[position] for position in gradients]
+        return found
 
     def _step(self, own: Moments, stack: Tensor, turn: int) -> Tensor:
         """Without a correction for the moments' bias, the first steps are short."""
@@ -135,24 +181,25 @@ class Rotation:
         parts = [gradients[i].reshape(-1) if i in gradients else own.mean.new_zeros(size) for i, size in members]
         return torch.cat(parts).view(own.mean.shape).to(own.mean.dtype)
 
-    def _admit(self, gradients: dict[int, Tensor]) -> None:
-        """Parameters that get their first gradient form new stacks."""
-        known = {i for first, own in self.state.moments.items() for i in (first, *own.others)}
-        if not (fresh := {i: gradient for i, gradient in gradients.items() if i not in known}):
+    def _admit(self, members: list[int], gradients: dict[int, Tensor], owner: int | None = None) -> None:
+        """Parameters that get their first gradient form a new stack. Another rank's gradients have no entries."""
+        (first, *others), parts = members, [gradients[i] for i in members]
+        if rank := self.state.ranks[first]:
+            stack = torch.stack(list(map(_as_matrix, parts))) if others else _as_matrix(parts[0]).contiguous()
+        else:
+            stack = torch.cat([part.detach().reshape(-1, 1).to(_dtype(part)) for part in parts])
+        sides = [(side, _side_rank(side.shape[-2], rank) * (side.shape[-2] > 1)) for side in (stack, stack.mT)]
+        if stack.is_meta:
+            # The ranks' generators must keep in step.
+            for side, axes in filter(itemgetter(1), sides):
+                Frame.draw(side, axes, self._generator)
+            nothing = torch.empty(0, device="cpu")
+            self.state.moments[first] = Moments(nothing, nothing, None, None, None, others=others, owner=owner)
             return
-        for first, *others in stacks(fresh, self.state.ranks):
-            rank, matrices = self.state.ranks[first], [_as_matrix(fresh[i]) for i in (first, *others)]
-            if rank:
-                stack = torch.stack(matrices) if others else matrices[0].contiguous()
-            else:
-                stack = torch.cat([matrix.reshape(-1, 1) for matrix in matrices])
-            left, right = (
-                Frame.along(side, _side_rank(size, rank), self._generator) if rank and size > 1 else None
-                for side, size in zip((stack, stack.mT), stack.shape[-2:], strict=True)
-            )
-            mean, square, reach = (torch.zeros_like(stack) for _ in range(3))
-            sizes = [matrix.numel() for matrix in matrices]
-            self.state.moments[first] = Moments(mean, square, reach, left, right, others=others, sizes=sizes)
+        left, right = (Frame.along(side, axes, self._generator) if axes else None for side, axes in sides)
+        mean, square, reach = (torch.zeros_like(stack) for _ in range(3))
+        sizes = [part.numel() for part in parts]
+        self.state.moments[first] = Moments(mean, square, reach, left, right, 0, others, sizes, owner)
 
 
 def stacks(tensors: dict[int, Tensor], ranks: Sequence[int]) -> list[list[int]]:
@@ -190,12 +237,12 @@ def plan(params: Sequence[Tensor], step_seconds: float, rank_cost: float = 0.25)
     return [rank * (i in turned) for i in range(len(params))], cost.seconds(calls=30) + plain + price(rank)
 
 
-def natural_rate(params: Sequence[Tensor]) -> float | None:
-    """For the matrices' typical fan-in and size. None if there are none."""
+def natural_rate(params: Sequence[Tensor], sizes: Sequence[float]) -> float | None:
+    """For the matrices' typical fan-in and root mean square, which `sizes` gives. None if there are none."""
     if not (matrices := [_as_matrix(param) for param in params if _is_matrix(param)]):
         return None
     unit = _typical(matrices, map(_unit, matrices))
-    sizes = torch.stack([matrix.square().mean().sqrt().float() for matrix in matrices]).clamp_min(1e-30).tolist()
+    sizes = [max(size, 1e-30) for size, param in zip(sizes, params, strict=True) if _is_matrix(param)]
     return unit * max(_NATURAL_RATE, _LEAST_SHARE * min(_typical(matrices, sizes) / unit, _LARGEST_GAIN))
 
 

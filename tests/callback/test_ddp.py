@@ -134,9 +134,9 @@ def test_ranks_name_the_same_cause(ranks):
     assert ranks[0]["causes"]["causes"][0].startswith("learning rate too low")
 
 
-def test_a_sharded_strategy_is_watched(ranks):
+def test_a_sharded_strategy_that_cannot_be_replayed_is_watched_with_one_warning(ranks):
     run = agreed(ranks, "sharded")
-    assert (run["summary"]["probes"], run["warnings"], run["logged"]) == (0, 0, 1)
+    assert (run["summary"]["probes"], run["warnings"], run["logged"]) == (0, 1, 1)
 
 
 def test_one_slow_rank_corrects_the_count_on_both(ranks):

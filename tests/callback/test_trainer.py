@@ -13,7 +13,6 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.tuner import Tuner
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.callback.support import trainer_obstacle
 from tests import zoo
 from tests.training import QUIET, Recorder, Regressor, assert_same_weights, final_loss, fit, loader, saddle
 
@@ -83,13 +82,14 @@ def test_refusals_come_before_the_first_step_and_name_the_fix(make, options, mes
 
 
 @pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy", "XLAStrategy", "ModelParallelStrategy"])
-def test_sharded_strategies_are_refused(name):
+def test_a_mode_that_promises_steps_refuses_a_strategy_that_cannot_give_them_and_names_one_that_can(name):
     trainer = lightning.Trainer(strategy=DDPStrategy(), **QUIET)
-    assert trainer_obstacle(trainer, Regressor()) is None
     # They cannot be constructed without their hardware or packages.
     trainer.strategy.__class__ = type("Mine", (getattr(lightning.strategies, name),), {})
-    with pytest.raises(ValueError, match="strategy='ddp'"):
-        HybridOptimization().setup(trainer, Regressor(), "fit")
+    HybridOptimization().setup(trainer, Regressor(), "fit")
+    for mode in ["always"] if name == "ModelParallelStrategy" else ["always", "fast"]:
+        with pytest.raises(ValueError, match="strategy='ddp'"):
+            HybridOptimization(mode).setup(trainer, Regressor(), "fit")
 
 
 @pytest.mark.parametrize("subspace", zoo.SUBSPACES)

@@ -175,7 +175,7 @@ def main():
     results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)
     results["overfitting"] = train(Overfitting, HybridOptimization(), 240, data=batches(*[FEW] * 80))
     results["masked"] = train(masked, HybridOptimization("always"), 4)
-    results["sharded"] = train(training.Regressor, HybridOptimization("monitor"), 12, kind=FSDPStrategy)
+    results["sharded"] = train(training.Regressor, HybridOptimization(), 12, kind=FSDPStrategy)
     results["causes"] = train(lambda: training.Regressor(lr=1e-7), HybridOptimization("monitor"), 60)
     results["norms"] = mixed_norm()
     results["least squares"] = least_squares(rank)

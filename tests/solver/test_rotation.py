@@ -132,7 +132,7 @@ def test_ranks_are_chosen_by_cost():
 
 
 def test_the_rate_follows_the_fan_in_and_large_weights():
-    small, large = torch.full((8, 400), 0.01), torch.full((8, 400), 0.2)
-    assert natural_rate([small, torch.ones(8)]) == pytest.approx(0.005)
-    assert natural_rate([large]) == pytest.approx(0.007)
-    assert natural_rate([torch.ones(8)]) is None
+    matrix = torch.empty(8, 400)
+    assert natural_rate([matrix, torch.ones(8)], [0.01, 1.0]) == pytest.approx(0.005)
+    assert natural_rate([matrix], [0.2]) == pytest.approx(0.007)
+    assert natural_rate([torch.ones(8)], [1.0]) is None
