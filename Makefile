@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+RANKS := tests/callback/test_ddp.py tests/callback/test_sharded.py
 
 .PHONY: install demo test lint check-wheel benchmark
 
@@ -16,10 +17,10 @@ $(READY): pyproject.toml requirements-dev.txt
 demo: $(READY)
 	$(BIN)/hybrid-opt demo $(ARGS)
 
-# Two ranks wait for each other many times a step, so they are several times faster with the cores to themselves.
+# Ranks wait for each other many times a step, so they are several times faster with the cores to themselves.
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/callback/test_ddp.py
-	$(BIN)/pytest tests/callback/test_ddp.py
+	$(BIN)/pytest -n 2 --dist loadgroup $(addprefix --ignore ,$(RANKS))
+	$(BIN)/pytest $(RANKS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@
 import math
 import resource
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -57,7 +57,7 @@ class Learner(lightning.LightningModule):
         self.network = self.workload.network()
 
     def training_step(self, batch: Columns, batch_idx: int) -> torch.Tensor:
-        return self.network(*batch)
+        return self.network(*(column[self.global_rank :: self.trainer.world_size] for column in batch))
 
     def validation_step(self, batch: Columns, batch_idx: int) -> None:
         self.log("val_loss", self.network(*batch), batch_size=len(batch[0]))
@@ -78,21 +78,23 @@ class Learner(lightning.LightningModule):
         return [optimizer], [schedule]
 
 
-def fit(run: Run, folder: Path, *callbacks: lightning.Callback) -> dict[str, Any]:
-    """The seconds are the processor's, for all of `Trainer.fit`."""
+def fit(run: Run, folder: Path, spread: Callable[[Any], None] | None = None, **options: Any) -> dict[str, Any]:
+    """The seconds are the processor's, for all of `Trainer.fit`. `spread` shards the module."""
     workload, callback = WORKLOADS[run.workload], HybridOptimization("fast") if run.method == "fast" else None
     (train, held_out), sizes = workload.data(folder), workload.batch_sizes
     loaders = _Batches(train, sizes[0], torch.Generator().manual_seed(run.seed)), _Batches(held_out, sizes[1])
     torch.manual_seed(run.seed)
     module = Learner(run)
+    if spread:
+        vars(module)["configure_model"] = lambda: spread(module)
     trainer = lightning.Trainer(
-        callbacks=[*callbacks, *filter(None, [callback])],
+        callbacks=[callback] if callback else [],
         max_steps=run.steps,
         gradient_clip_val=workload.clip,
         val_check_interval=workload.steps // _VALIDATIONS,
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
-        **QUIET,
+        **QUIET | options,
     )
     started = time.process_time()
     trainer.fit(module, *loaders)

@@ -71,10 +71,14 @@ def reshard(model: nn.Module) -> None:
 
 def forget_pass(model: nn.Module) -> None:
     """One that had no backward pass, or that failed."""
+    present = set(model.parameters())
     for unit in _units(model):
         if hasattr(unit, "reset_iter_state") and unit._get_fsdp_state()._is_root:
             unit.reset_iter_state()
     reshard(model)
+    # The whole copies would add a broken backward pass's gradients to the next one's.
+    for copy in present.difference(model.parameters()):
+        copy.grad = None
 
 
 @contextmanager

@@ -1,7 +1,3 @@
-import os
-import socket
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -10,30 +6,16 @@ import torch
 from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.record import read_runs
 from tests import zoo
+from tests.callback.ranks import LOOPBACK, free_port, run_ranks
 from tests.oracles import dense_derivatives
 from tests.training import Parity, Physics, Student, final_loss, fit, loader, saddle
 
 pytestmark = pytest.mark.xdist_group("ddp")
-LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return str(probe.getsockname()[1])
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    shared = LOOPBACK | {"MASTER_PORT": free_port(), "PYTHONPATH": str(Path(__file__).parents[2])}
-    command = [sys.executable, "-m", "tests.callback.two_ranks"]
-    processes = [subprocess.Popen(command, cwd=folder, env=os.environ | shared | {"LOCAL_RANK": rank}) for rank in "01"]
-    try:
-        assert [process.wait(timeout=480) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_ranks(2, folder := tmp_path_factory.mktemp("ranks"), "tests.callback.two_ranks")
     return folder
 
 
