@@ -43,7 +43,8 @@ class Entry:
         self.total += work
         if self.work >= length:
             return
-        self.work = self.total
+        # A length is often a whole number of steps, and rounding in their sum must not decide on one more.
+        self.work = length if math.isclose(self.total, length) else self.total
         averaged = arm.terms.jitters and not runtime.problem.exact
         if self.work >= length * (1 - _AVERAGED * averaged):
             self.count += 1

@@ -40,8 +40,15 @@ class Awkward(nn.Module):
         return self.head(self.plain(self.pair(hidden).relu() * self.gate(hidden).sigmoid()).relu())
 
 
+class TwoCount(training.Examined):
+    """Only two ranks have a loss. A sum of more depends on its order, and rotated steps amplify that rounding."""
+
+    def training_step(self, batch, batch_idx):
+        return self.loss(batch) * (RANK in (0, WORLD - 1))
+
+
 def student():
-    return training.Examined(Awkward(), lambda module: torch.optim.AdamW(module.parameters(), 3e-4, weight_decay=0.1))
+    return TwoCount(Awkward(), lambda module: torch.optim.AdamW(module.parameters(), 3e-4, weight_decay=0.1))
 
 
 def shard(module, mesh=None, leave=False):

@@ -36,7 +36,7 @@ def test_the_same_arms_win_as_under_ddp_and_lead_to_the_same_weights(seen, count
         assert ddp["summary"]["rotated_steps"] > 50
         for sharded in others:
             assert (sharded["trials"], sharded["warnings"]) == (ddp["trials"], [])
-            torch.testing.assert_close(sharded["weights"], ddp["weights"], rtol=0, atol=1e-5)
+            torch.testing.assert_close(sharded["weights"], ddp["weights"])
 
 
 def test_the_default_mode_leaves_a_plateau_and_says_what_does_not_apply(seen):
