@@ -71,7 +71,7 @@ class Large(lightning.LightningModule):
 
 
 class Meter(lightning.Callback):
-    """Stops at the first rotated step that has no trial beside it."""
+    """Stops at a rotated step that has no trial beside it. The plan has room for only one."""
 
     def __init__(self, callback: HybridOptimization, sent: Counter[str]) -> None:
         self.callback, self.sent, self.found = callback, sent, {"in a trial": 0.0}
@@ -110,7 +110,7 @@ def memory(ranks: int, folder: Path) -> dict[str, Any]:
     data = torch.utils.data.DataLoader([window_sums(4, generator) for _ in range(400)], batch_size=None)
     with counting(ranks) as sent:
         meter = Meter(callback, sent)
-        lightning.Trainer(callbacks=[callback, meter], max_steps=100, **QUIET, **trainer_options(ranks)).fit(
+        lightning.Trainer(callbacks=[callback, meter], max_steps=44, **QUIET, **trainer_options(ranks)).fit(
             module, data
         )
     everyone: list[Any] = [None] * ranks
