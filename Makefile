@@ -3,6 +3,9 @@ BIN := .venv/bin
 READY := .venv/ready
 RANKS := tests/callback/test_ddp.py tests/callback/test_sharded.py
 
+# Packages are installed without compiling them, so each new process would do that again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test lint check-wheel benchmark
 
 install: $(READY)

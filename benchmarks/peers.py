@@ -96,14 +96,18 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
 # They take the rate that the hybrid is given.
 UNTUNED = ("fast", "adam_given", "secant_alone", "residual_alone")
 LABELS = {
-    "hybrid": "Hybrid",
+    "hybrid": "Default mode",
     "fast": "Fast mode",
+    "recipe": "The recipe",
     "adam": "Adam",
+    "adamw": "AdamW",
+    "muon": "Muon",
     "soap": "SOAP",
+    "schedule_free": "Schedule-free AdamW",
     "lbfgs_rescaled": "Adam, rescaled L-BFGS",
     "lbfgs_early": "300 Adam steps, rescaled L-BFGS",
     "broyden": "300 Adam steps, scimba's self-scaled Broyden",
-    "adam_given": "Adam at the hybrid's rate",
+    "adam_given": "Adam at the callback's rate",
     "adam_glorot": "Adam from Glorot's start, gain 4",
     "rotated": "Rotated steps alone",
     "secant_alone": "300 Adam steps, secant steps alone",

@@ -74,7 +74,7 @@ def _neighbours(trial: Trial) -> list[Trial]:
         return []
     ladders: dict[str, Sequence[Any]] = {"lr": _RATES}
     # A plateau's trial ends when it is solved, so there is no end to decay towards.
-    if trial.method in ("adam", "adam_glorot", "soap") and not task.solved:
+    if trial.method in ("adam", "adam_glorot", "muon", "soap") and not task.solved:
         ladders["cosine"] = (False, True)
     if trial.method == "soap" and task.kind == "stalled":
         ladders |= {"frequency": (3, 10, 30, 100, 300, 1000), "dimension": (32, 128, 512, 10_000)}

@@ -1,170 +1,113 @@
-"""Trials as tables and plots."""
+"""Results as the tables of docs/benchmarks.md. A cell gives the median over the seeds, and their range."""
 
 import math
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from statistics import median
-from typing import Any, get_args
+from typing import Any
 
-from matplotlib import colormaps
-from matplotlib.figure import Figure
-
+from benchmarks.ordinary.peers import PEERS
+from benchmarks.ordinary.sweep import Comparison, Outcome
+from benchmarks.ordinary.workloads import WORKLOADS
 from benchmarks.peers import LABELS
 from benchmarks.schedule import final_loss, seconds_to_solve, settings
-from benchmarks.tasks import TASKS, Kind
-from hybrid_opt.methods.registry import NAMES
+from benchmarks.tasks import TASKS
 
-Result, Row = dict[str, Any], dict[str, str]
-# One result for each seed, by method, and that by task.
-Methods = dict[str, list[Result]]
-Runs = dict[str, Methods]
+Row = dict[str, str]
+_NONE = "–"
 
 
-def speedup(hybrid: Result, adam: Result) -> float:
-    """Adam's whole time over the first measured time at which the hybrid is at Adam's final loss. 0 if it never is."""
-    seconds, target = adam["curve"][-1]
-    return seconds / next((time for time, loss in hybrid["curve"] if loss <= target), math.inf)
+@dataclass(frozen=True)
+class Race:
+    """A task's results for each seed by method, and the number of runs that tuned each peer."""
+
+    task: str
+    methods: dict[str, list[dict[str, Any]]]
+    sweeps: dict[str, int]
 
 
-def _losses(results: list[Result]) -> str:
-    losses = [final_loss(result) for result in results]
-    return f"{median(losses):.3g} ({max(losses):.3g})"
+def title(name: str) -> str:
+    entry = WORKLOADS.get(name) or TASKS[name]
+    return entry.title + " (set aside)" * entry.set_aside
 
 
-def _with_rate(results: list[Result]) -> str:
-    return f"{_losses(results)} at {settings(results[0])}"
+def _spread(values: Iterable[float], style: str = ".4g") -> str:
+    ordered = sorted(values)
+    low, middle, high = (
+        f"{value:{style}}" if value < math.inf else "never" for value in (ordered[0], median(ordered), ordered[-1])
+    )
+    return middle + f" ({low} to {high})" * (len(ordered) > 1)
 
 
-def _ends_above_best(results: list[Result]) -> str:
-    ratios = [final_loss(result) / (min(loss for _, loss in result["curve"]) or 1.0) for result in results]
-    return f"{median(ratios):.2f} ({max(ratios):.2f})"
+def _loss(found: Outcome) -> str:
+    return _spread(row["loss"] for row in found.rows) + f" at {found.run.rate:g}×" * (found.run.method in PEERS)
 
 
-def _callback_share(results: list[Result]) -> str:
-    shares = [result["callback_seconds"] / result["curve"][-1][0] for result in results]
-    return f"{median(shares):.1%} ({max(shares):.1%})"
+def _losses(comparison: Comparison) -> Row:
+    found = comparison.at_equal_steps
+    methods = ("recipe", "hybrid", "fast", *PEERS)
+    return {LABELS[method]: _loss(found[method]) if method in found else _NONE for method in methods}
 
 
-def _peers(methods: Methods) -> str:
-    return "; ".join(f"{LABELS[m]}: {_with_rate(results)}" for m, results in methods.items() if m != "hybrid") or "–"
+def _times(comparison: Comparison) -> Row:
+    """As multiples of the recipe's time on the same seed."""
+    found, recipe = comparison.at_equal_steps, comparison.at_equal_steps["recipe"]
+
+    def ratios(outcome: Outcome) -> list[float]:
+        return [row["seconds"] / base["seconds"] for row, base in zip(outcome.rows, recipe.rows, strict=True)]
+
+    row = {"The recipe, seconds": f"{recipe.median('seconds'):.1f}"}
+    row |= {LABELS[mode]: _spread(ratios(found[mode]), ".2f") for mode in ("hybrid", "fast")}
+    for method in PEERS:
+        sweep = sum(run["seconds"] for run in comparison.sweeps.get(method, ())) / recipe.median("seconds")
+        row[LABELS[method]] = f"{median(ratios(found[method])):.2f}; sweep {sweep:.1f}" if sweep else _NONE
+    return row
 
 
-def _precision(methods: Methods) -> Row:
-    hybrid = methods["hybrid"]
-    steps = {name: sum(result["summary"][f"{name}_steps"] for result in hybrid) for name in NAMES}
-    used = ", ".join(name for name in sorted(steps, key=lambda name: -steps[name]) if steps[name]) or "none"
+def _sooner(comparison: Comparison) -> Row:
+    found, row = comparison.at_equal_steps, {}
+    for goal, plan in comparison.to_reach.items():
+        cell = plan and f"{plan.median('seconds') / found[goal].median('seconds'):.2f}, with {plan.run.share:.0%}"
+        row["Time to the recipe's loss" if goal == "recipe" else "To the best AdamW's"] = cell or "never"
+    for outcome in comparison.mistuned:
+        change = outcome.median("loss") / found["fast"].median("loss") - 1
+        row[f"Loss from {outcome.run.rate:g} times the rate"] = f"{change:+.1%}"
+    return row
+
+
+def _memory(comparison: Comparison) -> Row:
+    """Only the large workload has a process to itself."""
+    found = comparison.at_equal_steps.items() if comparison.workload == "large" else ()
     return {
-        "seconds": f"{hybrid[0]['budget']:g}",
-        "Hybrid": _losses(hybrid),
-        "peers": _peers(methods),
-        "methods": used,
-        "final over best": _ends_above_best(hybrid),
+        f"{LABELS[method]}, peak MB": f"{runs.median('megabytes')}; last quarter {runs.median('late_megabytes')}"
+        for method, runs in found
     }
 
 
-def _times(results: list[Result]) -> str:
-    times = [seconds_to_solve(result) for result in results]
-    middle = f"{median(times):.1f}" if median(times) < math.inf else "–"
-    return f"{middle} ({sum(map(math.isfinite, times))} of {len(times)})"
-
-
-def _plateau(methods: Methods) -> Row:
-    return {LABELS[method]: f"{_times(results)} at {settings(results[0])}" for method, results in methods.items()}
-
-
-def _ablated(methods: Methods) -> Row:
-    """On the same seeds."""
-    if not (others := {name: results for name, results in methods.items() if name.startswith("without")}):
-        return {}
-    whole = methods["hybrid"][: min(map(len, others.values()))]
-    score = _times if TASKS[whole[0]["task"]].solved else _losses
-    without = (f"{name.removeprefix('without ')}: {score(results)}" for name, results in others.items())
-    return {"with all": score(whole), "without": "; ".join(without)}
-
-
-def _stalled(methods: Methods) -> Row:
-    hybrid = methods["hybrid"]
-    gains = [speedup(*pair) for pair in zip(hybrid, methods["adam"], strict=True)]
-    return {
-        "seconds": f"{hybrid[0]['budget']:g}",
-        "Hybrid": _losses(hybrid),
-        "peers": _peers(methods),
-        "sooner than Adam": f"{median(gains):.1f}× ({min(gains):.1f}×)",
-    }
-
-
-def _full_batch(methods: Methods) -> Row:
-    peers = {LABELS[method]: _with_rate(results) for method, results in methods.items() if method != "hybrid"}
-    return {"seconds": f"{methods['hybrid'][0]['budget']:g}", "Hybrid": _losses(methods["hybrid"])} | peers
-
-
-def _ordinary(methods: Methods) -> Row:
-    hybrid, adam = methods["hybrid"], methods["adam"]
-    return {
-        "steps": f"{adam[0]['budget']:g}",
-        "Hybrid": _losses(hybrid),
-        "Adam": _with_rate(adam),
-        "time in the callback": _callback_share(hybrid),
-        "switches": str(sum(result["summary"]["switches"] for result in hybrid)),
-    }
-
-
-def _at_other_rates(methods: Methods) -> Row:
-    return {name: _times(results) for name, results in methods.items() if name.startswith("at ")}
-
-
-def _title(name: str) -> str:
-    return TASKS[name].title + " (set aside)" * TASKS[name].set_aside
-
-
-def _contestants(runs: Runs) -> Runs:
-    return {task: {name: methods[name] for name in methods if name in LABELS} for task, methods in runs.items()}
-
-
-def _table(runs: Runs, row: Callable[[Methods], Row], *kinds: Kind) -> str:
-    chosen = {_title(name): row(methods) for name, methods in runs.items() if TASKS[name].kind in kinds}
-    if not (rows := [{"task": title} | cells for title, cells in chosen.items() if cells]):
-        return ""
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(cells.values() for cells in rows)]
+def _table(rows: Sequence[Row]) -> str:
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)] if rows else []
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def tables(everything: Runs) -> str:
-    runs = _contestants(everything)
-    parts = [
-        _table(runs, _precision, "precision"),
-        _table(runs, _plateau, "plateau"),
-        _table(everything, _at_other_rates, "plateau"),
-        _table(runs, _stalled, "stalled", "hostile"),
-        _table(runs, _full_batch, "full batch"),
-        _table(runs, _ordinary, "healthy"),
-        _table(runs, _ordinary, "converged"),
-        _table(everything, _ablated, *get_args(Kind)),
-    ]
-    return "\n".join(filter(None, parts))
+def _by_workload(comparisons: Sequence[Comparison], cells: Callable[[Comparison], Row]) -> str:
+    return _table([{"workload": title(one.workload)} | cells(one) for one in comparisons if cells(one)])
 
 
-def draw(runs: Runs, path: Path) -> None:
-    """A line for each seed."""
-    timed = {name: methods for name, methods in _contestants(runs).items() if not TASKS[name].by_steps}
-    if not timed:
-        return
-    rows = math.ceil(len(timed) / 3)
-    figure, lines = Figure(figsize=(12, 0.8 + 2.4 * rows), layout="constrained"), {}
-    for i, (name, methods) in enumerate(timed.items(), 1):
-        axes, kind = figure.add_subplot(rows, 3, i), TASKS[name].kind
-        exact = kind in ("full batch", "precision", "plateau")
-        for method, results in methods.items():
-            colour = colormaps["tab20"](2 * (place := list(LABELS).index(method)) % 20 + place // 10)
-            for result in results:
-                (lines[LABELS[method]],) = axes.plot(*zip(*result["curve"], strict=True), color=colour, alpha=0.6)
-        axes.set(
-            title=_title(name),
-            xlabel="seconds",
-            ylabel={"full batch": "loss", "precision": "error"}.get(kind, "test loss"),
+def _by_method(race: Race) -> str:
+    task, first = TASKS[race.task], race.methods["hybrid"][0]
+    score, column = (seconds_to_solve, "seconds to solve") if task.solved else (final_loss, "final score")
+    rows = []
+    for method, results in race.methods.items():
+        shares = [result["callback_seconds"] / result["curve"][-1][0] for result in results if "summary" in result]
+        rows.append(
+            {f"{title(race.task)}, {first['budget']:g} {'steps' if task.by_steps else 's'}": LABELS.get(method, method)}
+            | {column: _spread(map(score, results), ".3g"), "rate": settings(results[0])}
+            | {"runs in its sweep": str(runs) if (runs := race.sweeps.get(method, 1)) > 1 else _NONE}
+            | ({"time in the callback": _spread(shares, ".1%") if shares else _NONE} if task.by_steps else {})
         )
-        axes.set(
-            **{"yscale": "log"} if exact else {"ylim": (0, 1.2 * median(v for _, v in methods["adam"][0]["curve"][:9]))}
-        )
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
-    figure.savefig(path, dpi=75)
+    return _table(rows)
+
+
+def tables(comparisons: Sequence[Comparison], races: Sequence[Race]) -> str:
+    parts = [_by_workload(comparisons, cells) for cells in (_losses, _times, _sooner, _memory)]
+    return "\n".join(filter(None, [*parts, *map(_by_method, races)]))

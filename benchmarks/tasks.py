@@ -135,6 +135,8 @@ _RESCUE = ("restart", "factored", "rotated")
 
 _ALONE = ("secant_alone", "residual_alone")
 _QUASI_NEWTON, _EXACT = ("lbfgs_early", "broyden", *_ALONE), ("residual", "secant")
+_MODERN = ("fast", "adam", "muon", "soap", "schedule_free")
+_BURGERS = Burgers(width=20, inner=4000, initial=201, boundary=201)
 _RATHORE = {"width": 50, "inner": 10_000, "initial": 257, "boundary": 101}
 _HIGH_RATES = dict.fromkeys(("adam_rates", "soap_rates"), (3e-3, 1e-2, 3e-2))
 
@@ -143,8 +145,9 @@ TASKS = {
     "convection": _precision("Convection", 60, Convection(inner=2000), *_QUASI_NEWTON, ablations=_EXACT),
     "wave": _precision("Wave", 120, Wave(inner=1000), *_QUASI_NEWTON),
     "klein_gordon": _precision("Klein-Gordon", 60, KleinGordon(inner=2000), *_QUASI_NEWTON),
-    "burgers": _precision("Burgers", 200, Burgers(width=20, inner=4000, initial=201, boundary=201), *_ALONE),
-    "helmholtz": _precision("Helmholtz", 25, Helmholtz(), *_ALONE),
+    "burgers": _precision("Burgers", 200, _BURGERS, *_ALONE),
+    "helmholtz": _precision("Helmholtz", 25, Helmholtz(), *_MODERN, *_QUASI_NEWTON),
+    "long_burgers": _precision("Burgers, long", 1200, _BURGERS, seeds=1),
     "soliton": _precision("Korteweg-de Vries", 60, Soliton(), *_ALONE, set_aside=True),
     "fisher": _precision("Fisher's front", 60, Fisher(inner=2000), *_ALONE, set_aside=True),
     "resampled_reaction": _precision("Reaction, fresh points", 60, Reaction(inner=300, fresh=True), "adam", "soap"),
@@ -185,6 +188,9 @@ TASKS = {
         20,
         partial(Autoencoder, (784, 400, 200, 100, 50, 25, 6)),
         _reconstruction,
+        seeds=3,
+        peers=(*_MODERN, "adam_glorot"),
+        usual_rate=1e-3,
         **_PAPER_RATES,
     ),
     "sigmoid_mlp": Task(

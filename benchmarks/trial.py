@@ -15,6 +15,7 @@ import torch
 
 from benchmarks.ablations import switched_off
 from benchmarks.alone import ADAM_STEPS, NewtonTypeAlone
+from benchmarks.ordinary.peers import PEERS, evaluating
 from benchmarks.peers import OPTIMIZERS
 from benchmarks.tasks import TASKS, Batch, Task
 from hybrid_opt import HybridOptimization
@@ -66,6 +67,8 @@ class Contestant(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         trial = self.trial
+        if trial.method not in OPTIMIZERS:
+            return PEERS[trial.method](self.model, trial.lr)
         options = {"frequency": trial.frequency, "dimension": trial.dimension} if trial.method == "soap" else {}
         return OPTIMIZERS[trial.method](self.parameters(), trial.lr, **options)
 
@@ -100,7 +103,8 @@ class Clock(lightning.Callback):
     def measure(self, module: lightning.LightningModule) -> None:
         elapsed = time.perf_counter() - self._started
         module.eval()
-        loss = float(self.score().detach())
+        with evaluating(module.trainer.optimizers[0]):
+            loss = float(self.score().detach())
         module.train()
         self.curve.append((round(elapsed, 3), float(f"{loss:.5g}") if math.isfinite(loss) else math.inf))
         self.steps.append(module.global_step)

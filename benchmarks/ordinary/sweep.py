@@ -1,7 +1,6 @@
 """Which runs the comparison needs. Each function takes `result`, which gives a run's row and makes it if need be."""
 
 import json
-import math
 import statistics
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -9,7 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import schedule
+from benchmarks.ordinary.peers import PEERS
 from benchmarks.ordinary.run import Run, fit
+from benchmarks.ordinary.workloads import WORKLOADS
+from benchmarks.trial import MODES
 
 Result = Callable[[Run], dict[str, Any]]
 SEEDS = 3
@@ -20,12 +22,27 @@ _SHARES = (0.125, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0)
 
 @dataclass(frozen=True)
 class Outcome:
-    """Medians over the seeds, and the worst loss."""
+    """One row for each seed."""
 
     run: Run
-    loss: float
-    worst: float
-    seconds: float
+    rows: list[dict[str, Any]]
+
+    def median(self, key: str) -> float:
+        return statistics.median(row[key] for row in self.rows)
+
+    def span(self, key: str) -> tuple[float, float]:
+        return min(row[key] for row in self.rows), max(row[key] for row in self.rows)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`at_equal_steps` and `sweeps` are by method, and `to_reach` by the method whose loss fast mode is to reach."""
+
+    workload: str
+    at_equal_steps: dict[str, Outcome]
+    sweeps: dict[str, list[dict[str, Any]]]
+    to_reach: dict[str, Outcome | None]
+    mistuned: list[Outcome]
 
 
 def stored(path: Path, folder: Path, run: Run) -> dict[str, Any]:
@@ -46,23 +63,37 @@ def stored(path: Path, folder: Path, run: Run) -> dict[str, Any]:
     return row
 
 
-def outcome(result: Result, run: Run) -> Outcome:
-    rows = [result(replace(run, seed=seed)) for seed in range(SEEDS)]
-    losses, seconds = ([row[key] for row in rows] for key in ("loss", "seconds"))
-    return Outcome(run, statistics.median(losses), max(losses), statistics.median(seconds))
+def in_turns(result: Result, *runs: Run) -> list[Outcome]:
+    """Seed by seed, so that a machine that changes its pace does so for all."""
+    rows = [[result(replace(run, seed=seed)) for run in runs] for seed in range(SEEDS)]
+    return [Outcome(run, list(found)) for run, found in zip(runs, zip(*rows, strict=True), strict=True)]
 
 
-def tuned(result: Result, workload: str, method: str) -> Outcome:
-    """On seed 0, with the grid widened until the best rate is inside it."""
+def swept(result: Result, workload: str, method: str) -> list[dict[str, Any]]:
+    """On seed 0, with the grid widened until the best rate is inside it. The best run comes first."""
     first, last = 3, 7
     while True:
-        best = min(range(first, last + 1), key=lambda i: result(Run(workload, method, _RATES[i]))["loss"])
+        rows = {i: result(Run(workload, method, _RATES[i], sweep=True)) for i in range(first, last + 1)}
+        best, *_ = order = sorted(rows, key=lambda i: rows[i]["loss"])
         if first < best < last or best in (0, len(_RATES) - 1):
-            return outcome(result, Run(workload, method, _RATES[best]))
+            return [rows[i] for i in order]
         first, last = min(first, best - 1), max(last, best + 1)
 
 
-def seconds_to(result: Result, workload: str, loss: float) -> float:
-    """For fast mode, with the shortest plan that ends at this loss or lower."""
-    plans = (outcome(result, Run(workload, "fast", share=share)) for share in _SHARES)
-    return next((plan.seconds for plan in plans if plan.loss <= loss), math.inf)
+def shortest_plan(result: Result, workload: str, loss: float) -> Outcome | None:
+    """Of those with which fast mode ends at this loss or lower."""
+    plans = (in_turns(result, Run(workload, "fast", share=share))[0] for share in _SHARES)
+    return next((plan for plan in plans if plan.median("loss") <= loss), None)
+
+
+def compare(result: Result, name: str) -> Comparison:
+    """Where fitting faster is no gain, there is no sweep."""
+    learnable = WORKLOADS[name].learnable
+    sweeps = {method: swept(result, name, method) for method in PEERS if learnable}
+    runs = [Run(name, method) for method in ("recipe", *MODES)]
+    runs += [Run(name, method, rows[0]["rate"]) for method, rows in sweeps.items()]
+    found = {outcome.run.method: outcome for outcome in in_turns(result, *runs)}
+    if not learnable:
+        return Comparison(name, found, {}, {}, [])
+    to_reach = {goal: shortest_plan(result, name, found[goal].median("loss")) for goal in ("recipe", "adamw")}
+    return Comparison(name, found, sweeps, to_reach, in_turns(result, Run(name, "fast", 0.1), Run(name, "fast", 10.0)))

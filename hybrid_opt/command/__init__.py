@@ -90,9 +90,11 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hybrid-opt", description="Adam with low-rank Newton steps where it stalls.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    demo = commands.add_parser("demo", help="race Adam against the hybrid on a task where Adam stalls")
-    demo.add_argument("--task", choices=("autoencoder", "pinn", "transformer"), default="autoencoder")
-    demo.add_argument("--seconds", type=_seconds, help="training time for each (default: 45, 15 or 25, by task)")
+    demo = commands.add_parser("demo", help="race Adam against the callback: on a stall, and on healthy training")
+    demo.add_argument(
+        "--task", choices=("autoencoder", "relu_autoencoder", "pinn", "transformer"), help="default: the first two"
+    )
+    demo.add_argument("--seconds", type=_seconds, help="training time for each (default: 8 to 40, by task)")
     demo.add_argument("--output", type=Path, default=Path("runs/demo"), help="where results go (default: runs/demo)")
     demo.add_argument("--seed", type=int, default=0)
 

@@ -1,4 +1,4 @@
-"""`hybrid-opt demo`: Adam and the hybrid on a shipped config, for the same time."""
+"""`hybrid-opt demo`: Adam with and without the callback on shipped configs, for the same time."""
 
 import logging
 import textwrap
@@ -18,11 +18,11 @@ from hybrid_opt.command.train import prepare_process
 from hybrid_opt.reporting.page import write_report
 from hybrid_opt.reporting.record import Run, read_runs
 from hybrid_opt.reporting.scales import shade_of
-from hybrid_opt.reporting.series import curve, method_spans
+from hybrid_opt.reporting.series import curve, method_spans, validation_curve
 from hybrid_opt.reporting.switches import steps_of
 from hybrid_opt.reporting.verdict import explanation, verdict
 
-_NAMES: dict[Method, str] = {"adam": "Adam", "hybrid": "Hybrid"}
+_METHODS: tuple[Method, ...] = ("adam", "hybrid")
 
 
 @dataclass(frozen=True)
@@ -35,47 +35,63 @@ class _Task:
 
 
 _TASKS = {
-    "autoencoder": _Task("A sigmoid autoencoder on MNIST", 45, "the mean image scores about 52", 70),
+    "autoencoder": _Task("A stall: a sigmoid autoencoder on MNIST", 40, "the mean image scores about 52", 70),
+    "relu_autoencoder": _Task("Healthy training: a ReLU autoencoder", 8, "the mean image scores about 52", 70),
     "pinn": _Task("A physics-informed network for a Poisson equation", 15, "against the exact solution", None),
     "transformer": _Task("A transformer on sums of neighbouring numbers", 25, "guessing scores about 2.5", 3.2),
 }
+_USUAL = ("autoencoder", "relu_autoencoder")
 
 
-def demo(seconds: float | None, output: Path, seed: int, task: str = "autoencoder") -> None:
+def demo(seconds: float | None, output: Path, seed: int, task: str | None = None) -> None:
+    """The first task's records and report are in the run's folder, and the second's in a folder inside it."""
     prepare_process()
-    logging.disable(logging.INFO)
     output.mkdir(parents=True, exist_ok=True)
     folder = next(path for i in range(10**6) if not (path := output / f"version_{i}").exists())
-    config, chosen = read_config(SHIPPED / f"{task}.yaml"), _TASKS[task]
-    data, seconds = _build(config["data"]), seconds or chosen.seconds
-    print(f"{chosen.title}\nData: {data.description}")
-    errors = {}
-    for method, name in _NAMES.items():
-        print(f"\n{name}, for {seconds:g} s:", flush=True)
-        errors[name] = _race(method, config, data, seconds, folder / method, seed)
-    logging.disable(logging.NOTSET)
+    places = {name: folder / name if i else folder for i, name in enumerate([task] if task else _USUAL)}
+    logging.disable(logging.INFO)
+    try:
+        runs = {name: _race(name, seconds or _TASKS[name].seconds, place, seed) for name, place in places.items()}
+    finally:
+        logging.disable(logging.NOTSET)
+    _plot(runs, folder / "demo.png")
+    print(f"Plot:   {folder / 'demo.png'}")
+    for place in places.values():
+        print(f"Report: {write_report([place / method for method in _METHODS], place / 'report.html')}")
 
-    adam, hybrid = (read_runs(folder / method)[0] for method in _NAMES)
+
+def _race(task: str, seconds: float, folder: Path, seed: int) -> list[Run]:
+    config, chosen = read_config(SHIPPED / f"{task}.yaml"), _TASKS[task]
+    data, arguments, errors = _build(config["data"]), config.get("hybrid", {}), {}
+    print(f"{chosen.title}\nData: {data.description}")
+    for method, name in zip(
+        _METHODS, ("Adam", "Fast mode" if arguments.get("mode") == "fast" else "Hybrid"), strict=True
+    ):
+        print(f"\n{name}, for {seconds:g} s:", flush=True)
+        errors[name] = _fit(
+            RecipeCallback(name, method, record=folder / method, **arguments), config, data, seconds, seed
+        )
+    adam, hybrid = (read_runs(folder / method)[0] for method in _METHODS)
     for paragraph in (*explanation(hybrid.causes, hybrid.remark), " ".join(verdict(hybrid))):
         print(f"\n{textwrap.fill(paragraph, 110, break_on_hyphens=False)}")
-    if not hybrid.events:
-        print("It needs at least 60 steps to see a stall. Give it more --seconds.")
+    if not (hybrid.events or hybrid.trials):
+        print("It needs at least 60 steps to act. Give it more --seconds.")
     print(f"\nTest error after {seconds:g} s (lower is better; {chosen.score}):")
     for name, error in errors.items():
-        print(f"  {name:<8}{error:{'6.1f' if error >= 10 else '6.3g'}}")
-    _plot([adam, hybrid], chosen, folder / "demo.png")
-    print(f"\nPlot:   {folder / 'demo.png'}\nReport: {write_report([folder], folder / 'report.html')}")
+        print(f"  {name:<10}{error:{'6.1f' if error >= 10 else '6.3g'}}")
+    print()
+    return [adam, hybrid]
 
 
 def _build(section: dict[str, Any]) -> Any:
     return resolve_name(section["class_path"])(**section["init_args"])
 
 
-def _race(method: Method, config: dict[str, Any], data: Any, seconds: float, folder: Path, seed: int) -> float:
+def _fit(callback: RecipeCallback, config: dict[str, Any], data: Any, seconds: float, seed: int) -> float:
     lightning.seed_everything(seed, verbose=False)
     model = _build(config["model"])
     trainer = lightning.Trainer(
-        callbacks=[RecipeCallback(_NAMES[method], method, record=folder), TQDMProgressBar()],
+        callbacks=[callback, TQDMProgressBar()],
         devices=1,
         max_time=timedelta(seconds=seconds),
         logger=False,
@@ -88,17 +104,20 @@ def _race(method: Method, config: dict[str, Any], data: Any, seconds: float, fol
     return trainer.test(model, datamodule=data, verbose=False)[0]["test/loss"]
 
 
-def _plot(runs: list[Run], task: _Task, path: Path) -> None:
-    figure = Figure(figsize=(7, 3.4), layout="constrained")
-    axes, labelled = figure.subplots(), set()
-    for run, colour in zip(runs, ("#7f7f7f", "#0072b2"), strict=True):
-        axes.plot(*curve(run, "loss", "seconds"), color=colour, label=run.name)
-    for method, *span in method_spans(runs[1], "seconds"):
-        label = None if method in labelled else f"{steps_of(method)} steps"
-        axes.axvspan(*span, color=shade_of(method), alpha=0.45, linewidth=0, label=label)
-        labelled.add(method)
-    axes.set(xlabel="seconds", ylabel="training loss", title=task.title)
-    axes.set(**{"ylim": (0, task.top)} if task.top else {"yscale": "log"})
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(frameon=False, ncols=5, loc="outside lower center")
-    figure.savefig(path, dpi=110)
+def _plot(races: dict[str, list[Run]], path: Path) -> None:
+    figure = Figure(figsize=(2.5 + 4 * len(races), 3.4), layout="constrained")
+    for axes, (name, runs) in zip(figure.subplots(1, len(races), squeeze=False)[0], races.items(), strict=True):
+        task, labelled = _TASKS[name], set()
+        validated = all(len(validation_curve(run, "seconds")[0]) > 1 for run in runs)
+        for run, colour in zip(runs, ("#7f7f7f", "#0072b2"), strict=True):
+            points = validation_curve(run, "seconds") if validated else curve(run, "loss", "seconds")
+            axes.plot(*points, color=colour, label=run.name)
+        for method, *span in method_spans(runs[1], "seconds"):
+            label = None if method in labelled else f"{steps_of(method)} steps"
+            axes.axvspan(*span, color=shade_of(method), alpha=0.45, linewidth=0, label=label)
+            labelled.add(method)
+        axes.set(xlabel="seconds", ylabel=f"{'validation' if validated else 'training'} loss", title=task.title)
+        axes.set(**{"ylim": (0, task.top)} if task.top else {"yscale": "log"})
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.legend(frameon=False, ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.2), columnspacing=1)
+    figure.savefig(path, dpi=100)

@@ -1,11 +1,11 @@
-"""A deep sigmoid autoencoder, after Hinton and Salakhutdinov (2006)."""
+"""A deep autoencoder, after Hinton and Salakhutdinov (2006)."""
 
 from collections.abc import Sequence
 
 from torch import Tensor
 from torchmetrics import MeanMetric
 
-from hybrid_opt.tasks.networks import AdamModule, perceptron
+from hybrid_opt.tasks.networks import Activation, AdamModule, perceptron
 
 
 class Autoencoder(AdamModule):
@@ -14,12 +14,15 @@ class Autoencoder(AdamModule):
     Args:
         widths: The encoder's layer widths, from the input to the code. The decoder mirrors them.
         lr: Adam's learning rate.
+        activation: The function between layers. The output is always a sigmoid.
     """
 
-    def __init__(self, widths: Sequence[int] = (784, 1000, 500, 250, 30), lr: float = 0.0025) -> None:
+    def __init__(
+        self, widths: Sequence[int] = (784, 1000, 500, 250, 30), lr: float = 0.0025, activation: Activation = "sigmoid"
+    ) -> None:
         super().__init__(lr)
         self.save_hyperparameters()
-        self.network = perceptron([*widths, *widths[-2::-1]], "sigmoid")
+        self.network = perceptron([*widths, *widths[-2::-1]], activation)
         self.val_error, self.test_error = MeanMetric(), MeanMetric()
 
     def forward(self, images: Tensor) -> Tensor:

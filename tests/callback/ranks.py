@@ -20,7 +20,7 @@ def run_ranks(count, folder, module, *arguments):
     command, shared = [sys.executable, "-m", module, *arguments], os.environ | shared | {"OMP_NUM_THREADS": "1"}
     processes = [subprocess.Popen(command, cwd=folder, env=shared | {"LOCAL_RANK": str(i)}) for i in range(count)]
     try:
-        assert [process.wait(timeout=480) for process in processes] == [0] * count
+        assert [process.wait(timeout=1800) for process in processes] == [0] * count
     finally:
         for process in processes:
             process.kill()

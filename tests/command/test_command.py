@@ -156,11 +156,20 @@ sys.exit(main(["fit", "--config", "mlp"]))
     assert "[recipes]" in done.stderr
 
 
-@pytest.mark.parametrize("task", ["autoencoder", "pinn", "transformer"])
+@pytest.mark.parametrize("task", ["pinn", "transformer"])
 def test_the_demo_writes_its_results(task, capsys):
     assert main(["demo", "--seconds", "0.1", "--task", task]) == 0
     assert re.search(r"Adam +\d[\d.]*\n +Hybrid +\d", capsys.readouterr().out)
     assert {"demo.png", "report.html"} <= {path.name for path in Path("runs/demo/version_0").iterdir()}
+
+
+def test_the_demo_shows_both_modes_by_default(capsys):
+    assert main(["demo", "--seconds", "0.1"]) == 0
+    assert re.findall(r"Adam +\d[\d.]*\n +(\D+?) +\d", capsys.readouterr().out) == ["Hybrid", "Fast mode"]
+    assert [("Fast mode" in page.read_text("utf-8")) for page in sorted(Path("runs").rglob("report.html"))] == [
+        True,
+        False,
+    ]
 
 
 @pytest.mark.parametrize("path", sorted((SHIPPED / "paper").glob("*.yaml")), ids=lambda path: path.stem)

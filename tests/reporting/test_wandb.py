@@ -91,6 +91,34 @@ def test_fast_modes_trials_and_rate_are_read_back_from_an_offline_run():
     assert json.loads((folder / "files" / path).read_text())["data"][0][-1].startswith("rotated at")
 
 
+def test_a_users_trainer_resumes_its_run_on_the_same_axis_and_with_the_earlier_trials():
+    def fit_until(epochs, folder, **options):
+        callback, logger = HybridOptimization("fast"), WandbLogger(save_dir=folder, id="mine", offline=True)
+        Path(folder).mkdir()
+        with closing_wandb():
+            trainer = fit(
+                Student(lr=1e-4),
+                lessons(70),
+                callback,
+                max_epochs=epochs,
+                logger=logger,
+                log_every_n_steps=10,
+                **options,
+            )
+            trainer.save_checkpoint("last.ckpt")
+        return callback, *read_back(folder)
+
+    first, _, before = fit_until(1, "first")
+    resumed, folder, after = fit_until(2, "second", ckpt_path="last.ckpt")
+    assert {record["run"]["run_id"] for record in before + after if "run" in record} == {"mine"}
+    steps = [row[names.STEP_AXIS] for row in history(before) + history(after)]
+    assert (steps, steps[-1]) == (sorted(steps), 139)
+    (path,) = [row[key] for row in history(after) if (key := f"{names.TRIAL_TABLE}.path") in row]
+    assert (
+        len(json.loads((folder / "files" / path).read_text())["data"]) == len(resumed.trials) >= len(first.trials) > 0
+    )
+
+
 class Accumulating(Regressor):
     automatic_optimization, logs = False, True
 
