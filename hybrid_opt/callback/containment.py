@@ -41,8 +41,7 @@ class Containment:
         except Exception as error:
             if propagates(error):
                 raise
-            if not isinstance(error, PeerStoppedError):
-                self.ranks.stop()
+            self.ranks.stop()
             self.has_given_up = True
             self._give_up(described(error))
             return None

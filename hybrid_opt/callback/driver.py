@@ -293,11 +293,8 @@ class Driver:
     def _inspect(self, kept: Kept) -> None:
         # Only a first batch shows whether several optimizers share one loss.
         optimizers = self.runtime.optimizers
-        if (
-            self.runtime.can_replay
-            and not optimizers.has_lazy_params
-            and (self.journal.step or len(optimizers.members) == 1)
-        ):
+        waits = len(optimizers.members) > 1 or self.replay.prepares_batches
+        if self.runtime.can_replay and not optimizers.has_lazy_params and (self.journal.step or not waits):
             self.state.findings.inspected = True
             self.faults.optional("an inspection of the first batch", partial(self._diagnoses.inspect, kept))
 

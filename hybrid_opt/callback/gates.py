@@ -25,8 +25,13 @@ class Gates:
                 setattr(owner, name, own)
 
     def _wrap(self, owner: Any, name: str, around: Around) -> None:
-        self._replaced.append((owner, name, vars(owner).get(name)))
-        setattr(owner, name, _Gate(getattr(owner, name), around))
+        self._replaced.append((owner, name, own := vars(owner).get(name)))
+        setattr(owner, name, _Gate(own or partial(_call_on_class, owner, name), around))
+
+
+def _call_on_class(owner: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
+    """A bound method is pickled by its function's name, which Lightning's decorators change."""
+    return getattr(type(owner), name)(owner, *args, **kwargs)
 
 
 @dataclass

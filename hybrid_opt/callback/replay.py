@@ -68,6 +68,11 @@ class Replay:
         return getattr(self.module.trainer.precision_plugin, "scaler", None) is not None
 
     @property
+    def prepares_batches(self) -> bool:
+        """The module's own hook comes after the callback's, so at the first batch it has not set anything yet."""
+        return getattr(self.module.on_train_batch_start, "__qualname__", "") != "ModelHooks.on_train_batch_start"
+
+    @property
     def accumulates(self) -> bool:
         """Whether the Trainer will take another batch before it steps."""
         return self.module.automatic_optimization and self.module.trainer.fit_loop._should_accumulate()

@@ -57,7 +57,7 @@ class Diagnoses:
             found.doubts, found.unheld = [], []
         findings.doubts = not runtime.ranks.all(not (found and (found.doubts or found.unheld)))
         if found:
-            attention = [found.attention] if found.attention and self._journal.step == 0 else []
+            attention = [found.attention] if found.attention and self._journal.step <= 1 else []
             findings.unheld = found.checksums
             findings.on_causes([*found.certain, *attention], self._journal.step, found.loss, troubled=False)
 

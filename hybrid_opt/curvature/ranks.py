@@ -25,6 +25,8 @@ class Ranks:
             dist.get_world_size() if device is not None and dist.is_available() and dist.is_initialized() else 1
         )
         self.index = dist.get_rank() if self.count > 1 else 0
+        # While the news that another rank has stopped goes up the stack, no `finally` on the way may wait for that one.
+        self._abandoned = False
 
     def mean(self, value: Tensor) -> Tensor:
         if self.count == 1:
@@ -84,14 +86,18 @@ class Ranks:
             raise PeerError("another rank failed during the step")
 
     def stop(self) -> None:
-        """This rank's last vote. The others raise `PeerStoppedError` at their next one."""
-        self._vote(math.inf)
+        """All ranks meet here. The first one's vote makes the others raise `PeerStoppedError` until they come too."""
+        if not self._abandoned:
+            self._vote(math.inf)
+        self._abandoned = False
 
     def _vote(self, own: float) -> bool:
         if self.count == 1:
             return bool(own)
         failures = torch.tensor([own], device=self.device, dtype=torch.float32)
-        dist.all_reduce(failures)
-        if (total := float(failures)) == math.inf != own:
+        if not self._abandoned:
+            dist.all_reduce(failures)
+            self._abandoned = float(failures) == math.inf != own
+        if self._abandoned:
             raise PeerStoppedError("another rank has failed")
-        return bool(total)
+        return bool(failures)

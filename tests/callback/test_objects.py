@@ -180,3 +180,16 @@ class Pickling(Regressor):
 def test_the_trainer_can_be_pickled_in_mid_fit():
     fit(module := Pickling(), loader(), HybridOptimization(), max_epochs=1)
     assert module.copied_at == 4
+
+
+@pytest.mark.filterwarnings("error:HybridOptimization")
+def test_a_step_that_needs_what_its_hook_sets_is_inspected_without_a_warning():
+    class Weighted(Regressor):
+        def on_train_batch_start(self, batch, batch_idx):
+            self.weight = min(batch_idx + 1, 3)
+
+        def loss(self, batch):
+            return self.weight * (self.network(batch[0])[:, :1] - batch[1][:, 0]).square().mean()
+
+    fit(Weighted(), loader(), callback := HybridOptimization(), max_steps=3)
+    assert [cause.name for cause in callback.causes] == ["broadcast targets"]

@@ -51,7 +51,8 @@ def test_a_probe_of_a_large_model_uses_part_of_the_batch(monkeypatch):
     fit(
         Regressor(nn.Sequential(nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 2))), loader(256, 128), callback, max_steps=1
     )
-    assert (sizes[0], set(sizes[1:]), kinds(callback)) == (128, {16}, ["probe"])
+    # One whole pass is metered, and one inspected.
+    assert (sizes.count(128), set(sizes), kinds(callback)) == (2, {16, 128}, ["probe"])
 
 
 def test_a_batch_is_cut_only_where_its_tensors_agree_in_length():
