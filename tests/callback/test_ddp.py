@@ -59,7 +59,7 @@ def test_a_failure_on_one_rank_makes_all_skip_that_step(ranks, kind):
 
 def test_a_resume_in_an_intervention_is_exact(ranks):
     unbroken, resumed = agreed(ranks, "unbroken"), agreed(ranks, "resumed")
-    steps = {kind: step for step, kind in reversed(unbroken["events"])}
+    steps = {kind: step for step, kind in unbroken["events"]}
     assert steps["rewind"] < 80 < steps["switch_to_adam"]
     assert torch.equal(unbroken["weights"][80:], resumed["weights"])
 
