@@ -3,6 +3,8 @@
 On GPUs, change `accelerator`, and drop `process_group_backend`.
 """
 
+import warnings
+
 import lightning as L
 from lightning.pytorch.strategies import ModelParallelStrategy
 from torch.distributed.fsdp import fully_shard
@@ -11,6 +13,8 @@ from hybrid_opt import HybridOptimization
 from hybrid_opt.tasks.transformer import Transformer, WindowSums
 
 RANKS = 2
+# The warning is about changing a layer's output in place, which this model does not do.
+warnings.filterwarnings("ignore", ".*returned a view tensor")
 
 
 class ShardedTransformer(Transformer):

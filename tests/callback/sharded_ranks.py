@@ -1,8 +1,10 @@
 """Run by test_sharded.py on two gloo ranks and on four. Each rank saves what it saw in the scenarios named."""
 
 import os
+import runpy
 import sys
 import warnings
+from pathlib import Path
 from unittest import mock
 
 import lightning.pytorch as lightning
@@ -180,6 +182,18 @@ def tensor_parallel():
     except ValueError as error:
         found["fast"] = str(error)
     return found
+
+
+def recipe():
+    """The first steps of the shipped script."""
+    make, path = lightning.Trainer, Path(__file__).parents[2] / "recipes/sharded.py"
+
+    def brief(callbacks, **options):
+        return make(callbacks=[*callbacks, training.StopAt(40)], limit_test_batches=1, **options | training.QUIET)
+
+    with mock.patch("lightning.Trainer", brief):
+        trainer = runpy.run_path(str(path))["trainer"]
+    return trainer.callbacks[0].summary()["rotated_steps"], float(trainer.callback_metrics["test/loss"])
 
 
 def main():

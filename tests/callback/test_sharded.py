@@ -9,7 +9,7 @@ from tests.training import Parity
 
 pytestmark = pytest.mark.xdist_group("ddp")
 SCENARIOS = {
-    2: ("beside_ddp", "plateau", "overfitting", "checkpoints", "faults", "tensor_parallel"),
+    2: ("beside_ddp", "plateau", "overfitting", "checkpoints", "faults", "tensor_parallel", "recipe"),
     4: ("beside_ddp", "hybrid_mesh", "other_ranks"),
 }
 
@@ -86,3 +86,9 @@ def test_tensor_parallelism_is_watched_by_default_and_refused_in_fast_mode(seen)
     found = seen[2][0]["tensor_parallel"]
     assert ["tensor parallelism" in message for message in found["auto"]["warnings"]] == [True]
     assert "fully_shard alone" in found["fast"]
+
+
+def test_the_recipe_takes_rotated_steps_and_is_tested(seen):
+    steps, loss = seen[2][0]["recipe"]
+    assert steps > 0
+    assert loss < 3
