@@ -1,8 +1,9 @@
 """The optimizers of a sweep: torch's AdamW and Muon, pytorch_optimizer's SOAP, and schedulefree's AdamW."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
+from unittest import mock
 
 import torch
 from pytorch_optimizer import SOAP
@@ -31,6 +32,15 @@ class _OnViews(torch.optim.Optimizer):
         return loss
 
 
+class _Muon(torch.optim.Muon):
+    """torch orthogonalizes in bfloat16, which makes a step ten times as slow on a processor that lacks it."""
+
+    def step(self, closure: None = None) -> None:
+        native = torch.cpu._is_avx512_bf16_supported()
+        with nullcontext() if native else mock.patch.object(Tensor, "bfloat16", lambda tensor: tensor.float().clone()):
+            super().step()
+
+
 def _trained(network: nn.Module) -> list[Tensor]:
     return [param for param in network.parameters() if param.requires_grad]
 
@@ -50,7 +60,7 @@ def muon(network: nn.Module, lr: float, decay: float = 0.0, beta2: float = 0.999
     tables = {layer.weight for layer in network.modules() if isinstance(layer, nn.Embedding)}
     hidden = dict.fromkeys([param for param in views if param.ndim > 1 and param not in tables][:-1])
     views |= {param: views[param].flatten(1) for param in hidden}
-    matrices = torch.optim.Muon([views[p] for p in hidden], lr, decay, adjust_lr_fn="match_rms_adamw")
+    matrices = _Muon([views[p] for p in hidden], lr, decay, adjust_lr_fn="match_rms_adamw")
     return _OnViews(views, lr, matrices, _adamw([views[p] for p in views if p not in hidden], lr, decay, beta2))
 
 
