@@ -33,7 +33,8 @@ lint: $(READY)
 check-wheel: $(READY)
 	bash .ci/check-wheel
 
-# scimba's torch optimizer needs none of its other dependencies, which include JAX.
+# scimba's torch optimizer needs none of its other dependencies, which include JAX. The fine-tune needs transformers.
 benchmark: $(READY)
 	$(BIN)/pip install --quiet --no-deps scimba==1.4.1
+	$(BIN)/pip install --quiet pandas transformers
 	$(BIN)/python -m benchmarks $(ARGS)

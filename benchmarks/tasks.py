@@ -188,9 +188,7 @@ TASKS = {
         20,
         partial(Autoencoder, (784, 400, 200, 100, 50, 25, 6)),
         _reconstruction,
-        seeds=3,
         peers=(*_MODERN, "adam_glorot"),
-        usual_rate=1e-3,
         **_PAPER_RATES,
     ),
     "sigmoid_mlp": Task(

@@ -108,6 +108,9 @@ class Race:
         incumbent = self._steering.incumbent
         if arm.method == incumbent.method and arm.rate < incumbent.rate:
             return _LOWER_RATE_LEAD
+        if arm.method == OPTIMIZER != incumbent.method and not self._state.pretrained:
+            # Its far shorter steps shed all of the leader's noise at once, and then gain little.
+            return CLEAR_GAIN
         return LEAST_GAIN if self._state.pretrained or arm.method != incumbent.method else _HIGHER_RATE_LEAD
 
     def gives_way(self, trial: Trial) -> bool:

@@ -9,6 +9,7 @@ from torch import nn, optim
 from torch.nn import functional
 
 from hybrid_opt import HybridOptimization
+from hybrid_opt.policy.race import Race
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
 from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches, loaded, train
@@ -68,6 +69,20 @@ def annealed(lr):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     return lambda: Student(optimizer=configure)
+
+
+def test_the_users_short_steps_do_not_take_the_lead_back_by_shedding_noise(monkeypatch):
+    def challengers(race):
+        return race._rotated() if race._steering.is_users_own else race._optimizer(1.0)
+
+    monkeypatch.setattr(Race, "_challengers", challengers)
+    # Raw weights at a high rate make the leader's noise plain on any processor.
+    monkeypatch.setattr("hybrid_opt.methods.rotated._RACE_RATE", 5.0)
+    monkeypatch.setattr("hybrid_opt.policy.trial._AVERAGED", 0.0)
+    taught(callback := HybridOptimization("fast"), StopAt(330), steps=5000)
+    leader, own = (last := callback.trials[-1]).arms
+    assert (own.method, last.winner.method) == ("optimizer", "rotated")
+    assert own.score < 0.95 * leader.score
 
 
 def test_one_run_beats_a_sweep_of_adam_whatever_the_users_rate():
