@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks import schedule
 from benchmarks.trial import Trial
 
-_SEEDS, _SECONDS = 5, 60.0
+_SEEDS, _SECONDS = 3, 120.0
 # As `python -m benchmarks` has tuned them.
 _BEST_PEERS = {
     "window_sum": ("soap", 0.01),

@@ -102,7 +102,7 @@ def _story(
 
 
 def _course(
-    events: list[Event], trials: list[TrialRecord], mode: str, troubled: bool, optimizer: str, steps: int
+    events: list[Event], trials: list[TrialRecord], mode: str, troubled: _Trouble, optimizer: str, steps: int
 ) -> list[str]:
     if mode == OFF:
         return ["The optimizer ran alone, with no probes."]

@@ -189,7 +189,7 @@ def recipe():
     make, path = lightning.Trainer, Path(__file__).parents[2] / "recipes/sharded.py"
 
     def brief(callbacks, **options):
-        return make(callbacks=[*callbacks, training.StopAt(40)], limit_test_batches=1, **options | training.QUIET)
+        return make(callbacks=[*callbacks, training.StopAt(60)], limit_test_batches=1, **options | training.QUIET)
 
     with mock.patch("lightning.Trainer", brief):
         trainer = runpy.run_path(str(path))["trainer"]
