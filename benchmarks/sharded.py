@@ -1,11 +1,14 @@
 """Fast mode under FSDP2 on CPU ranks: the callback's memory, the bytes sent for a step, and the gain that is kept."""
 
 import argparse
+import itertools
 import json
 import os
 import socket
+import statistics
 import subprocess
 import sys
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,10 +25,11 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.distributed.fsdp import fully_shard
 
-from benchmarks.ddp_owners import division
+from benchmarks.ordinary.networks import LanguageModel
 from benchmarks.ordinary.run import Run, fit
 from benchmarks.trial import QUIET
 from hybrid_opt import HybridOptimization
+from hybrid_opt.solver.rotation import Rotation, RotationState
 from hybrid_opt.tasks.transformer import Decoder, window_sums
 
 # Of each exchange's arguments, the bytes that this rank sends to the others.
@@ -130,11 +134,37 @@ def language(ranks: int, folder: Path) -> dict[str, Any]:
     return {method: [row["loss"] for row in found] for method, found in rows.items()}
 
 
-_MEASURES = {
-    "memory": memory,
-    "language": language,
-    "division": lambda ranks, folder: division(int(os.environ["LOCAL_RANK"]), ranks),
-}
+def division(ranks: int, folder: Path) -> dict[str, Any]:
+    """Would owners pay under DDP? Milliseconds for a step in which each rank rotates all matrices, or only its own."""
+    dist.init_process_group("gloo", rank=(rank := int(os.environ["LOCAL_RANK"])), world_size=ranks)
+    found = {}
+    for name, network in (("0.1M", LanguageModel()), ("1.3M", LanguageModel(160, 4))):
+        model, batch = nn.parallel.DistributedDataParallel(network), torch.randint(128, (2, 24 // ranks, 64))
+        params = list(network.parameters())
+        by_size = sorted(range(len(params)), key=lambda i: params[i].numel())
+        shares = [by_size[owner::ranks] for owner in range(ranks)]
+        states = [RotationState([64 * (param.ndim > 1) for param in params]) for _ in range(2)]
+        times: dict[str, list[float]] = {"all": [], "own": []}
+        # Ten steps hold one refresh of each frame.
+        for _, (way, state) in itertools.product(range(8), zip(times, states, strict=True)):
+            started = time.perf_counter()
+            for _ in range(10):
+                model(*batch).backward()
+                positions = shares[rank] if way == "own" else by_size
+                steps = Rotation(state, torch.Generator()).directions({i: params[i].grad for i in positions})
+                for owner, share in enumerate(shares * (way == "own")):
+                    size = sum(params[i].numel() for i in share)
+                    sent = torch.cat([step.flatten() for step in steps]) if owner == rank else torch.empty(size)
+                    dist.broadcast(sent, owner)
+                model.zero_grad()
+            times[way].append(100 * (time.perf_counter() - started))
+        ratios = sorted(own / whole for whole, own in zip(times["all"][1:], times["own"][1:], strict=True))
+        found[name] = {way: round(statistics.median(spans), 1) for way, spans in times.items()}
+        found[name]["ratios"] = [round(ratio, 2) for ratio in ratios]
+    return found
+
+
+_MEASURES = {"memory": memory, "language": language, "division": division}
 
 
 def main() -> None:

@@ -94,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "--task", choices=("autoencoder", "relu_autoencoder", "pinn", "transformer"), help="default: the first two"
     )
-    demo.add_argument("--seconds", type=_seconds, help="training time for each (default: 8 to 40, by task)")
+    demo.add_argument("--seconds", type=_seconds, help="training time for each (default: 15 to 40, by task)")
     demo.add_argument("--output", type=Path, default=Path("runs/demo"), help="where results go (default: runs/demo)")
     demo.add_argument("--seed", type=int, default=0)
 

@@ -36,7 +36,7 @@ class _Task:
 
 _TASKS = {
     "autoencoder": _Task("A stall: a sigmoid autoencoder on MNIST", 40, "the mean image scores about 52", 70),
-    "relu_autoencoder": _Task("Healthy training: a ReLU autoencoder", 8, "the mean image scores about 52", 70),
+    "relu_autoencoder": _Task("Healthy training: a ReLU autoencoder", 30, "the mean image scores about 52", 70),
     "pinn": _Task("A physics-informed network for a Poisson equation", 15, "against the exact solution", None),
     "transformer": _Task("A transformer on sums of neighbouring numbers", 25, "guessing scores about 2.5", 3.2),
 }
