@@ -30,9 +30,6 @@ class Outcome:
     def median(self, key: str) -> float:
         return statistics.median(row[key] for row in self.rows)
 
-    def span(self, key: str) -> tuple[float, float]:
-        return min(row[key] for row in self.rows), max(row[key] for row in self.rows)
-
 
 @dataclass(frozen=True)
 class Comparison:
