@@ -11,10 +11,8 @@ from hybrid_opt.curvature.vectors import assign, visiting
 from hybrid_opt.methods import secant
 from hybrid_opt.methods.method import stride
 from hybrid_opt.solver.gauss_newton import GaussNewtonState, full_batch_stride
-from hybrid_opt.solver.rotation import Rotation, RotationState, rate_shares
 
 ADAM_STEPS = 300
-_WARM_UP, _RANK = 30, 64
 
 
 class NewtonTypeAlone:
@@ -36,21 +34,3 @@ class NewtonTypeAlone:
                 point = full_batch_stride(objective, origin, self._state, self._generator, passes).point
         if point is not None:
             assign(self._params, point)
-
-
-class RotatedAlone(torch.optim.Optimizer):
-    """From the first step, at a fixed rate after a short warm-up."""
-
-    def __init__(self, params: Iterable[Tensor], lr: float) -> None:
-        self.params, self.taken = list(params), 0
-        super().__init__(self.params, {"lr": lr})
-        self.shares = rate_shares(self.params)
-        self.rotation = Rotation(RotationState([_RANK * (param.ndim > 1) for param in self.params]), torch.Generator())
-
-    def step(self, closure: Callable[[], Tensor]) -> Tensor:
-        loss, self.taken = closure(), self.taken + 1
-        rate = self.param_groups[0]["lr"] * min(self.taken / _WARM_UP, 1)
-        directions = self.rotation.directions({i: param.grad for i, param in enumerate(self.params)})
-        for param, direction, share in zip(self.params, directions, self.shares, strict=True):
-            param.data.sub_(direction, alpha=rate * share)
-        return loss

@@ -86,7 +86,7 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "adam_given": _adam,
     "adam_glorot": _adam_from_glorot,
     "soap": _soap,
-    "rotated": RotatedAlone,
+    "rotated": RotatedAdam,
     "secant_alone": _adam,
     "residual_alone": _adam,
     "lbfgs_early": partial(AdamThen, _lbfgs, rescaled=True, adam_steps=300),
@@ -109,7 +109,7 @@ LABELS = {
     "broyden": "300 Adam steps, scimba's self-scaled Broyden",
     "adam_given": "Adam at the callback's rate",
     "adam_glorot": "Adam from Glorot's start, gain 4",
-    "rotated": "Rotated steps alone",
+    "rotated": "RotatedAdam",
     "secant_alone": "300 Adam steps, secant steps alone",
     "residual_alone": "300 Adam steps, Gauss-Newton alone",
 }

@@ -29,7 +29,7 @@ from benchmarks.ordinary.networks import LanguageModel
 from benchmarks.ordinary.run import Run, fit
 from benchmarks.trial import QUIET
 from hybrid_opt import HybridOptimization
-from hybrid_opt.solver.rotation import Rotation, RotationState
+from hybrid_opt import RotatedAdam
 from hybrid_opt.tasks.transformer import Decoder, window_sums
 
 # Of each exchange's arguments, the bytes that this rank sends to the others.
@@ -143,19 +143,15 @@ def division(ranks: int, folder: Path) -> dict[str, Any]:
         params = list(network.parameters())
         by_size = sorted(range(len(params)), key=lambda i: params[i].numel())
         shares = [by_size[owner::ranks] for owner in range(ranks)]
-        states = [RotationState([64 * (param.ndim > 1) for param in params]) for _ in range(2)]
+        optimizers = [RotatedAdam([params[i] for i in own], lr=1e-4) for own in (by_size, shares[rank])]
         times: dict[str, list[float]] = {"all": [], "own": []}
-        # Ten steps hold one refresh of each frame.
-        for _, (way, state) in itertools.product(range(8), zip(times, states, strict=True)):
+        for _, (way, optimizer) in itertools.product(range(8), zip(times, optimizers, strict=True)):
             started = time.perf_counter()
             for _ in range(10):
                 model(*batch).backward()
-                positions = shares[rank] if way == "own" else by_size
-                steps = Rotation(state, torch.Generator()).directions({i: params[i].grad for i in positions})
+                optimizer.step()
                 for owner, share in enumerate(shares * (way == "own")):
-                    size = sum(params[i].numel() for i in share)
-                    sent = torch.cat([step.flatten() for step in steps]) if owner == rank else torch.empty(size)
-                    dist.broadcast(sent, owner)
+                    dist.broadcast(torch.cat([params[i].detach().flatten() for i in share]), owner)
                 model.zero_grad()
             times[way].append(100 * (time.perf_counter() - started))
         ratios = sorted(own / whole for whole, own in zip(times["all"][1:], times["own"][1:], strict=True))

@@ -91,11 +91,3 @@ class Schema:
             hint = _hints(kind)[name := self.fields[kind][key]]
             values[name] = self.load(self._untyped(stored) if hint is Any and value is not None else hint, value)
         return kind(**values)
-
-
-def moved(value: T, device: Any) -> T:
-    """A dataclass with its tensors on `device`. A checkpoint loads onto the CPU."""
-    found: Any = value
-    if is_dataclass(found):
-        return type(value)(**{field.name: moved(getattr(found, field.name), device) for field in fields(found)})
-    return found.to(device) if hasattr(found, "to") else value

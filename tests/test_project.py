@@ -18,6 +18,7 @@ GUIDE = ROOT / "docs/contributing.md"
 FLOORS = [
     "curvature",
     "solver",
+    "optim",
     "runtime",
     "methods",
     "policy",

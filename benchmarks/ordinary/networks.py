@@ -164,3 +164,35 @@ class TwoTowers(nn.Module):
         top, bottom = (functional.normalize(tower(half)) for tower, half in zip(self.towers, halves, strict=True))
         logits, partners = self.log_scale.exp() * top @ bottom.T, torch.arange(len(images), device=images.device)
         return (functional.cross_entropy(logits, partners) + functional.cross_entropy(logits.T, partners)) / 2
+
+
+class VisionTransformer(nn.Module):
+    """torch's own encoder layers and first weights, on 16 overlapping patches."""
+
+    def __init__(self, width: int = 64) -> None:
+        super().__init__()
+        self.patches, self.places = nn.Conv2d(1, width, 5, 3), nn.Parameter(0.02 * torch.randn(1, 16, width))
+        options = {"dropout": 0.0, "activation": "gelu", "batch_first": True, "norm_first": True}
+        self.blocks = nn.Sequential(*(nn.TransformerEncoderLayer(width, 4, 2 * width, **options) for _ in range(3)))
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 10))
+
+    def forward(self, images: Tensor, labels: Tensor) -> Tensor:
+        tokens = self.blocks(self.patches(images).flatten(2).mT + self.places)
+        return functional.cross_entropy(self.head(tokens.mean(1)), labels)
+
+
+class Pronouncer(nn.Module):
+    """From letters to phonemes, with a GRU on each side and attention between them."""
+
+    def __init__(self, width: int = 96) -> None:
+        super().__init__()
+        self.letters, self.sounds = nn.Embedding(27, 32), nn.Embedding(72, 32)
+        self.encoder = nn.GRU(32, width // 2, batch_first=True, bidirectional=True)
+        self.decoder = nn.GRU(32, width, batch_first=True)
+        self.head = nn.Sequential(nn.Linear(2 * width, width), nn.Tanh(), nn.Linear(width, 72))
+
+    def forward(self, letters: Tensor, sounds: Tensor, following: Tensor) -> Tensor:
+        read, ends = self.encoder(self.letters(letters))
+        states = self.decoder(self.sounds(sounds), torch.cat(list(ends), 1)[None])[0]
+        logits = self.head(torch.cat([states, (states @ read.mT).softmax(2) @ read], 2))
+        return functional.cross_entropy(logits.flatten(0, 1), following.flatten(), ignore_index=0)

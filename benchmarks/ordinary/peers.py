@@ -36,7 +36,7 @@ class _Muon(torch.optim.Muon):
     """torch orthogonalizes in bfloat16, which makes a step ten times as slow on a processor that lacks it."""
 
     def step(self, closure: None = None) -> None:
-        native = torch.cpu._is_avx512_bf16_supported()
+        native = torch.cpu._is_avx512_bf16_supported() or not self.param_groups[0]["params"][0].is_cpu
         with nullcontext() if native else mock.patch.object(Tensor, "bfloat16", lambda tensor: tensor.float().clone()):
             super().step()
 

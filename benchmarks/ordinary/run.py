@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from itertools import islice
@@ -12,9 +12,9 @@ from typing import Any
 import lightning.pytorch as lightning
 import torch
 
-from benchmarks.ordinary.data import Columns
+from benchmarks.ordinary.data import Batches, Columns
 from benchmarks.ordinary.peers import PEERS, WARM_UP, adamw, evaluating
-from benchmarks.ordinary.workloads import WORKLOADS
+from benchmarks.ordinary.workloads import WORKLOADS, rounded, validation_loss
 from benchmarks.trial import MODES, QUIET
 from hybrid_opt import HybridOptimization
 
@@ -42,20 +42,6 @@ class Run:
     @property
     def steps(self) -> int:
         return round(self.share * WORKLOADS[self.workload].steps)
-
-
-class _Batches:
-    """An epoch. With a generator, it is shuffled and has no short batch."""
-
-    def __init__(self, columns: Columns, size: int, generator: torch.Generator | None = None) -> None:
-        self.columns, self.size, self.generator, self.rows = columns, size, generator, len(columns[0])
-
-    def __len__(self) -> int:
-        return self.rows // self.size if self.generator else math.ceil(self.rows / self.size)
-
-    def __iter__(self) -> Iterator[Columns]:
-        order = torch.randperm(self.rows, generator=self.generator) if self.generator else torch.arange(self.rows)
-        return (tuple(column[rows] for column in self.columns) for rows in order.split(self.size)[: len(self)])
 
 
 class Learner(lightning.LightningModule):
@@ -91,7 +77,7 @@ class Learner(lightning.LightningModule):
 class _Curve(lightning.Callback):
     """The validation loss against the processor's seconds, and the peak memory before the last quarter."""
 
-    def __init__(self, train: _Batches) -> None:
+    def __init__(self, train: Batches) -> None:
         self.points: list[tuple[float, float]] = []
         self.first_peak = 0
         self._train, self._stack = train, ExitStack()
@@ -119,11 +105,7 @@ class _Curve(lightning.Callback):
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         self._stack.close()
-        self.points.append((self.seconds(), _rounded(float(trainer.callback_metrics["val_loss"]))))
-
-
-def _rounded(loss: float) -> float:
-    return float(f"{loss:.5g}") if math.isfinite(loss) else math.inf
+        self.points.append((self.seconds(), rounded(float(trainer.callback_metrics["val_loss"]))))
 
 
 def _peak_megabytes() -> int:
@@ -141,12 +123,12 @@ def fit(run: Run, folder: Path, spread: Callable[[Any], None] | None = None, **o
     workload = WORKLOADS[run.workload]
     callback = HybridOptimization(MODES[run.method]) if run.method in MODES else None
     (train, held_out), sizes = workload.data(folder), workload.batch_sizes
-    loaders = _Batches(train, sizes[0], torch.Generator().manual_seed(run.seed)), _Batches(held_out, sizes[1])
+    loaders = Batches(train, sizes[0], torch.Generator().manual_seed(run.seed)), Batches(held_out, sizes[1])
     torch.manual_seed(run.seed)
     module = Learner(run)
     if spread:
         vars(module)["configure_model"] = lambda: spread(module)
-    curve = _Curve(_Batches(train, sizes[0], torch.Generator().manual_seed(0)))
+    curve = _Curve(Batches(train, sizes[0], torch.Generator().manual_seed(0)))
     trainer = lightning.Trainer(
         callbacks=[curve, callback] if callback else [curve],
         max_steps=run.steps,
@@ -160,11 +142,9 @@ def fit(run: Run, folder: Path, spread: Callable[[Any], None] | None = None, **o
     seconds, late_peak = curve.seconds(), _peak_megabytes()
     with torch.no_grad():
         curve.on_validation_start(trainer, module)
-        # The same noise for every contestant.
-        torch.manual_seed(0)
-        loss = sum(len(batch[0]) * float(module.network.eval()(*batch)) for batch in loaders[1]) / loaders[1].rows
-    points = [*curve.points[: (run.steps - 1) * _VALIDATIONS // workload.steps], (seconds, _rounded(loss))]
-    row = asdict(run) | {"loss": _rounded(loss), "seconds": seconds, "curve": points}
+        loss = validation_loss(module.network, loaders[1])
+    points = [*curve.points[: (run.steps - 1) * _VALIDATIONS // workload.steps], (seconds, loss)]
+    row = asdict(run) | {"loss": loss, "seconds": seconds, "curve": points}
     if callback:
         trials = [
             [t.step, *(f"{a.method} {a.rate:.3g} {a.score:.4g}" for a in (*t.arms, t.winner))] for t in callback.trials

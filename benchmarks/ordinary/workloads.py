@@ -1,10 +1,12 @@
 """Each workload is a network, its data, and the AdamW recipe that a user would start from."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import torch
 from torch import nn
 
 from benchmarks.ordinary import data, networks
@@ -27,6 +29,17 @@ class Workload:
     # Whether fitting faster gives a better model.
     learnable: bool = True
     set_aside: bool = False
+
+
+def rounded(loss: float) -> float:
+    return float(f"{loss:.5g}") if math.isfinite(loss) else math.inf
+
+
+@torch.no_grad()
+def validation_loss(network: nn.Module, batches: data.Batches) -> float:
+    # The same noise for every contestant.
+    torch.manual_seed(0)
+    return rounded(sum(len(batch[0]) * float(network.eval()(*batch)) for batch in batches) / batches.rows)
 
 
 _TRANSFORMER = {"schedule": "cosine", "weight_decay": 0.1, "beta2": 0.95, "clip": 1.0}

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from hybrid_opt.callback.rotated_migration import rotated_state
 from hybrid_opt.callback.schema import FORMAT
 from hybrid_opt.curvature.vectors import as_real
 from hybrid_opt.formats import check_format, to_plain
@@ -17,8 +18,11 @@ def migrated(stored: Stored) -> Stored:
     check_format(stored.get("format"), FORMAT, "The HybridOptimization state in this checkpoint")
     if stored["format"] == FORMAT:
         return stored
-    # Format 3 only adds keys to format 2, and their defaults hold for it.
-    return _from_format_3(_from_format_1(to_plain(stored)) if stored["format"] == 1 else to_plain(stored))
+    stored = to_plain(stored)
+    if stored["format"] < 4:
+        # Format 3 only adds keys to format 2, and their defaults hold for it.
+        stored = _from_format_3(_from_format_1(stored) if stored["format"] == 1 else stored)
+    return _from_format_4(stored)
 
 
 def split_weights(snapshot: Snapshot, params: list[Tensor]) -> None:
@@ -27,6 +31,14 @@ def split_weights(snapshot: Snapshot, params: list[Tensor]) -> None:
     if len(snapshot.params) == 1 and [snapshot.params[0].shape] != shapes:
         parts = snapshot.params[0].split([shape.numel() for shape in shapes])
         snapshot.params = [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _from_format_4(old: Stored) -> Stored:
+    """Only the state of rotated steps has changed."""
+    for arm in (old["steering"]["incumbent"], (old["schedule"].get("trial") or {}).get("challenger")):
+        if arm and arm["method"] == "rotated":
+            arm["state"] = rotated_state(arm["state"])
+    return old | {"format": 5}
 
 
 def _from_format_3(old: Stored) -> Stored:

@@ -1,4 +1,4 @@
-"""The callback's stored state, format 4: the keys that each class has in a checkpoint.
+"""The callback's stored state, format 5: the keys that each class has in a checkpoint.
 
 The keys are a released format, and the fields are private. So to rename a field, write `key:field` here. To add or drop
 a key, raise `FORMAT` and add a migration. Each method lists the keys of its own state.
@@ -30,7 +30,7 @@ from hybrid_opt.runtime.prices import Prices
 from hybrid_opt.runtime.runtime import FirstWeights, Problem, RuntimeState
 from hybrid_opt.runtime.weights import Snapshot
 
-FORMAT = 4
+FORMAT = 5
 
 _KEYS: dict[type, str] = {
     Journal: "mode step counts steps events trials gained optimizer",

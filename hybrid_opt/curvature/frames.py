@@ -13,67 +13,77 @@ _FORGETTING = 0.05
 
 @dataclass
 class Frame:
-    """`axes` is U, and `image` the running mean of GG'U. A refresh is one step of subspace iteration.
+    """The frames Q of a stack of matrices G, whose first columns are U. A refresh is one step of subspace iteration.
 
-    With fewer axes than rows, the frame is Q = I − Y·T·Y', the Householder reflections that take the first coordinates
-    to U. So nothing is dropped: the rest of the space is turned as little as that needs.
+    `image` is the running mean of U'GG'Q. If U is square, `axes` is Q itself. Otherwise Q = I − Y·T·Y' is the
+    Householder reflections that take the first coordinates to U, `axes` is Y, and `mixed` is Y·T. So nothing is
+    dropped: the rest of the space is turned as little as that needs.
 
-    For a stack of matrices, every tensor has one more dimension in front.
+    All tensors are updated in place.
     """
 
-    axes: Tensor
     image: Tensor
-    # Y and Y·T.
-    reflectors: Tensor | None = None
+    axes: Tensor
     mixed: Tensor | None = None
 
     @classmethod
-    def along(cls, gradient: Tensor, rank: int, generator: torch.Generator) -> "Frame":
-        start = cls.draw(gradient, rank, generator).to(gradient)
+    def along(cls, gradient: Tensor, rank: int) -> "Frame":
+        start = random_columns(gradient, rank)
+        mixed = torch.empty_like(start) if rank < gradient.shape[1] else None
+        frame = cls(start.new_zeros(start.mT.shape), torch.empty_like(start), mixed)
         # Squares of a vanishing gradient underflow.
-        frame, unit = cls(start, torch.zeros_like(start)), _scaled(gradient)
-        for _ in range(2):
-            frame._follow(unit @ (unit.mT @ frame.axes))
+        unit = _scaled(gradient)
+        frame._follow(torch.add(_scaled(unit @ (unit.mT @ start)), start, alpha=1e-6))
         return frame
 
-    @staticmethod
-    def draw(gradient: Tensor, rank: int, generator: torch.Generator) -> Tensor:
-        return torch.randn(*gradient.shape[:-1], rank, generator=generator, device="cpu")
-
     def into(self, matrix: Tensor) -> Tensor:
-        """Q'·matrix."""
-        if self.reflectors is None or self.mixed is None:
+        """Q'·matrix. It may overwrite `matrix`."""
+        if self.mixed is None:
             return _product(self.axes.mT, matrix)
-        return _minus_product(matrix, self.reflectors, self.mixed.mT @ matrix)
+        return _minus_product(matrix, self.axes, self.mixed)
 
     def out_of(self, matrix: Tensor) -> Tensor:
-        """Q·matrix."""
-        if self.reflectors is None or self.mixed is None:
+        """Q·matrix. It may overwrite `matrix`."""
+        if self.mixed is None:
             return _product(self.axes, matrix)
-        return _minus_product(matrix, self.mixed, self.reflectors.mT @ matrix)
+        return _minus_product(matrix, self.mixed, self.axes)
 
-    def observe(self, gradient: Tensor, turned: Tensor) -> None:
-        """`turned` is `into(gradient)`, whose first rows are U'G."""
-        add = self.image.addmm_ if gradient.ndim == 2 else self.image.baddbmm_
-        add(gradient, turned[..., : self.axes.shape[-1], :].mT, beta=1 - _FORGETTING, alpha=_FORGETTING)
+    def observe(self, turned: Tensor) -> None:
+        """`turned` is Q'G, whose first rows are U'G. A frame on its other side makes no difference."""
+        self.image.baddbmm_(turned[:, : self.image.shape[1]], turned.mT, beta=1 - _FORGETTING, alpha=_FORGETTING)
 
     def refresh(self) -> None:
-        old = self.axes
-        self._follow(self.image)
-        self.image = self.image @ (old.mT @ self.axes)
-
-    def _follow(self, image: Tensor) -> None:
+        size = _largest(self.image)
+        columns = (self.image / size).mT
         # Axes that the gradients do not reach stay where they are.
-        columns = torch.add(_scaled(image), self.axes, alpha=1e-6)
-        # MPS has no QR, and these matrices are small or thin.
-        packed, scales = torch.geqrf(columns.cpu() if columns.device.type == "mps" else columns)
-        self.axes = torch.linalg.householder_product(packed, scales).to(image)
-        if image.shape[-2] > image.shape[-1]:
+        columns.diagonal(dim1=1, dim2=2).add_(1e-6)
+        eigenvalues = self._follow(self.out_of(columns))
+        self.image.zero_().diagonal(dim1=1, dim2=2).copy_(eigenvalues * size[:, 0])
+
+    def _follow(self, columns: Tensor) -> Tensor:
+        """Takes U from their QR decomposition, and returns the sizes of R's diagonal."""
+        packed, scales = torch.geqrf(factorable(columns))
+        if self.mixed is None:
+            self.axes.copy_(torch.linalg.householder_product(packed, scales))
+        else:
             reflectors = packed.tril(-1)
-            reflectors.diagonal(dim1=-2, dim2=-1).fill_(1)
-            coupling = scales[..., None] * (reflectors.mT @ reflectors).triu(1)
+            reflectors.diagonal(dim1=1, dim2=2).fill_(1)
+            coupling = scales[..., None] * (reflectors.mT @ reflectors)
             mixed = torch.linalg.solve_triangular(coupling, reflectors, upper=True, left=False, unitriangular=True)
-            self.reflectors, self.mixed = reflectors.to(image), (mixed * scales[..., None, :]).to(image)
+            self.axes.copy_(reflectors)
+            self.mixed.copy_(mixed * scales[:, None])
+        return packed.diagonal(dim1=1, dim2=2).abs().to(columns.device)
+
+
+def random_columns(matrices: Tensor, count: int) -> Tensor:
+    """The same ones in every run and for every matrix. The user's generator is not drawn from."""
+    drawn = torch.randn(matrices.shape[1], count, generator=torch.Generator().manual_seed(0), device="cpu")
+    return drawn.to(matrices).repeat(len(matrices), 1, 1)
+
+
+def factorable(matrix: Tensor) -> Tensor:
+    """MPS lacks the factorizations, and these matrices are small or thin."""
+    return matrix.cpu() if matrix.device.type == "mps" else matrix
 
 
 def frame_seconds(count: int, rows: int, columns: int, rank: int, dtype: torch.dtype) -> tuple[float, float]:
@@ -86,19 +96,21 @@ def frame_seconds(count: int, rows: int, columns: int, rank: int, dtype: torch.d
     return step, cost.seconds(calls=25, flops=30 * count * rows * rank**2, dtype=dtype)
 
 
+def _largest(matrix: Tensor) -> Tensor:
+    return matrix.abs().amax((1, 2), keepdim=True).clamp_min_(torch.finfo(matrix.dtype).tiny)
+
+
 def _scaled(matrix: Tensor) -> Tensor:
-    """To a largest entry of 1."""
-    return matrix / matrix.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny)
+    return matrix / _largest(matrix)
 
 
 def _product(left: Tensor, matrix: Tensor) -> Tensor:
     """left·matrix, in the memory layout of `matrix`."""
-    return left @ matrix if matrix.is_contiguous() else (matrix.mT @ left.mT).mT
+    return left.bmm(matrix) if matrix.is_contiguous() else matrix.mT.bmm(left.mT).mT
 
 
 def _minus_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """matrix − left·right, in the memory layout of `matrix`."""
-    add = torch.addmm if matrix.ndim == 2 else torch.baddbmm
+    """matrix − left·right'·matrix, in place."""
     if matrix.is_contiguous():
-        return add(matrix, left, right, alpha=-1)
-    return add(matrix.mT, right.mT, left.mT, alpha=-1).mT
+        return matrix.baddbmm_(left, right.mT.bmm(matrix), alpha=-1)
+    return matrix.mT.baddbmm_(matrix.mT.bmm(right), left.mT, alpha=-1).mT

@@ -39,8 +39,18 @@ def parts_of(tensor: Any) -> int:
     return math.prod(tensor.device_mesh.size(axis) for axis in _cuts(tensor)) if is_sharded(tensor) else 1
 
 
+def group_of(param: Any) -> Any:
+    """The process group over which it is cut."""
+    if len(cuts := _cuts(param)) > 1:
+        raise ValueError(
+            "RotatedAdam cannot step a matrix that is sharded along two axes of a mesh, as under FSDP2 with tensor "
+            "parallelism. Use one of the two, or give that matrix's group rank=0."
+        )
+    return param.device_mesh.get_group(*cuts)
+
+
 def own_part(whole: Tensor, param: Any) -> Tensor:
-    if not is_sharded(param):
+    if parts_of(param) == 1:
         return whole
     return whole.split(_lengths(param), _dimension(param))[param.device_mesh.get_local_rank(*_cuts(param))]
 
@@ -118,8 +128,7 @@ class Owners:
 
     def __init__(self, params: Sequence[Any], ranks: Ranks) -> None:
         self._params, self.ranks = params, ranks
-        first = next(filter(is_sharded, params))
-        self._group = first.device_mesh.get_group(*_cuts(first))
+        self._group = group_of(next(param for param in params if parts_of(param) > 1))
         self.count, self.index = self._group.size(), self._group.rank()
 
     def whole_shape(self, position: int) -> torch.Size:

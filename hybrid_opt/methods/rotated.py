@@ -1,53 +1,55 @@
-"""Rotated steps in place of the optimizer's update, with its gradients, learning rates and weight decay."""
+"""RotatedAdam's steps in place of the optimizer's update, with its gradients, learning rates and weight decay."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from collections import defaultdict
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hybrid_opt.curvature.frames import Frame
-from hybrid_opt.curvature.shards import Owners, local
-from hybrid_opt.curvature.vectors import as_real, whole_shaped
+from hybrid_opt.curvature.shards import local
+from hybrid_opt.curvature.vectors import whole_shaped
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm, FirstOrder, Situation, Terms
+from hybrid_opt.optim.price import plan
+from hybrid_opt.optim.rates import WARM_UP, natural_rate
+from hybrid_opt.optim.rotated_adam import RotatedAdam
 from hybrid_opt.runtime.audit import MASKED_STEP
 from hybrid_opt.runtime.optimizers import ascends, follows_sizes, rate_of
-from hybrid_opt.solver.rotation import Moments, Rotation, RotationState, natural_rate, plan, rate_shares
 
 # A learning rate far below the one that would suit is taken to be meant.
 _LARGEST_RATE = 32.0
 # In steps of the user's optimizer, what ranks above the least may add: where the steps search, and in a race.
 _SEARCH_COST, _RACE_COST = 0.25, 0.75
-# Before a decay, the best rate is from one to several times the natural one.
-_RACE_RATE = 2.0
-_NESTEROV = 0.1
-# The frames and the moments settle over this many steps, in which the rate rises to its own.
-_WARM_UP = 20
 # Fewer steps on a plateau would show nothing.
 _SHORTEST_SEARCH = 200
 # A step that is too long raises the loss for a while before it settles. A doubling is beyond that.
 _TOLERANCE = math.log(2)
 
-_ByPosition = dict[int, Tensor]
-
 
 @dataclass
 class RotatedState:
-    rotation: RotationState
+    """By position in the list of parameters."""
+
+    ranks: list[int]
     # The rate that should suit the model's shapes.
     natural: float
+    # The optimizer's state. Of a sharded matrix, only its owner has any.
+    moments: dict[int, dict[str, Any]] = field(default_factory=dict)
+    count: int = 0
+    # Made when it is needed, around `moments`.
+    optimizer: RotatedAdam | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "RotatedState":
+        """A copy of the optimizer would copy the weights too."""
+        return replace(self, moments=deepcopy(self.moments, memo), optimizer=None)
 
 
 class Rotated(FirstOrder):
     name = label = "rotated"
-    schema: ClassVar = {
-        RotatedState: "rotation natural",
-        RotationState: "ranks shares moments nesterov",
-        Moments: "mean square reach left right count others sizes owner",
-        Frame: "axes image reflectors mixed",
-    }
+    schema: ClassVar = {RotatedState: "ranks natural moments count"}
 
     @property
     def suits(self) -> bool:
@@ -73,27 +75,23 @@ class Rotated(FirstOrder):
     def begin_race(self) -> Arm:
         """For a whole run, whatever the user's rate."""
         assert self.runtime.state.annealing is not None
-        arm = self._arm(self.runtime.state.annealing.unit, _RACE_COST)
-        arm.rate *= _RACE_RATE if self.runtime.end < math.inf else 1.0
-        arm.state.rotation.nesterov = _NESTEROV
-        return arm
+        end = self.runtime.end
+        return self._arm(self.runtime.state.annealing.unit, _RACE_COST, steps=round(end) if end < math.inf else None)
 
-    def _arm(self, unit: float, rank_cost: float, most: float = math.inf) -> Arm:
+    def _arm(self, unit: float, rank_cost: float, most: float = math.inf, steps: int | None = None) -> Arm:
         """At the natural rate, as a multiple of `unit`."""
         runtime, params = self.runtime, list(map(whole_shaped, self.runtime.weights.params))
         positions, prices = runtime.state.positions, runtime.state.prices
         ranks, seconds = plan(params, step_seconds := prices.adam_step(runtime.state.accumulation), rank_cost)
         by_position = dict(zip(positions, ranks, strict=True))
-        rotation = RotationState(
-            [by_position.get(position, 0) for position in range(len(runtime.optimizers.params))],
-            dict(zip(positions, rate_shares(params), strict=True)),
-        )
-        rate = min((natural_rate(params, runtime.weights.sizes()) or unit) / unit, most)
+        ranks = [by_position.get(position, 0) for position in range(len(runtime.optimizers.params))]
+        shapes = [param.shape for param in runtime.optimizers.at(positions)]
+        rate = min(natural_rate(shapes, runtime.weights.sizes(), steps) / unit, most)
         added = seconds / step_seconds * prices.corrections.get(self.name, 1.0)
         terms = Terms(
             FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, _TOLERANCE, jitters=True, searches=True
         )
-        return Arm(self.name, terms, RotatedState(rotation, rate), rate)
+        return Arm(self.name, terms, RotatedState(ranks, rate), rate)
 
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
         """On a plateau no rate shows a gain until one has left it, so all are tried, down to below the user's own."""
@@ -105,7 +103,7 @@ class Rotated(FirstOrder):
         return [rate for rate in rates if not math.isclose(rate, arm.rate)]
 
     def retreat(self, arm: Arm) -> None:
-        arm.rate, arm.state.rotation.moments = arm.rate / RATE_RATIO, {}
+        arm.rate, arm.state = arm.rate / RATE_RATIO, RotatedState(arm.state.ranks, arm.state.natural)
 
     def positions(self, optimizer: Optimizer) -> list[int]:
         """Not those that ascend, nor those with altered gradients whose size counts."""
@@ -115,42 +113,41 @@ class Rotated(FirstOrder):
 
     @torch.no_grad()
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
-        runtime, rotation = self.runtime, arm.state.rotation
+        runtime, state = self.runtime, arm.state
         # Sharded ranks wait for each other in a step, so each must hear if another has failed.
         with runtime.weights.holders.together():
-            totals, weights, lengths, decays, shrinkage = self._prepare(arm, gradients)
-        if not totals:
-            return
-        owners = Owners(runtime.optimizers.params, runtime.ranks) if runtime.optimizers.is_sharded else None
-        # Under manual optimization, the step runs inside autocast.
-        with torch.autocast(next(iter(totals.values())).device.type, enabled=False):
-            steps = Rotation(rotation, runtime.state.generator, owners).directions(totals, decays)
-        if decays:
-            torch._foreach_mul_([weights[position] for position in decays], shrinkage)
-        torch._foreach_mul_(steps, lengths)
-        torch._foreach_sub_(list(weights.values()), steps)
+            optimizer = state.optimizer = state.optimizer or self._optimizer(state)
+            totals = self._prepare(optimizer, arm.rate * min((state.count + 1) / WARM_UP, 1.0), gradients)
+        if totals:
+            optimizer._update(totals, runtime.weights.holders)
+            state.count += 1
 
-    def _prepare(
-        self, arm: Arm, gradients: _ByPosition
-    ) -> tuple[_ByPosition, _ByPosition, list[float], _ByPosition, list[float]]:
-        """The gradients with coupled decay, the weights, the steps' lengths, and decoupled decay's two parts."""
-        runtime, rotation = self.runtime, arm.state.rotation
+    def _optimizer(self, state: RotatedState) -> RotatedAdam:
+        """Each of the user's groups becomes one for each rank in it. Its `source` is the index of theirs."""
+        optimizers, members = self.runtime.optimizers, defaultdict(list)
+        sources = [source for source, group in enumerate(optimizers.groups) for _ in group["params"]]
+        # A parameter may be in two of the user's optimizers.
+        positions = {param: position for position, param in enumerate(optimizers.params[: len(state.ranks)])}
+        for param, position in positions.items():
+            members[sources[position], state.ranks[position]].append(param)
+        groups = [{"params": params, "source": source, "rank": rank} for (source, rank), params in members.items()]
+        made = RotatedAdam(groups, lr=0.0)
+        made.state.update({param: state.moments.setdefault(position, {}) for param, position in positions.items()})
+        return made
+
+    def _prepare(self, optimizer: RotatedAdam, multiple: float, gradients: dict[int, Tensor]) -> dict[Tensor, Tensor]:
+        """Gives it the user's rates and decoupled decay. Returns the gradients, with any coupled decay."""
+        runtime, totals = self.runtime, {}
         entries, coupled = runtime.optimizers.entries(), runtime.optimizers.coupled_decay()
-        groups = zip(runtime.optimizers.groups, runtime.learning_rates(own=False), strict=True)
-        rates = {id(group): rate_of({"lr": rate}) for group, rate in groups}
-        multiple = arm.rate * min((rotation.count + 1) / _WARM_UP, 1.0)
-        totals, weights, lengths, pulls, shrinkage = {}, {}, [], {}, []
+        groups, rates = runtime.optimizers.groups, runtime.learning_rates(own=False)
+        for own in optimizer.param_groups:
+            decay = groups[own["source"]].get("weight_decay") or 0.0
+            own["lr"] = multiple * rate_of({"lr": rates[own["source"]]})
+            own["weight_decay"] = 0.0 if own["params"][0] in coupled else decay
+        moving = {param for own in optimizer.param_groups if own["lr"] for param in own["params"]}
         for position, gradient in gradients.items():
             param, group, _ = entries[position]
-            if (rate := rates[id(group)]) and not (gradient.is_sparse or ascends(group)):
-                weights[position], own = as_real(local(param).data), multiple * rotation.shares.get(position, 1.0)
-                total = as_real(gradient)
-                totals[position] = total.add(weights[position], alpha=coupled[param]) if param in coupled else total
-                lengths.append(rate * own)
-                if (decay := group.get("weight_decay")) and param not in coupled:
-                    # Entries that move decay with the length of their step, as under AdamW at that rate. The rest
-                    # decay as they would have.
-                    shrinkage.append(1 - rate * decay)
-                    pulls[position] = decay * (1 - 1 / own)
-        pulled = torch._foreach_mul([weights[position] for position in pulls], list(pulls.values())) if pulls else ()
-        return totals, weights, lengths, dict(zip(pulls, pulled, strict=True)), shrinkage
+            if param in moving and not (gradient.is_sparse or ascends(group)):
+                total = local(gradient)
+                totals[param] = total.add(local(param), alpha=coupled[param]) if param in coupled else total
+        return totals

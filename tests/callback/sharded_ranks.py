@@ -20,7 +20,7 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.reporting.verdict import short_summary
-from hybrid_opt.solver.rotation import Rotation
+from hybrid_opt.optim.stack import Stack
 from tests import training
 from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches
 
@@ -160,14 +160,14 @@ def faults():
         return train(make, "fast", training.StopAt(8), max_steps=100)
 
     found = {place: failing(place) for place in ("before", "forward", "backward")}
-    working = Rotation._step
+    working = Stack.directions
 
-    def step(self, own, *args):
-        if RANK == 1 and own.count == 35:
+    def step(self, *args):
+        if RANK == 1 and self._states[0]["step"] == 35:
             raise torch.linalg.LinAlgError
-        return working(self, own, *args)
+        return working(self, *args)
 
-    with mock.patch.object(Rotation, "_step", step):
+    with mock.patch.object(Stack, "directions", step):
         return found | {"step": train(student, "fast", max_steps=60), "alone": train(student, "monitor", max_steps=8)}
 
 

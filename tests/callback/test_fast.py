@@ -79,7 +79,7 @@ def test_the_users_short_steps_do_not_take_the_lead_back_by_shedding_noise(monke
 
     monkeypatch.setattr(Race, "_challengers", challengers)
     # Raw weights at a high rate make the leader's noise plain on any processor.
-    monkeypatch.setattr("hybrid_opt.methods.rotated._RACE_RATE", 5.0)
+    monkeypatch.setattr("hybrid_opt.optim.rates._NATURAL_RATE", 0.5)
     monkeypatch.setattr("hybrid_opt.policy.trial._AVERAGED", 0.0)
     taught(callback := HybridOptimization("fast"), StopAt(330), steps=5000)
     leader, own = (last := callback.trials[-1]).arms
@@ -163,7 +163,7 @@ def test_on_a_plateau_the_metric_does_not_veto_a_search_that_is_a_little_behind(
             self.log("val_loss", self.loss(batch))
 
     # A higher rate makes the challenger's noise plain on any processor.
-    monkeypatch.setattr("hybrid_opt.methods.rotated._RACE_RATE", 4.0)
+    monkeypatch.setattr("hybrid_opt.optim.rates._NATURAL_RATE", 0.4)
     callback = HybridOptimization("fast")
     fit(Examinee(), parity_loader(40, 8), callback, StopAt(55), max_steps=2000)
     real, shadow = callback.trials[0].arms

@@ -12,7 +12,7 @@ from hybrid_opt import HybridOptimization
 from hybrid_opt.curvature.outliers import trained_share
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
-from hybrid_opt.solver.rotation import Rotation
+from hybrid_opt.optim.stack import Stack
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
 from tests import zoo
@@ -98,12 +98,12 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
             if not callback.summary()["rotated_steps"] or self.checked == 25:
                 return
             decay, rate, multiple = self.group["weight_decay"], self.group["lr"], self.arm["rate"]
-            decoupled, moments = self.group["decoupled_weight_decay"], self.arm["state"]["rotation"]["moments"][1]
+            decoupled, moments = self.group["decoupled_weight_decay"], self.arm["state"]["moments"][3]
             gradient = self.bias.grad + decay * (not decoupled) * self.before
             assert gradient.abs() <= options().get("gradient_clip_val", 1) * 1.001
-            mean, square = (moments[name][-1] for name in ("mean", "square"))
-            mean, square = 0.95 * mean + 0.05 * gradient, 0.95 * square + 0.05 * gradient**2
-            step = rate * multiple * mean / square.sqrt()
+            mean, square = moments["exp_avg"], moments["exp_avg_sq"]
+            mean, square = 0.9 * mean + 0.1 * gradient, 0.95 * square + 0.05 * gradient**2
+            step = rate * multiple * mean.lerp(gradient, 0.15) / square.sqrt() * (1 - 0.95 ** (moments["step"] + 1)) ** 0.5
             expected = self.before * (1 - rate * multiple * decay * decoupled) - step
             torch.testing.assert_close(self.bias.detach(), expected, rtol=0, atol=1e-7)
             self.checked += 1
@@ -179,7 +179,7 @@ def test_a_rotated_step_that_fails_is_undone_and_not_tried_again(monkeypatch):
     def failing(self, *arguments):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(Rotation, "directions", failing)
+    monkeypatch.setattr(Stack, "directions", failing)
     module, callback = Parity(), HybridOptimization()
     with pytest.warns(RuntimeWarning, match="rotated steps failed"):
         fit(module, PARITIES, callback, max_steps=300)

@@ -1,0 +1,1 @@
+"""RotatedAdam beside tuned AdamW, Muon and SOAP, in a plain loop."""

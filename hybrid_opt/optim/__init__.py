@@ -1,0 +1,1 @@
+"""Optimizers for any training loop. They need nothing but torch."""

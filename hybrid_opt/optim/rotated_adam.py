@@ -1,0 +1,275 @@
+"""The public optimizer: its arguments, its groups, and the way from gradients to stacks and back."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from hybrid_opt.curvature import shards
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.vectors import as_real, whole_shaped
+from hybrid_opt.optim import rates, start, stored
+from hybrid_opt.optim.stack import BETAS, Stack, State, first_state, in_stacks, kind_of
+
+Group = dict[str, Any]
+
+
+class RotatedAdam(Optimizer):
+    """Adam in the leading eigenvectors of each weight matrix's gradients. It takes all of a model's parameters.
+
+    Args:
+        params: Parameters or groups of them, as for AdamW.
+        lr: The learning rate, in Adam's units. With None, it follows from the weights' shapes and `total_steps`, and is
+            a fiftieth of that for pretrained weights. It is in `param_groups` at once.
+        weight_decay: Decoupled, as in AdamW.
+        rank: The eigenvectors that are followed on each side of a matrix. "auto" depends on its shape alone.
+        total_steps: If given, the rate warms up and then decays to zero over this many steps, with no scheduler.
+
+    >>> round(RotatedAdam(torch.nn.Linear(128, 128).parameters()).param_groups[0]["lr"], 4)
+    0.0088
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | None = None,
+        weight_decay: float = 0.0,
+        rank: int | Literal["auto"] = "auto",
+        total_steps: int | None = None,
+    ) -> None:
+        settings = {"lr": lr, "weight_decay": weight_decay, "rank": rank, "total_steps": total_steps, "betas": BETAS}
+        self._forget()
+        super().__init__(params, _checked(settings) | {"format": stored.FORMAT, "step": 0})
+        self.defaults["scale"] = start.scale_of(self._params)
+        if lr is None and any(group["lr"] is None for group in self.param_groups):
+            self.defaults["natural_lr"] = start.natural_rate_of(self._params, total_steps)
+        self._complete(self.param_groups)
+        if lr is None:
+            # Tools such as Lightning's Tuner read it.
+            self.defaults["lr"] = self.param_groups[0]["lr"]
+
+    def add_param_group(self, param_group: Group) -> None:
+        if not isinstance(param_group, dict):
+            raise TypeError(f'A group must be a dict such as {{"params": ...}}, not a {type(param_group).__name__}.')
+        is_later = "scale" in self.defaults
+        param_group.update(_checked(param_group))
+        if is_later and "natural_lr" in self.defaults:
+            param_group.setdefault("lr", None)
+        super().add_param_group(param_group)
+        if is_later:
+            param_group["step"] = self.param_groups[0]["step"]
+            self._complete([param_group])
+
+    def _complete(self, groups: list[Group]) -> None:
+        """With what the weights decide. Groups without a rate are judged together, as parts of one model."""
+        for group in groups:
+            group["scale"] = self.param_groups[0].get("scale", self.defaults["scale"])
+        if not (unrated := [group for group in groups if group["lr"] is None]):
+            return
+        rate = natural = self.defaults.get("natural_lr") or start.natural_rate_of(self._params, groups[0]["total_steps"])
+        if start.is_pretrained([param for group in unrated for param in group["params"]]):
+            rate = rates.PRETRAINED_SHARE * natural
+            # It waits for a step, since a checkpoint that brings its own rate may be loaded first.
+            self._notice = (
+                f"RotatedAdam: these weights look pretrained, so it fine-tunes them at lr={rate:.2g}. "
+                f"To choose for yourself, pass lr. New weights of these shapes would get lr={natural:.2g}."
+            )
+        for group in unrated:
+            group["lr"] = rate
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        gradients = {param: param.grad for param in self._params if param.grad is not None}
+        self._update({param: shards.local(shards.summed(part)) for param, part in gradients.items()}, Ranks())
+        return loss
+
+    @torch.compiler.disable
+    def _update(self, gradients: dict[Tensor, Tensor], ranks: Ranks) -> None:
+        """From the entries that this rank holds. `ranks` hear of each other's failures, where the caller wants that."""
+        self._warn()
+        entries = [(param, group) for group in self.param_groups for param in group["params"]]
+        parts = {
+            i: as_real(gradients[param].to_dense()) for i, (param, _) in enumerate(entries) if param in gradients
+        }
+        placed = self._placed(entries, list(parts))
+        owners = shards.Owners(self._params, ranks) if placed else None
+        wholes = owners.gather(parts, placed) if owners else parts
+        with ranks.together():
+            directions = self._directions(entries, wholes)
+        directions = owners.scatter(directions, placed) if owners else directions
+        for group in self.param_groups:
+            if own := [i for i in parts if entries[i][1] is group]:
+                _descend([as_real(entries[i][0]) for i in own], [directions[i] for i in own], group)
+            group["step"] += 1
+
+    def _directions(self, entries: list[tuple[Tensor, Group]], gradients: dict[int, Tensor]) -> dict[int, Tensor]:
+        found: dict[int, Tensor] = {}
+        for members, stack in self._stacks_for(entries, gradients).items():
+            param, group = entries[members[0]]
+            share = 1.0 if stack.is_flat else rates.rate_share(param.shape, group["scale"])
+            # A training step may run inside autocast.
+            with torch.autocast(gradients[members[0]].device.type, enabled=False):
+                steps = stack.directions([gradients[i] for i in members], group["betas"], share)
+            found.update(zip(members, steps, strict=True))
+        return found
+
+    def _stacks_for(
+        self, entries: list[tuple[Tensor, Group]], gradients: dict[int, Tensor]
+    ) -> dict[tuple[int, ...], Stack]:
+        """They last for as long as the same parameters get gradients. One without a gradient is left as it is."""
+        states = {i: self.state[entries[i][0]] for i in gradients}
+        kept = {
+            members: stack
+            for members, stack in self._stacks.items()
+            if all(i in states for i in members) and stack.holds(states[i] for i in members)
+        }
+        if len(kept) == len(self._stacks) and sum(map(len, kept)) == len(states):
+            return kept
+        for i in {i for members in self._stacks for i in members}.difference(states):
+            # A view would keep the whole of its old stack alive.
+            state = self.state.get(entries[i][0], {})
+            state.update({key: part.clone() for key, part in state.items() if isinstance(part, Tensor)})
+        for i, state in states.items():
+            if "step" not in state:
+                with torch.autocast(gradients[i].device.type, enabled=False):
+                    state.update(first_state(gradients[i], _rank(*entries[i])))
+        stacks = in_stacks(
+            (i, (_kind(*entries[i]), kind_of(states[i])), part.numel(), part.device) for i, part in gradients.items()
+        )
+        self._stacks = {}
+        for members in map(tuple, stacks):
+            self._stacks[members] = kept.get(members) or Stack([states[i] for i in members], gradients[members[0]].device)
+        return self._stacks
+
+    def _placed(self, entries: list[tuple[Tensor, Group]], positions: list[int]) -> dict[int, int]:
+        """The rank that steps each sharded matrix. The largest new stack goes first, to the rank that has least."""
+        split = [i for i in positions if shards.parts_of(entries[i][0]) > 1 and _rank(*entries[i])]
+        if fresh := [i for i in split if "owner" not in self.state[entries[i][0]]]:
+            loads = [0] * shards.group_of(entries[fresh[0]][0]).size()
+            for param, state in self.state.items():
+                loads[state.get("owner", 0)] += param.numel() * ("owner" in state)
+            stacks = in_stacks((entries[i][0], _kind(*entries[i]), entries[i][0].numel(), entries[i][0].device) for i in fresh)
+            for members in sorted(stacks, key=lambda stack: -len(stack) * stack[0].numel()):
+                owner = loads.index(min(loads))
+                loads[owner] += len(members) * members[0].numel()
+                for param in members:
+                    self.state[param]["owner"] = owner
+        return {i: state["owner"] for i in positions if "owner" in (state := self.state[entries[i][0]])}
+
+    def _warn(self) -> None:
+        group = self.param_groups[0]
+        # torch's distributed checkpoint takes a step at a rate of zero before it loads.
+        if self._notice and any(isinstance(one["lr"], Tensor) or one["lr"] for one in self.param_groups):
+            notice, self._notice = self._notice, None
+            warnings.warn(notice, stacklevel=2)
+        if group["step"] == group["total_steps"]:
+            warnings.warn(
+                f"RotatedAdam has taken its total_steps={group['total_steps']}, and its rate has decayed to almost "
+                "zero. To train for longer, pass the number of optimizer steps in the whole run.",
+                stacklevel=2,
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        """If the weights are sharded, all ranks must call it."""
+
+        def in_stored_form(_: Optimizer, found: dict[str, Any]) -> None:
+            params = stored.keyed(found, self.param_groups)
+            found["state"] = {key: stored.saved(found["state"][key], params[key]) for key in params if key in found["state"]}
+
+        with self.register_state_dict_post_hook(in_stored_form, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        states: dict[Tensor, State] = {}
+
+        def set_states_aside(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
+            stored.check(given, self.param_groups)
+            params = stored.keyed(given, self.param_groups)
+            states.update({param: given["state"][key] for key, param in params.items() if given["state"].get(key)})
+            return given | {"state": {}}
+
+        def restore_states(_: Optimizer) -> None:
+            entries = [(param, group) for group in self.param_groups for param in group["params"]]
+            placed = self._placed(entries, [i for i, (param, _) in enumerate(entries) if param in states])
+            for i, (param, _group) in enumerate(entries):
+                if param in states:
+                    self.state[param] = stored.loaded(states[param], param, placed.get(i))
+
+        # As hooks, so that the user's own hooks see what they would with any optimizer.
+        with (
+            self.register_load_state_dict_pre_hook(set_states_aside),
+            self.register_load_state_dict_post_hook(restore_states, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._forget()
+
+    def _forget(self) -> None:
+        """What is not stored."""
+        self._stacks: dict[tuple[int, ...], Stack] = {}
+        self._notice: str | None = None
+
+    @property
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+
+def _rank(param: Tensor, group: Group) -> int | str:
+    return group["rank"] if rates.is_matrix(param.shape) else 0
+
+
+def _kind(param: Tensor, group: Group) -> Hashable:
+    return id(group), param.dtype, _rank(param, group) and whole_shaped(param).shape
+
+
+def _descend(weights: list[Tensor], directions: list[Tensor], group: Group) -> None:
+    rate = group["lr"] * rates.scheduled(group["step"], group["total_steps"])
+    if group["weight_decay"]:
+        torch._foreach_mul_(weights, 1 - rate * group["weight_decay"])
+    rate = rate if group.get("maximize") else -rate
+    if isinstance(rate, Tensor):
+        # Reading it would make the host wait.
+        torch._foreach_mul_(directions, rate)
+        rate = 1.0
+    torch._foreach_add_(weights, directions, alpha=rate)
+
+
+def _checked(given: Group) -> Group:
+    """The settings that it has, as Python's own numbers, which `weights_only=True` loads."""
+
+    def is_size(value: Any) -> bool:
+        return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
+
+    def is_count(value: Any) -> bool:
+        return is_size(value) and isinstance(value, Integral)
+
+    def is_betas(value: Any) -> bool:
+        return isinstance(value, tuple | list) and len(value) == 2 and all(is_size(one) and one < 1 for one in value)
+
+    rules: dict[str, tuple[Callable[[Any], bool], str]] = {
+        "lr": (
+            lambda lr: lr is None or is_size(lr.item() if isinstance(lr, Tensor) and not lr.ndim else lr),
+            "a number of at least 0, or None for the natural rate",
+        ),
+        "weight_decay": (is_size, "a number of at least 0"),
+        "rank": (lambda rank: rank == "auto" or is_count(rank), '"auto", or a whole number of at least 0'),
+        "total_steps": (
+            lambda steps: steps is None or (is_count(steps) and steps > 0),
+            "the whole number of optimizer steps in the run, or None for no schedule",
+        ),
+        "betas": (is_betas, "two numbers from 0 to below 1"),
+    }
+    found = {name: given[name] for name in rules if name in given}
+    for name, value in found.items():
+        if not rules[name][0](value):
+            raise ValueError(f"RotatedAdam's {name} must be {rules[name][1]}, not {value!r}.")
+    return {name: value.item() if isinstance(value, Real) and hasattr(value, "item") else value for name, value in found.items()}
