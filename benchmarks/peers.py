@@ -8,8 +8,6 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
-from benchmarks.alone import RotatedAlone
-
 RESCALED_LOSS = 1e10
 
 

@@ -28,8 +28,7 @@ from torch.distributed.fsdp import fully_shard
 from benchmarks.ordinary.networks import LanguageModel
 from benchmarks.ordinary.run import Run, fit
 from benchmarks.trial import QUIET
-from hybrid_opt import HybridOptimization
-from hybrid_opt import RotatedAdam
+from hybrid_opt import HybridOptimization, RotatedAdam
 from hybrid_opt.tasks.transformer import Decoder, window_sums
 
 # Of each exchange's arguments, the bytes that this rank sends to the others.

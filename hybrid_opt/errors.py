@@ -11,7 +11,8 @@ import torch
 _LIBRARIES = ("torch", "torchmetrics", "lightning", "pytorch_lightning", "numpy", "scipy")
 # The recipes' modules count as a user's.
 _ENGINE = tuple(
-    f"hybrid_opt.{floor}" for floor in ("callback", "causes", "curvature", "methods", "optim", "policy", "runtime", "solver")
+    f"hybrid_opt.{floor}"
+    for floor in ("callback", "causes", "curvature", "methods", "optim", "policy", "runtime", "solver")
 )
 
 

@@ -16,6 +16,17 @@ PEERS = ("adamw", "muon", "soap")
 # Shorter plans, as shares of the steps.
 SHARES = (0.25, 0.45, 0.7)
 MULTIPLES = (0.5, 1.0, 2.0)
+# Where each peer's sweep starts: around 0.001 × 2 to this power.
+_MIDDLES = {
+    "language": (3, 5, 4),
+    "images": (5, 5, 4),
+    "variational": (2, 3, 3),
+    "tabular": (2, 3, 3),
+    "operator": (4, 4, 5),
+    "recurrent": (6, 5, 5),
+    "diffusion": (5, 6, 7),
+    "contrastive": (3, 5, 5),
+}
 
 SET_ASIDE = {
     "vision": Workload("Vision transformer", networks.VisionTransformer, data.fashion, (64, 1000), 900, clip=1.0),
@@ -97,7 +108,8 @@ class Runs:
 
     def best_rate(self, workload: str, method: str) -> float:
         """Of rates a factor of 2 apart, on seed 0. Five at first, and more until the best is inside the grid."""
-        first, last = 2, 6
+        middle = _MIDDLES.get(workload, (3, 4, 4))[PEERS.index(method)]
+        first, last = middle - 2, middle + 2
         while True:
             rates = [0.001 * 2**power for power in range(first, last + 1)]
             best = min(rates, key=lambda rate: self.result(Run(workload, method, rate, sweep=True))["loss"])

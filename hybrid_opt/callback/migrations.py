@@ -35,7 +35,7 @@ def split_weights(snapshot: Snapshot, params: list[Tensor]) -> None:
 
 def _from_format_4(old: Stored) -> Stored:
     """Only the state of rotated steps has changed."""
-    for arm in (old["steering"]["incumbent"], (old["schedule"].get("trial") or {}).get("challenger")):
+    for arm in (old["steering"].get("incumbent"), (old["schedule"].get("trial") or {}).get("challenger")):
         if arm and arm["method"] == "rotated":
             arm["state"] = rotated_state(arm["state"])
     return old | {"format": 5}

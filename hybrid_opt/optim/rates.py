@@ -13,15 +13,15 @@ _NATURAL_RATE, _LEAST_SHARE, _LARGEST_GAIN = 0.1, 0.035, 5.0
 _LEAST_FAN_IN = 32
 # A kernel's positions count for less than channels do, since their weights are shared over many outputs.
 _KERNEL_POWER = 0.5
-# A layer with more outputs than inputs can take larger steps, and one with very few is not slowed without limit.
-_ASPECT_POWER, _LEAST_FAN_OUT = 0.25, 8
+# A layer with more outputs than inputs can take larger steps, up to this ratio of the two.
+_ASPECT_POWER, _LARGEST_ASPECT = 0.25, 4.0
 # The natural rate suits a run of this many steps. It falls with their square root, since noise adds up. Much higher
 # rates are not stable, and longer runs have larger batches.
 _USUAL_STEPS, _LONG_RUN_GAIN, _SHORT_RUN_GAIN = 1000, 0.25, 1.4
 # It also suits this fan-in. In wider models it falls almost as 1 / width, as μP has it (Yang et al.).
 _USUAL_FAN_IN, _WIDTH_POWER, _NARROW_GAIN = 128, 0.4, 1.25
-# Of the natural rate. It gives the rates that are usual in fine-tuning: 3e-5 at a width of 768.
-PRETRAINED_SHARE = 0.02
+# Of the natural rate: about 1e-4 at a width of 768. At AdamW's usual rates for fine-tuning, these steps learn slowly.
+PRETRAINED_SHARE = 0.1
 WARM_UP = 20
 _DECAY_SHARE = 0.75
 
@@ -65,5 +65,5 @@ def _fan_in(shape: torch.Size) -> float:
 
 def _scale(shape: torch.Size) -> float:
     """1 / √fan-in for a square matrix."""
-    inputs = max(shape[1], _LEAST_FAN_IN)
-    return min(max(max(shape[0], _LEAST_FAN_OUT) / inputs, 1 / 16), 4) ** _ASPECT_POWER / math.sqrt(_fan_in(shape))
+    aspect = max(shape[0], _LEAST_FAN_IN) / max(shape[1], _LEAST_FAN_IN)
+    return min(max(aspect, 1 / _LARGEST_ASPECT), _LARGEST_ASPECT) ** _ASPECT_POWER / math.sqrt(_fan_in(shape))

@@ -1,9 +1,8 @@
 """The public optimizer: its arguments, its groups, and the way from gradients to stacks and back."""
 
-import math
 import warnings
 from collections.abc import Callable, Hashable
-from numbers import Integral, Real
+from itertools import accumulate, pairwise
 from typing import Any, Literal
 
 import torch
@@ -14,9 +13,11 @@ from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, whole_shaped
 from hybrid_opt.optim import rates, start, stored
+from hybrid_opt.optim.settings import Group, checked
 from hybrid_opt.optim.stack import BETAS, Stack, State, first_state, in_stacks, kind_of
 
-Group = dict[str, Any]
+# Each parameter with its group. A position is an index into these.
+Entries = list[tuple[Tensor, Group]]
 
 
 class RotatedAdam(Optimizer):
@@ -25,7 +26,7 @@ class RotatedAdam(Optimizer):
     Args:
         params: Parameters or groups of them, as for AdamW.
         lr: The learning rate, in Adam's units. With None, it follows from the weights' shapes and `total_steps`, and is
-            a fiftieth of that for pretrained weights. It is in `param_groups` at once.
+            a tenth of that for pretrained weights. It is in `param_groups` at once.
         weight_decay: Decoupled, as in AdamW.
         rank: The eigenvectors that are followed on each side of a matrix. "auto" depends on its shape alone.
         total_steps: If given, the rate warms up and then decays to zero over this many steps, with no scheduler.
@@ -44,21 +45,19 @@ class RotatedAdam(Optimizer):
     ) -> None:
         settings = {"lr": lr, "weight_decay": weight_decay, "rank": rank, "total_steps": total_steps, "betas": BETAS}
         self._forget()
-        super().__init__(params, _checked(settings) | {"format": stored.FORMAT, "step": 0})
+        super().__init__(params, checked(settings) | {"format": stored.FORMAT, "step": 0})
         self.defaults["scale"] = start.scale_of(self._params)
-        if lr is None and any(group["lr"] is None for group in self.param_groups):
-            self.defaults["natural_lr"] = start.natural_rate_of(self._params, total_steps)
         self._complete(self.param_groups)
+        # Schedulers of other libraries read a number there.
         if lr is None:
-            # Tools such as Lightning's Tuner read it.
             self.defaults["lr"] = self.param_groups[0]["lr"]
 
     def add_param_group(self, param_group: Group) -> None:
         if not isinstance(param_group, dict):
             raise TypeError(f'A group must be a dict such as {{"params": ...}}, not a {type(param_group).__name__}.')
         is_later = "scale" in self.defaults
-        param_group.update(_checked(param_group))
-        if is_later and "natural_lr" in self.defaults:
+        param_group.update(checked(param_group))
+        if "natural_lr" in self.defaults:
             param_group.setdefault("lr", None)
         super().add_param_group(param_group)
         if is_later:
@@ -71,7 +70,9 @@ class RotatedAdam(Optimizer):
             group["scale"] = self.param_groups[0].get("scale", self.defaults["scale"])
         if not (unrated := [group for group in groups if group["lr"] is None]):
             return
-        rate = natural = self.defaults.get("natural_lr") or start.natural_rate_of(self._params, groups[0]["total_steps"])
+        if "natural_lr" not in self.defaults:
+            self.defaults["natural_lr"] = start.natural_rate_of(self._params, self.defaults["total_steps"])
+        rate = natural = self.defaults["natural_lr"]
         if start.is_pretrained([param for group in unrated for param in group["params"]]):
             rate = rates.PRETRAINED_SHARE * natural
             # It waits for a step, since a checkpoint that brings its own rate may be loaded first.
@@ -94,22 +95,21 @@ class RotatedAdam(Optimizer):
     def _update(self, gradients: dict[Tensor, Tensor], ranks: Ranks) -> None:
         """From the entries that this rank holds. `ranks` hear of each other's failures, where the caller wants that."""
         self._warn()
-        entries = [(param, group) for group in self.param_groups for param in group["params"]]
-        parts = {
-            i: as_real(gradients[param].to_dense()) for i, (param, _) in enumerate(entries) if param in gradients
-        }
+        entries = self._entries
+        parts = {i: as_real(gradients[param].to_dense()) for i, (param, _) in enumerate(entries) if param in gradients}
         placed = self._placed(entries, list(parts))
         owners = shards.Owners(self._params, ranks) if placed else None
         wholes = owners.gather(parts, placed) if owners else parts
         with ranks.together():
             directions = self._directions(entries, wholes)
         directions = owners.scatter(directions, placed) if owners else directions
-        for group in self.param_groups:
-            if own := [i for i in parts if entries[i][1] is group]:
+        ends = accumulate((len(group["params"]) for group in self.param_groups), initial=0)
+        for group, span in zip(self.param_groups, pairwise(ends), strict=True):
+            if own := [i for i in range(*span) if i in parts]:
                 _descend([as_real(entries[i][0]) for i in own], [directions[i] for i in own], group)
             group["step"] += 1
 
-    def _directions(self, entries: list[tuple[Tensor, Group]], gradients: dict[int, Tensor]) -> dict[int, Tensor]:
+    def _directions(self, entries: Entries, gradients: dict[int, Tensor]) -> dict[int, Tensor]:
         found: dict[int, Tensor] = {}
         for members, stack in self._stacks_for(entries, gradients).items():
             param, group = entries[members[0]]
@@ -120,9 +120,7 @@ class RotatedAdam(Optimizer):
             found.update(zip(members, steps, strict=True))
         return found
 
-    def _stacks_for(
-        self, entries: list[tuple[Tensor, Group]], gradients: dict[int, Tensor]
-    ) -> dict[tuple[int, ...], Stack]:
+    def _stacks_for(self, entries: Entries, gradients: dict[int, Tensor]) -> dict[tuple[int, ...], Stack]:
         """They last for as long as the same parameters get gradients. One without a gradient is left as it is."""
         states = {i: self.state[entries[i][0]] for i in gradients}
         kept = {
@@ -145,17 +143,19 @@ class RotatedAdam(Optimizer):
         )
         self._stacks = {}
         for members in map(tuple, stacks):
-            self._stacks[members] = kept.get(members) or Stack([states[i] for i in members], gradients[members[0]].device)
+            device = gradients[members[0]].device
+            self._stacks[members] = kept.get(members) or Stack([states[i] for i in members], device)
         return self._stacks
 
-    def _placed(self, entries: list[tuple[Tensor, Group]], positions: list[int]) -> dict[int, int]:
+    def _placed(self, entries: Entries, positions: list[int]) -> dict[int, int]:
         """The rank that steps each sharded matrix. The largest new stack goes first, to the rank that has least."""
         split = [i for i in positions if shards.parts_of(entries[i][0]) > 1 and _rank(*entries[i])]
         if fresh := [i for i in split if "owner" not in self.state[entries[i][0]]]:
             loads = [0] * shards.group_of(entries[fresh[0]][0]).size()
             for param, state in self.state.items():
                 loads[state.get("owner", 0)] += param.numel() * ("owner" in state)
-            stacks = in_stacks((entries[i][0], _kind(*entries[i]), entries[i][0].numel(), entries[i][0].device) for i in fresh)
+            new = (entries[i] for i in fresh)
+            stacks = in_stacks((param, _kind(param, group), param.numel(), param.device) for param, group in new)
             for members in sorted(stacks, key=lambda stack: -len(stack) * stack[0].numel()):
                 owner = loads.index(min(loads))
                 loads[owner] += len(members) * members[0].numel()
@@ -181,7 +181,8 @@ class RotatedAdam(Optimizer):
 
         def in_stored_form(_: Optimizer, found: dict[str, Any]) -> None:
             params = stored.keyed(found, self.param_groups)
-            found["state"] = {key: stored.saved(found["state"][key], params[key]) for key in params if key in found["state"]}
+            states = found["state"]
+            found["state"] = {key: stored.saved(states[key], param) for key, param in params.items() if key in states}
 
         with self.register_state_dict_post_hook(in_stored_form, prepend=True):
             return super().state_dict()
@@ -196,7 +197,7 @@ class RotatedAdam(Optimizer):
             return given | {"state": {}}
 
         def restore_states(_: Optimizer) -> None:
-            entries = [(param, group) for group in self.param_groups for param in group["params"]]
+            entries = self._entries
             placed = self._placed(entries, [i for i, (param, _) in enumerate(entries) if param in states])
             for i, (param, _group) in enumerate(entries):
                 if param in states:
@@ -217,6 +218,10 @@ class RotatedAdam(Optimizer):
         """What is not stored."""
         self._stacks: dict[tuple[int, ...], Stack] = {}
         self._notice: str | None = None
+
+    @property
+    def _entries(self) -> Entries:
+        return [(param, group) for group in self.param_groups for param in group["params"]]
 
     @property
     def _params(self) -> list[Tensor]:
@@ -241,35 +246,3 @@ def _descend(weights: list[Tensor], directions: list[Tensor], group: Group) -> N
         torch._foreach_mul_(directions, rate)
         rate = 1.0
     torch._foreach_add_(weights, directions, alpha=rate)
-
-
-def _checked(given: Group) -> Group:
-    """The settings that it has, as Python's own numbers, which `weights_only=True` loads."""
-
-    def is_size(value: Any) -> bool:
-        return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
-
-    def is_count(value: Any) -> bool:
-        return is_size(value) and isinstance(value, Integral)
-
-    def is_betas(value: Any) -> bool:
-        return isinstance(value, tuple | list) and len(value) == 2 and all(is_size(one) and one < 1 for one in value)
-
-    rules: dict[str, tuple[Callable[[Any], bool], str]] = {
-        "lr": (
-            lambda lr: lr is None or is_size(lr.item() if isinstance(lr, Tensor) and not lr.ndim else lr),
-            "a number of at least 0, or None for the natural rate",
-        ),
-        "weight_decay": (is_size, "a number of at least 0"),
-        "rank": (lambda rank: rank == "auto" or is_count(rank), '"auto", or a whole number of at least 0'),
-        "total_steps": (
-            lambda steps: steps is None or (is_count(steps) and steps > 0),
-            "the whole number of optimizer steps in the run, or None for no schedule",
-        ),
-        "betas": (is_betas, "two numbers from 0 to below 1"),
-    }
-    found = {name: given[name] for name in rules if name in given}
-    for name, value in found.items():
-        if not rules[name][0](value):
-            raise ValueError(f"RotatedAdam's {name} must be {rules[name][1]}, not {value!r}.")
-    return {name: value.item() if isinstance(value, Real) and hasattr(value, "item") else value for name, value in found.items()}

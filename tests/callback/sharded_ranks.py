@@ -19,8 +19,8 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.reporting.verdict import short_summary
 from hybrid_opt.optim.stack import Stack
+from hybrid_opt.reporting.verdict import short_summary
 from tests import training
 from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches
 

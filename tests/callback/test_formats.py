@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from hybrid_opt import HybridOptimization, SigmaSVD
+from hybrid_opt.callback.rotated_migration import rotated_state
 from hybrid_opt.callback.schema import FORMAT, SCHEMA
 from hybrid_opt.formats import Schema
 from hybrid_opt.policy.handback import Handback
@@ -23,9 +24,11 @@ from tests.training import (
     Physics,
     Regressor,
     StopAt,
+    Student,
     collocation,
     final_loss,
     full_batch,
+    lessons,
     loader,
     parity_loader,
     saddle,
@@ -74,6 +77,13 @@ CHECKPOINTS = {
     "3_always": (Regressor, loader(), {"mode": "always"}, 8, 0.9),
     "3_monitor": (lambda: Regressor(lr=1e-7), loader(640), {"mode": "monitor"}, 20, 5.0),
 }
+# The module, its data and the mode.
+FORMAT_4 = {
+    "4_trial": (Parity, parity_loader(20), "auto"),
+    "4_rotated": (Parity, parity_loader(20), "auto"),
+    "4_fast_trial": (Student, lessons(10), "fast"),
+    "4_fast": (Student, lessons(10), "fast"),
+}
 each_checkpoint = pytest.mark.parametrize("name", CHECKPOINTS)
 
 
@@ -92,8 +102,20 @@ def assert_holds(new, old):
         assert torch.equal(new, old) if isinstance(old, torch.Tensor) else repr(new) == repr(old)
 
 
+def assert_holds_moments(new, old):
+    """Of rotated steps, which were kept stack by stack."""
+    assert new["ranks"] == old["ranks"]
+    for first, stack in old["moments"].items():
+        states = [new["moments"][position] for position in (first, *stack.get("others", []))]
+        assert {state["step"] for state in states} == {stack["count"]}
+        kept = {"exp_avg": stack["mean"], "exp_avg_sq": stack["square"]}
+        kept |= {f"{side}_axes": stack[side]["axes"] for side in ("left", "right") if stack[side]}
+        for key, tensor in kept.items():
+            assert torch.equal(vector([state[key] for state in states]), tensor.flatten())
+
+
 def test_every_fixture_is_listed():
-    assert {path.stem.removeprefix("format_") for path in FIXTURES.glob("*.ckpt")} == set(CHECKPOINTS)
+    assert {path.stem.removeprefix("format_") for path in FIXTURES.glob("*.ckpt")} == {*CHECKPOINTS, *FORMAT_4}
 
 
 @each_checkpoint
@@ -117,7 +139,7 @@ def test_an_old_checkpoint_opens_whole(name):
         memory = old["engine"].get("stepper") or old["engine"]["remedies"][phase["remedy"]]
         assert_holds(new["steering"]["incumbent"]["state"], memory)
     elif controller.get("stint"):
-        assert_holds(new["steering"]["incumbent"]["state"]["rotation"], old["engine"]["rotated"])
+        assert_holds_moments(new["steering"]["incumbent"]["state"], old["engine"]["rotated"])
     elif handback := controller["handback"]:
         assert new["steering"]["handback"]["scale"] == handback["scale"]
 
@@ -137,6 +159,43 @@ def test_an_old_checkpoint_trains_on_where_it_was(name):
         assert callback.summary()["adam_steps"] < old["counts"]["adam_steps"] + steps
 
 
+@pytest.mark.parametrize("name", FORMAT_4)
+def test_a_checkpoint_of_format_4_opens_whole(name):
+    old, callback = old_state(name), HybridOptimization(FORMAT_4[name][2])
+    callback.load_state_dict(old)
+    new, trial = callback.state_dict(), old["schedule"]["trial"]
+    arms = [(new["steering"]["incumbent"], old["steering"]["incumbent"])]
+    arms += [(new["schedule"]["trial"]["challenger"], trial["challenger"])] if trial else []
+    rotated = [(arm["state"], was.pop("state")["rotation"]) for arm, was in arms if was["method"] == "rotated"]
+    assert (old.pop("format"), bool(rotated)) == (4, True)
+    assert_holds(new, old)
+    for pair in rotated:
+        assert_holds_moments(*pair)
+
+
+@pytest.mark.parametrize("name", FORMAT_4)
+def test_a_checkpoint_of_format_4_trains_on_with_rotated_steps(name):
+    make, data, mode = FORMAT_4[name]
+    module, callback = make(), HybridOptimization(mode)
+    trainer = lightning.Trainer(callbacks=[callback], max_epochs=20 if make is Parity else 30, **QUIET)
+    trainer.fit(module, data, ckpt_path=FIXTURES / f"format_{name}.ckpt")
+    assert callback.summary()["rotated_steps"] > old_state(name)["journal"]["steps"].get("rotated", 0)
+    assert module.test_loss() < 0.3
+
+
+def test_truncated_frames_of_format_4_keep_their_axes_and_their_image():
+    """Two matrices in one stack, with one axis each on the left."""
+    columns, image, ones = torch.randn(2, 6, 1), torch.randn(2, 6, 1), torch.ones(2, 6, 3)
+    packed, scales = torch.geqrf(columns)
+    reflectors = torch.cat([ones[:, :1, :1], packed[:, 1:]], 1)
+    left = {"axes": None, "image": image, "reflectors": reflectors, "mixed": reflectors * scales[:, None]}
+    stack = {"mean": ones, "square": ones, "reach": ones, "left": left, "right": None, "count": 9, "others": [1]}
+    new = rotated_state({"rotation": {"ranks": [1, 1], "moments": {0: stack}}, "natural": 1.0})["moments"][1]
+    basis = torch.linalg.qr(columns[1], "complete").Q
+    torch.testing.assert_close(torch.eye(6) - new["left_mixed"] @ new["left_axes"].T, basis)
+    torch.testing.assert_close(new["left_image"], image[1].T @ basis)
+
+
 def test_a_newer_format_is_refused():
     with pytest.raises(ValueError, match=rf"format {FORMAT + 1}.*Upgrade hybrid_opt"):
         HybridOptimization().load_state_dict(HybridOptimization().state_dict() | {"format": FORMAT + 1})
@@ -152,7 +211,7 @@ def test_every_field_of_the_state_is_stored():
     unstored = {
         field.name for kind, keys in SCHEMA.fields.items() for field in fields(kind) if field.name not in keys.values()
     }
-    assert unstored == {"unread", "deadline"}
+    assert unstored == {"unread", "deadline", "optimizer"}
 
 
 def test_a_field_can_have_another_name_than_its_key():

@@ -10,9 +10,9 @@ from torch import nn
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.curvature.outliers import trained_share
+from hybrid_opt.optim.stack import Stack
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
-from hybrid_opt.optim.stack import Stack
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
 from tests import zoo
@@ -103,7 +103,9 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
             assert gradient.abs() <= options().get("gradient_clip_val", 1) * 1.001
             mean, square = moments["exp_avg"], moments["exp_avg_sq"]
             mean, square = 0.9 * mean + 0.1 * gradient, 0.95 * square + 0.05 * gradient**2
-            step = rate * multiple * mean.lerp(gradient, 0.15) / square.sqrt() * (1 - 0.95 ** (moments["step"] + 1)) ** 0.5
+            step = (
+                rate * multiple * mean.lerp(gradient, 0.15) / square.sqrt() * (1 - 0.95 ** (moments["step"] + 1)) ** 0.5
+            )
             expected = self.before * (1 - rate * multiple * decay * decoupled) - step
             torch.testing.assert_close(self.bias.detach(), expected, rtol=0, atol=1e-7)
             self.checked += 1

@@ -8,11 +8,12 @@ from contextlib import nullcontext
 
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
-from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian, suggest_sizes
+from hybrid_opt import HybridOptimization, RotatedAdam, SigmaSVD, reduced_hessian, suggest_sizes
 from hybrid_opt.curvature.vectors import precise_dtype
 from hybrid_opt.tasks.networks import perceptron
 from tests import training, zoo
@@ -120,6 +121,23 @@ def tensor_rate():
     return train(module, training.parity_loader(200), 2000, training.StopAt(200))
 
 
+def rotated_adam():
+    """The waits of its steps, with a rate on the device and a state that was loaded on the host."""
+    layers = perceptron([70, 70, 70, 2], "tanh").to(DEVICE)
+    optimizer, x = RotatedAdam(layers.parameters(), torch.tensor(0.01).to(DEVICE), 0.1), torch.randn(8, 70).to(DEVICE)
+    first = float(layers(x).square().mean().detach())
+    hardware.waits.clear()
+    for step in range(22):
+        if step == 2:
+            stored = optimizer.state_dict()
+            stored["state"] = apply_to_collection(stored["state"], torch.Tensor, torch.Tensor.cpu)
+            optimizer.load_state_dict(stored)
+        optimizer.zero_grad()
+        (loss := layers(x).square().mean()).backward()
+        optimizer.step()
+    return {"waits": sum(hardware.waits.values()), "fall": float(loss.detach()) / first}
+
+
 def split():
     """The last layer stays on the host."""
 
@@ -208,7 +226,7 @@ def main():
     warnings.filterwarnings("ignore")
     warnings.filterwarnings("error", "HybridOptimization")
     results = {}
-    for scenario in (awkward, resumed, fast, tensor_rate, split, optimizer, waits, recurrent):
+    for scenario in (awkward, resumed, fast, tensor_rate, rotated_adam, split, optimizer, waits, recurrent):
         if len(sys.argv) == 1 or scenario.__name__ in sys.argv:
             torch.manual_seed(0)
             try:

@@ -71,7 +71,12 @@ def test_fast_mode_resumes_on_the_device_and_its_steps_do_not_wait(scenario):
     run = scenario("fast")
     assert (run["summary"]["rotated_steps"] > 250, run["fall"] < 0.6) == (True, True)
     assert 0 < sum(run["waits"].values()) <= 35
-    assert not [line for line in run["waits"] if line.startswith(("hybrid_opt.solver", "hybrid_opt.methods"))]
+    assert not [line for line in run["waits"] if line.startswith(("hybrid_opt.optim", "hybrid_opt.methods"))]
+
+
+def test_a_step_of_rotated_adam_never_waits(scenario):
+    run = scenario("rotated_adam")
+    assert (run["waits"], run["fall"] < 0.5) == (0, True)
 
 
 def test_only_the_coarse_model_comes_to_the_host(scenario):

@@ -204,9 +204,11 @@ SCHEDULERS = {
     "CyclicLR": lambda one: schedulers.CyclicLR(one, 1e-3, 1e-2, 2),
     "OneCycleLR": lambda one: schedulers.OneCycleLR(one, 1e-2, 8),
     "ReduceLROnPlateau": lambda one: schedulers.ReduceLROnPlateau(one, patience=1),
-    "SequentialLR": lambda one: schedulers.SequentialLR(one, [schedulers.LinearLR(one), schedulers.StepLR(one, 1)], [2]),
+    "SequentialLR": lambda one: schedulers.SequentialLR(
+        one, [schedulers.LinearLR(one), schedulers.StepLR(one, 1)], [2]
+    ),
     "ChainedScheduler": lambda one: schedulers.ChainedScheduler([schedulers.LinearLR(one), schedulers.StepLR(one, 2)]),
-    "SWALR": lambda one: torch.optim.swa_utils.SWALR(one, 1e-3, 3),
+    "SWALR": lambda one: torch.optim.swa_utils.SWALR(one, 1e-4, 3),
 }
 
 
