@@ -8,6 +8,8 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
+from hybrid_opt import RotatedAdam
+
 RESCALED_LOSS = 1e10
 
 

@@ -1,4 +1,4 @@
-"""Low-rank Newton steps for training that has stalled.
+"""Low-rank Newton steps for training that has stalled, and an optimizer for training that has not.
 
 The public names load on first use, so that importing the package costs nothing.
 """

@@ -21,7 +21,10 @@ _SETTLED = 10 * REFRESH_INTERVAL
 
 
 def measure(device: str) -> dict[str, Any]:
-    """The optimizers take turns, on one cycle of refreshes. A GPU gets a GPT of 124M parameters, under bf16 autocast."""
+    """The optimizers take turns, for one cycle of refreshes.
+
+    A GPU gets a GPT of 124M parameters, under bf16 autocast.
+    """
     on_gpu = device == "cuda"
     sizes, texts = _GPU if on_gpu else _CPU
     torch.manual_seed(0)

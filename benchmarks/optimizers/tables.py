@@ -33,7 +33,7 @@ def tables(found: dict[str, list[Outcome]]) -> str:
 
 
 def _time_to(peer: Outcome, plans: list[Outcome]) -> str:
-    """Over the peer's time. Between the two plans that end on either side of its loss, linear in the time's logarithm."""
+    """Over the peer's time. It is interpolated between the two plans that end on either side of its loss."""
     if plans[0].loss <= peer.loss:
         return f"≤ {plans[0].time_over(peer):.2f}"
     for short, long in pairwise(plans):

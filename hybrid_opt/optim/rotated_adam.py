@@ -70,9 +70,10 @@ class RotatedAdam(Optimizer):
             group["scale"] = self.param_groups[0].get("scale", self.defaults["scale"])
         if not (unrated := [group for group in groups if group["lr"] is None]):
             return
-        if "natural_lr" not in self.defaults:
-            self.defaults["natural_lr"] = start.natural_rate_of(self._params, self.defaults["total_steps"])
-        rate = natural = self.defaults["natural_lr"]
+        known = self.defaults.get("natural_lr")
+        rate = natural = known or start.natural_rate_of(self._params, self.defaults["total_steps"])
+        if self.defaults["lr"] is None:
+            self.defaults["natural_lr"] = natural
         if start.is_pretrained([param for group in unrated for param in group["params"]]):
             rate = rates.PRETRAINED_SHARE * natural
             # It waits for a step, since a checkpoint that brings its own rate may be loaded first.
