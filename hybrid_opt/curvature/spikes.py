@@ -18,7 +18,8 @@ def flatten_spikes(matrices: Tensor, spikes: Tensor) -> Tensor:
     norms = _norms(matrices)
     # A thin factor is up to ten times as fast on the left. The old vectors keep those that the matrices do not reach.
     grown = spikes.baddbmm(spikes.bmm(matrices.mT), matrices, beta=1e-12)
-    images = spikes.copy_(torch.linalg.qr(factorable(grown.mT)).Q.mT).bmm(matrices.mT)
+    spikes.copy_(torch.linalg.householder_product(*torch.geqrf(factorable(grown.mT))).mT)
+    images = spikes.bmm(matrices.mT)
     shares = torch.linalg.vector_norm(images, dim=2, keepdim=True).div_(norms).square_()
     changes = shares.mul_(spikes.shape[2] / _SOFTNESS).add_(1).rsqrt_().sub_(1)
     matrices.baddbmm_(images.mul_(changes).mT, spikes)

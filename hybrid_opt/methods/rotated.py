@@ -23,6 +23,8 @@ from hybrid_opt.runtime.optimizers import ascends, follows_sizes, rate_of
 _LARGEST_RATE = 32.0
 # In steps of the user's optimizer, what ranks above the least may add: where the steps search, and in a race.
 _SEARCH_COST, _RACE_COST = 0.25, 0.75
+# Of the natural rate, where no decay will take the noise out of the weights.
+_UNDECAYED_RATE = 2 / 3
 # Fewer steps on a plateau would show nothing.
 _SHORTEST_SEARCH = 200
 # A step that is too long raises the loss for a while before it settles. A doubling is beyond that.
@@ -79,14 +81,15 @@ class Rotated(FirstOrder):
         return self._arm(self.runtime.state.annealing.unit, _RACE_COST, steps=round(end) if end < math.inf else None)
 
     def _arm(self, unit: float, rank_cost: float, most: float = math.inf, steps: int | None = None) -> Arm:
-        """At the natural rate, as a multiple of `unit`."""
+        """At the natural rate, as a multiple of `unit`. `steps` are those of a plan that ends in a decay."""
         runtime, params = self.runtime, list(map(whole_shaped, self.runtime.weights.params))
         positions, prices = runtime.state.positions, runtime.state.prices
         ranks, seconds = plan(params, step_seconds := prices.adam_step(runtime.state.accumulation), rank_cost)
         by_position = dict(zip(positions, ranks, strict=True))
         ranks = [by_position.get(position, 0) for position in range(len(runtime.optimizers.params))]
         shapes = [param.shape for param in runtime.optimizers.at(positions)]
-        rate = min(natural_rate(shapes, runtime.weights.sizes(), steps) / unit, most)
+        natural = natural_rate(shapes, runtime.weights.sizes(), steps) * (1.0 if steps else _UNDECAYED_RATE)
+        rate = min(natural / unit, most)
         added = seconds / step_seconds * prices.corrections.get(self.name, 1.0)
         terms = Terms(
             FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, _TOLERANCE, jitters=True, searches=True

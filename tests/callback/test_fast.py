@@ -162,8 +162,8 @@ def test_on_a_plateau_the_metric_does_not_veto_a_search_that_is_a_little_behind(
         def validation_step(self, batch, batch_idx):
             self.log("val_loss", self.loss(batch))
 
-    # A higher rate makes the challenger's noise plain on any processor.
-    monkeypatch.setattr("hybrid_opt.optim.rates._NATURAL_RATE", 0.4)
+    # A challenger that hardly moves is a little behind on any processor.
+    monkeypatch.setattr("hybrid_opt.methods.rotated.natural_rate", lambda *args: 1e-6)
     callback = HybridOptimization("fast")
     fit(Examinee(), parity_loader(40, 8), callback, StopAt(55), max_steps=2000)
     real, shadow = callback.trials[0].arms

@@ -164,8 +164,11 @@ def test_a_trial_from_the_first_weights_leaves_a_poor_minimum():
         batches, test = equation.data()
         # The equation holds wherever u = 0, and from these first weights Adam heads there.
         torch.random.manual_seed(2)
-        callbacks = callback, _, _ = HybridOptimization(seed=seed), StopAfterNewtonSteps(60), StopAt(900)
-        fit(module := Pinn(equation.model(), lr=3e-3), batches, *callbacks, max_steps=100_000, precision=64)
+        module = Pinn(equation.model(), lr=3e-3)
+        # It decides the points.
+        torch.random.manual_seed(seed)
+        callbacks = callback, _, _ = HybridOptimization(), StopAfterNewtonSteps(60), StopAt(900)
+        fit(module, batches, *callbacks, max_steps=100_000, precision=64)
         return "rewind" in kinds(callback) and equation.score(module.network, test) < 0.2
 
     equation = Reaction(inner=100, initial=32, boundary=16, fresh=True)

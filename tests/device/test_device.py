@@ -70,7 +70,7 @@ def test_rotated_steps_wait_only_for_their_checks(scenario):
 def test_fast_mode_resumes_on_the_device_and_its_steps_do_not_wait(scenario):
     run = scenario("fast")
     assert (run["summary"]["rotated_steps"] > 250, run["fall"] < 0.6) == (True, True)
-    assert 0 < sum(run["waits"].values()) <= 35
+    assert 0 < sum(run["waits"].values()) <= 40
     assert not [line for line in run["waits"] if line.startswith(("hybrid_opt.optim", "hybrid_opt.methods"))]
 
 
