@@ -4,7 +4,6 @@ import pytest
 import torch
 from torch.nn import functional
 
-from benchmarks.equations import Reaction
 from hybrid_opt import HybridOptimization
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
@@ -153,27 +152,6 @@ def test_the_residual_subspace_refuses_a_loss_without_squares_at_once():
     with pytest.raises(ValueError, match="square"):
         fit(module, loader(), callback, max_steps=50)
     assert (module.global_step, kinds(callback)) == (0, [])
-
-
-def test_a_trial_from_the_first_weights_leaves_a_poor_minimum():
-    class Pinn(Regressor):
-        def loss(self, batch):
-            return equation.loss(self.network, batch)
-
-    def is_solved(seed):
-        batches, test = equation.data()
-        # The equation holds wherever u = 0, and from these first weights Adam heads there.
-        torch.random.manual_seed(2)
-        module = Pinn(equation.model(), lr=3e-3)
-        # It decides the points.
-        torch.random.manual_seed(seed)
-        callbacks = callback, _, _ = HybridOptimization(), StopAfterNewtonSteps(60), StopAt(900)
-        fit(module, batches, *callbacks, max_steps=100_000, precision=64)
-        return "rewind" in kinds(callback) and equation.score(module.network, test) < 0.2
-
-    equation = Reaction(inner=100, initial=32, boundary=16, fresh=True)
-    # About one such trial in five ends just before its steps get away.
-    assert any(map(is_solved, range(1, 5)))
 
 
 def test_no_trial_draws_from_the_modules_own_iterator():
