@@ -35,6 +35,9 @@ class RotatedAdam(Optimizer):
     0.0088
     """
 
+    _stacks: dict[tuple[int, ...], Stack]
+    _notice: str | None
+
     def __init__(
         self,
         params: ParamsT,
@@ -217,8 +220,7 @@ class RotatedAdam(Optimizer):
 
     def _forget(self) -> None:
         """What is not stored."""
-        self._stacks: dict[tuple[int, ...], Stack] = {}
-        self._notice: str | None = None
+        self._stacks, self._notice = {}, None
 
     @property
     def _entries(self) -> Entries:
