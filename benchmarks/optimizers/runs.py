@@ -28,11 +28,17 @@ _MIDDLES = {
     "contrastive": (3, 5, 5),
 }
 
-SET_ASIDE = {
+_WITH_ATTENTION = {
     "vision": Workload("Vision transformer", networks.VisionTransformer, data.fashion, (64, 1000), 900, clip=1.0),
     "phonemes": Workload("GRU with attention", networks.Pronouncer, data.pronunciations, (64, 1000), 1000, clip=1.0),
 }
-LEARNABLE = {name: one for name, one in WORKLOADS.items() if one.learnable} | SET_ASIDE
+SET_ASIDE = {
+    "masked": Workload(
+        "Masked language model", networks.MaskedLanguageModel, data.review_characters, (32, 250), 800, clip=1.0
+    ),
+    "mixer": Workload("MLP-Mixer", networks.Mixer, data.fashion, (64, 1000), 900),
+}
+LEARNABLE = {name: one for name, one in WORKLOADS.items() if one.learnable} | _WITH_ATTENTION | SET_ASIDE
 
 
 def _variants(name: str, wide: Any) -> dict[str, Workload]:
@@ -48,7 +54,7 @@ def _variants(name: str, wide: Any) -> dict[str, Workload]:
 
 VARIANTS = _variants("language", partial(networks.LanguageModel, 256))
 VARIANTS |= _variants("tabular", partial(networks.Regression, 13, 512, 512, 512, 1, dropouts=2))
-_ALL = WORKLOADS | SET_ASIDE | VARIANTS
+_ALL = WORKLOADS | LEARNABLE | VARIANTS
 
 
 @dataclass(frozen=True)

@@ -196,3 +196,41 @@ class Pronouncer(nn.Module):
         states = self.decoder(self.sounds(sounds), torch.cat(list(ends), 1)[None])[0]
         logits = self.head(torch.cat([states, (states @ read.mT).softmax(2) @ read], 2))
         return functional.cross_entropy(logits.flatten(0, 1), following.flatten(), ignore_index=0)
+
+
+class MaskedLanguageModel(nn.Module):
+    """Fills in hidden characters, with torch's encoder layers that normalize last, as BERT does."""
+
+    def __init__(self, width: int = 64) -> None:
+        super().__init__()
+        self.tokens, self.places = nn.Embedding(129, width), nn.Conv1d(width, width, 7, padding=3, groups=width)
+        self.blocks = nn.Sequential(
+            *(nn.TransformerEncoderLayer(width, 2, 4 * width, dropout=0.0, batch_first=True) for _ in range(2))
+        )
+        self.head = nn.Linear(width, 128)
+
+    def forward(self, text: Tensor, following: Tensor) -> Tensor:
+        hidden = torch.rand(text.shape, device=text.device) < 0.15
+        tokens = self.tokens(text.masked_fill(hidden, 128))
+        return functional.cross_entropy(
+            self.head(self.blocks(tokens + self.places(tokens.mT).mT)[hidden]), text[hidden]
+        )
+
+
+class Mixer(nn.Module):
+    """An MLP-Mixer on 16 overlapping patches."""
+
+    def __init__(self, width: int = 80) -> None:
+        super().__init__()
+        self.patches = nn.Conv2d(1, width, 5, 3)
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(7))
+        self.across = nn.ModuleList(_dense(16, 32, 16) for _ in range(3))
+        self.within = nn.ModuleList(_dense(width, 2 * width, width) for _ in range(3))
+        self.head = nn.Linear(width, 10)
+
+    def forward(self, images: Tensor, labels: Tensor) -> Tensor:
+        tokens, norms = self.patches(images).flatten(2).mT, iter(self.norms)
+        for across, within in zip(self.across, self.within, strict=True):
+            tokens = tokens + across(next(norms)(tokens).mT).mT
+            tokens = tokens + within(next(norms)(tokens))
+        return functional.cross_entropy(self.head(next(norms)(tokens).mean(1)), labels)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.frames import Frame
+from hybrid_opt.optim.decay import first_slopes
 from hybrid_opt.optim.stack import first_spikes
 
 Stored = dict[str, Any]
@@ -41,6 +42,7 @@ def _matrices(stack: Stored, count: int) -> Stored:
     mean = stacked(stack["mean"])
     found = {"exp_avg": mean, "exp_avg_sq": stacked(stack["square"]), **first_spikes(mean)}
     found["reach"] = stacked(stack["reach"]).bool().to(torch.uint8)
+    found["slopes"] = first_slopes(mean).repeat(count, 1)
     for name in ("left", "right"):
         if old := stack[name]:
             parts = [old["axes"]] if old["mixed"] is None else [old["reflectors"], old["mixed"]]

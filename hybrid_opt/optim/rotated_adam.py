@@ -13,6 +13,7 @@ from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, whole_shaped
 from hybrid_opt.optim import rates, start, stored
+from hybrid_opt.optim.decay import largest_decay
 from hybrid_opt.optim.settings import Group, checked
 from hybrid_opt.optim.stack import BETAS, Stack, State, first_state, in_stacks, kind_of
 
@@ -103,24 +104,29 @@ class RotatedAdam(Optimizer):
         parts = {i: as_real(gradients[param].to_dense()) for i, (param, _) in enumerate(entries) if param in gradients}
         placed = self._placed(entries, list(parts))
         owners = shards.Owners(self._params, ranks) if placed else None
-        wholes = owners.gather(parts, placed) if owners else parts
+        weights = {i: as_real(entries[i][0]) for i in parts}
+        wholes = [owners.gather(some, placed) if owners else some for some in (parts, weights)]
         with ranks.together():
-            directions = self._directions(entries, wholes)
+            directions = self._directions(entries, *wholes)
         directions = owners.scatter(directions, placed) if owners else directions
         ends = accumulate((len(group["params"]) for group in self.param_groups), initial=0)
         for group, span in zip(self.param_groups, pairwise(ends), strict=True):
             if own := [i for i in range(*span) if i in parts]:
-                _descend([as_real(entries[i][0]) for i in own], [directions[i] for i in own], group)
+                _descend([weights[i] for i in own], [directions[i] for i in own], group)
             group["step"] += 1
 
-    def _directions(self, entries: Entries, gradients: dict[int, Tensor]) -> dict[int, Tensor]:
+    def _directions(
+        self, entries: Entries, gradients: dict[int, Tensor], weights: dict[int, Tensor]
+    ) -> dict[int, Tensor]:
         found: dict[int, Tensor] = {}
         for members, stack in self._stacks_for(entries, gradients).items():
             param, group = entries[members[0]]
             share = 1.0 if stack.is_flat else rates.rate_share(param.shape, group["scale"])
+            own = [weights[i].neg() if group.get("maximize") else weights[i] for i in members]
+            decay = largest_decay(group["lr"], group["scale"])
             # A training step may run inside autocast.
             with torch.autocast(gradients[members[0]].device.type, enabled=False):
-                steps = stack.directions([gradients[i] for i in members], group["betas"], share)
+                steps = stack.directions([gradients[i] for i in members], own, group["betas"], share, decay)
             found.update(zip(members, steps, strict=True))
         return found
 

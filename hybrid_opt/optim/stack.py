@@ -12,10 +12,11 @@ from torch import Tensor
 
 from hybrid_opt.curvature.frames import Frame, random_columns
 from hybrid_opt.curvature.spikes import flatten_spikes
+from hybrid_opt.optim.decay import decay_shares, first_slopes
 
 T = TypeVar("T")
 # One parameter's. All have `step`, and Adam's `exp_avg` and `exp_avg_sq`, which are in the frames. A matrix adds
-# `reach`, `spikes`, and the tensors of a `Frame` for each side, under `left_` and `right_`.
+# `reach`, `spikes`, `slopes`, and the tensors of a `Frame` for each side, under `left_` and `right_`.
 State = dict[str, Any]
 # Those that have the parameter's shape.
 ENTRYWISE = ("exp_avg", "exp_avg_sq", "reach")
@@ -55,11 +56,21 @@ class Stack:
         """Not once someone has replaced their tensors, as loading or moving them does."""
         return all(state.get("exp_avg") is mean for state, mean in zip(states, self._means, strict=True))
 
-    def directions(self, gradients: Sequence[Tensor], betas: tuple[float, float], scale: float) -> list[Tensor]:
-        """What to subtract from each parameter at a rate of `scale`."""
+    def directions(
+        self,
+        gradients: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        betas: tuple[float, float],
+        scale: float,
+        decay: float | Tensor,
+    ) -> list[Tensor]:
+        """What to subtract from each parameter at a rate of `scale`. `decay` is the most that a matrix adds to that."""
         mean, square, count = self._tensors["exp_avg"], self._tensors["exp_avg_sq"], self._states[0]["step"] + 1
-        gradient = torch.cat([part.reshape(-1) for part in gradients]).to(mean.dtype).view(mean.shape)
+        gradient = _joined(gradients, mean)
         if not self.is_flat:
+            # A table of scores may rule entries out with -inf.
+            weight = _joined(weights, mean).nan_to_num_(0, 0, 0)
+            shares = decay_shares(gradient, weight, self._tensors["slopes"]).mul_(decay)
             # Rotation would also move entries that get no gradient, such as masked ones. Each bit of `reach` says
             # whether one came in a stretch of steps.
             self._tensors["reach"].bitwise_or_(gradient.bool().view(torch.uint8))
@@ -72,7 +83,7 @@ class Stack:
         if self.is_flat:
             step.mul_(scale)
         else:
-            step = self._finish(step, scale)
+            step = self._finish(step, scale).addcmul_(weight, shares).mul_(self._tensors["reach"].sign())
             self._track(turned, count)
         for state in self._states:
             state["step"] = count
@@ -83,7 +94,7 @@ class Stack:
         factors: Tensor | float = scale
         if (spikes := self._tensors.get("spikes")) is not None:
             factors = flatten_spikes(_upright(step), spikes).mul_(scale)
-        return self._out_of(step.mul_(factors)).mul_(self._tensors["reach"].sign()).contiguous()
+        return self._out_of(step.mul_(factors)).contiguous()
 
     def _track(self, turned: Tensor, count: int) -> None:
         for frame, side in self._sides(turned):
@@ -120,6 +131,7 @@ def first_state(gradient: Tensor, rank: int | str) -> State:
     if not rank:
         return state
     state["reach"] = gradient.new_zeros(gradient.shape, dtype=torch.uint8)
+    state["slopes"] = first_slopes(gradient)
     matrix = gradient.reshape(1, len(gradient), -1)
     for name, side in zip(_SIDES, (matrix, matrix.mT), strict=True):
         if axes := side_rank(side.shape[1], side.shape[2], rank):
@@ -160,6 +172,10 @@ def kind_of(state: State) -> Hashable:
     """What the members of a stack have in common."""
     shapes = [(key, value.shape) for key, value in state.items() if isinstance(value, Tensor) and "reach" in state]
     return state["step"], state["exp_avg"].dtype, frozenset(shapes)
+
+
+def _joined(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    return torch.cat([part.reshape(-1) for part in parts]).to(like.dtype).view(like.shape)
 
 
 def _frame(tensors: dict[str, Tensor], side: str) -> Frame | None:
