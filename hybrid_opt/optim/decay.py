@@ -1,4 +1,4 @@
-"""Adaptive weight decay: a matrix shrinks for as long as the loss falls along that way.
+"""Adaptive weight decay: a large matrix shrinks for as long as the loss falls along that way.
 
 At a high rate, noise makes every matrix grow. Most layers do not mind, but those that feed a softmax saturate it. A
 matrix's size is only one of its many directions, so an entrywise step hardly corrects it. Here it gets its own step.
@@ -9,7 +9,7 @@ from torch import Tensor
 
 _BETA = 0.98
 # Of a step's length beside the weights' typical scale.
-_STRENGTH = 0.2
+_STRENGTH = 0.3
 # Of a matrix, in one step, however high the rate.
 _MOST_DECAY = 0.5
 
@@ -19,11 +19,17 @@ def first_slopes(like: Tensor) -> Tensor:
     return like.new_zeros(2)
 
 
-def decay_shares(gradients: Tensor, weights: Tensor, slopes: Tensor) -> Tensor:
-    """Adam's step for each matrix's size, from 0 to 1. It never grows one. `slopes` changes in place."""
+def decay_shares(gradients: Tensor, weights: Tensor, slopes: Tensor, fan_in: float) -> Tensor:
+    """Adam's step for each matrix's size, from 0 to 1. It never grows one. `slopes` changes in place.
+
+    It fades out as entries near 1 / √fan-in. In a smaller matrix the steps' noise counts for more, so the loss would
+    ask for ever more decay, and the layer would die.
+    """
     slope = torch.bmm(gradients.view(len(gradients), 1, -1), weights.view(len(weights), 1, -1).mT)
     mean, square = slopes.lerp_(torch.cat([slope, slope.square()], 1), 1 - _BETA).split(1, 1)
-    return square.add(1e-32).rsqrt_().mul_(mean).relu_()
+    norms = torch.linalg.vector_norm(weights, dim=(1, 2), keepdim=True)
+    excess = norms.pow_(-2).mul_(-weights.shape[1:].numel() / fan_in).add_(1).relu_()
+    return square.add(1e-32).rsqrt_().mul_(mean).relu_().mul_(excess)
 
 
 def largest_decay(rate: float | Tensor, scale: float) -> float | Tensor:

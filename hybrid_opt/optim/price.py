@@ -40,7 +40,7 @@ def _frames_seconds(param: Tensor, count: int, rank: int) -> float:
     shape, dtype, size = (len(param), param.numel() // len(param)), _dtype(param), count * param.numel()
     sides = [frame_seconds(count, m, n, side_rank(m, n, rank), dtype) for m, n in (shape, shape[::-1]) if m > 1]
     masking = cost.seconds(calls=5, elements=5 * size, dtype=dtype)
-    decay = cost.seconds(calls=11, elements=4 * size, dtype=dtype)
+    decay = cost.seconds(calls=17, elements=5 * size, dtype=dtype)
     spikes = cost.seconds(calls=16, elements=7 * size, flops=8 * SPIKES * size, dtype=dtype) * (min(shape) > 1)
     return masking + decay + spikes + sum(step + (step + refresh) / REFRESH_INTERVAL for step, refresh in sides)
 

@@ -40,7 +40,7 @@ def rate_share(shape: torch.Size, typical: float) -> float:
 
 def natural_rate(shapes: Sequence[torch.Size], sizes: Sequence[float], total_steps: int | None = None) -> float:
     """`sizes` are the weights' root mean squares."""
-    gains = [size * _fan_in(shape) ** 0.5 for shape, size in zip(shapes, sizes, strict=True) if is_matrix(shape)]
+    gains = [size * fan_in(shape) ** 0.5 for shape, size in zip(shapes, sizes, strict=True) if is_matrix(shape)]
     share = max(_NATURAL_RATE, _LEAST_SHARE * min(median(gains or [0.0]), _LARGEST_GAIN))
     length = min(max(math.sqrt(_USUAL_STEPS / (total_steps or _USUAL_STEPS)), _LONG_RUN_GAIN), _SHORT_RUN_GAIN)
     scale = typical_scale(shapes)
@@ -59,11 +59,11 @@ def is_matrix(shape: torch.Size) -> bool:
     return len(shape) > 1 and shape.numel() > 1
 
 
-def _fan_in(shape: torch.Size) -> float:
+def fan_in(shape: torch.Size) -> float:
     return max(shape[1] * shape[2:].numel() ** _KERNEL_POWER, _LEAST_FAN_IN)
 
 
 def _scale(shape: torch.Size) -> float:
     """1 / √fan-in for a square matrix."""
     aspect = max(shape[0], _LEAST_FAN_IN) / max(shape[1], _LEAST_FAN_IN)
-    return min(max(aspect, 1 / _LARGEST_ASPECT), _LARGEST_ASPECT) ** _ASPECT_POWER / math.sqrt(_fan_in(shape))
+    return min(max(aspect, 1 / _LARGEST_ASPECT), _LARGEST_ASPECT) ** _ASPECT_POWER / math.sqrt(fan_in(shape))

@@ -13,6 +13,7 @@ from torch import Tensor
 from hybrid_opt.curvature.frames import Frame, random_columns
 from hybrid_opt.curvature.spikes import flatten_spikes
 from hybrid_opt.optim.decay import decay_shares, first_slopes
+from hybrid_opt.optim.rates import fan_in
 
 T = TypeVar("T")
 # One parameter's. All have `step`, and Adam's `exp_avg` and `exp_avg_sq`, which are in the frames. A matrix adds
@@ -70,7 +71,7 @@ class Stack:
         if not self.is_flat:
             # A table of scores may rule entries out with -inf.
             weight = _joined(weights, mean).nan_to_num_(0, 0, 0)
-            shares = decay_shares(gradient, weight, self._tensors["slopes"]).mul_(decay)
+            shares = decay_shares(gradient, weight, self._tensors["slopes"], fan_in(weights[0].shape)).mul_(decay)
             # Rotation would also move entries that get no gradient, such as masked ones. Each bit of `reach` says
             # whether one came in a stretch of steps.
             self._tensors["reach"].bitwise_or_(gradient.bool().view(torch.uint8))

@@ -18,7 +18,8 @@ def test_it_is_adams_step_on_a_multiplier_that_never_grows():
         (scaled + torch.randn_like(scaled)).sin().sum().backward()
         adam.step()
         step = adam.state[multipliers]["exp_avg"] / adam.state[multipliers]["exp_avg_sq"].sqrt()
-        torch.testing.assert_close(decay_shares(scaled.grad, weights, slopes), step.relu())
+        excess = (1 - 1 / (2 * weights.square().mean((1, 2), True))).relu()
+        torch.testing.assert_close(decay_shares(scaled.grad, weights, slopes, 2), step.relu() * excess)
 
 
 def size_after_noise(pull, **settings):
@@ -35,6 +36,15 @@ def size_after_noise(pull, **settings):
 @pytest.mark.parametrize("settings", [{}, {"maximize": True}])
 def test_noise_does_not_grow_a_matrix_that_the_loss_wants_small(settings):
     assert size_after_noise(1.0, **settings) < 0.6 * size_after_noise(1.0, rank=0, **settings)
+
+
+def test_a_matrix_of_the_usual_size_steps_as_if_it_were_zero():
+    usual, zero = nn.Parameter(0.1 * torch.randn(64, 64).double()), nn.Parameter(torch.zeros(64, 64).double())
+    start, optimizer = usual.detach().clone(), RotatedAdam([usual, zero], 1e-3)
+    for _ in range(20):
+        usual.grad = zero.grad = start + 0.1 * torch.randn_like(start)
+        optimizer.step()
+    torch.testing.assert_close(usual - start, zero.detach())
 
 
 def test_large_weights_at_a_large_rate_do_not_overshoot_zero():
