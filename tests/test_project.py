@@ -46,7 +46,7 @@ def test_the_examples_run(code):
         assert final_loss(given["model"]) < 0.5
     elif "assert " not in code:
         # The README's five lines, which learn the identity.
-        assert (given["model"](given["x"]) - given["x"]).square().mean() < 1e-2
+        assert (given["model"](given["x"]) - given["x"]).square().mean() < 1e-3
 
 
 def test_the_guides_method_wins_a_trial_and_takes_the_steps(monkeypatch):
