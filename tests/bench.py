@@ -22,7 +22,7 @@ STUCK = Situation(stalled=True, plateau=True, unlearnt=True, curved=True, interv
 class Bench:
     """A regression on one batch, or on fresh ones. `fault` is applied to each loss."""
 
-    may_consume = False
+    may_consume, loss_scale = False, 1.0
 
     def __init__(self, exact, dtype=torch.float64, optimizer=lambda params: torch.optim.Adam(params, 1e-2)):
         torch.manual_seed(0)
@@ -63,7 +63,7 @@ class Bench:
         return move
 
     @contextmanager
-    def session(self, moving):
+    def session(self, moving, first_order):
         yield lambda kept: self.loss(kept.batch)
 
     def clip(self, gradients):

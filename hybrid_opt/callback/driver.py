@@ -273,7 +273,7 @@ class Driver:
         if not (runtime.can_replay and runtime.pool) or runtime.state.objections:
             self.switches.validation.stop_control()
             return
-        with runtime.weights.swapped(control.arm.weights), runtime.evaluator() as evaluator:
+        with runtime.weights.swapped(control.arm.weights), runtime.evaluator(first_order=True) as evaluator:
             for _ in range(2 if control.behind else 1):
                 self.controller.methods.optimizer.step(control.arm, evaluator)
             control.arm.weights, control.behind = runtime.weights.snapshot(), max(control.behind - 1, 0)

@@ -87,7 +87,7 @@ class FastMode:
         if obstacle := self._obstacle():
             self.faults.step_aside(obstacle)
             return
-        with runtime.evaluator():
+        with runtime.evaluator(first_order=True):
             # A pass leaves some weights whole.
             shards.reshard(runtime.model)
             share = trained_share(runtime.model.parameters())

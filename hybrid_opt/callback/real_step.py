@@ -194,6 +194,9 @@ class RealStep:
         # FSDP's own hooks could not be told from the user's.
         if self._runtime.optimizers.is_sharded:
             return False
+        with self._runtime.evaluator(first_order=True) as evaluator:
+            if not evaluator.meets_hooks(self._runtime.model):
+                return False
         with self._runtime.evaluator() as evaluator:
             found = zip(self._runtime.free_params, evaluator.hooked(self._runtime.model), strict=False)
         return note_objections(self._runtime, {param: audit.ALTERED for param, hooked in found if hooked})

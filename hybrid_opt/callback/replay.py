@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from io import IOBase
 from typing import Any, NoReturn
@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from hybrid_opt.callback.muting import ignore
 from hybrid_opt.curvature import shards
-from hybrid_opt.curvature.kernels import twice_differentiable, without_reentry
+from hybrid_opt.curvature.kernels import differentiable, twice_differentiable, without_reentry
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.trace import BACKWARD_CALLS
 from hybrid_opt.errors import is_deliberate, is_ours
@@ -45,7 +45,7 @@ class Replay:
 
     def __init__(self, module: LightningModule, loss_fn: LossFunction | None, ranks: Ranks, strict: bool) -> None:
         self.module, self.loss_fn, self._ranks, self._strict = module, loss_fn, ranks, strict
-        with self.real_precision():
+        with self._real_precision():
             self._dtype = torch.get_default_dtype()
         arguments = inspect.signature(module.training_step).parameters.values()
         self._takes_index = len(arguments) > 1 or any(a.kind is a.VAR_POSITIONAL for a in arguments)
@@ -68,6 +68,10 @@ class Replay:
         return getattr(self.module.trainer.precision_plugin, "scaler", None) is not None
 
     @property
+    def loss_scale(self) -> float:
+        return self.module.trainer.precision_plugin.scaler.get_scale() if self.scales_loss else 1.0  # type: ignore[attr-defined]
+
+    @property
     def prepares_batches(self) -> bool:
         """The module's own hook comes after the callback's, so at the first batch it has not set anything yet."""
         return getattr(self.module.on_train_batch_start, "__qualname__", "") != "ModelHooks.on_train_batch_start"
@@ -77,8 +81,7 @@ class Replay:
         """Whether the Trainer will take another batch before it steps."""
         return self.module.automatic_optimization and self.module.trainer.fit_loop._should_accumulate()
 
-    def real_precision(self) -> AbstractContextManager[Any]:
-        """Inside a session, for passes that need no second derivative."""
+    def _real_precision(self) -> AbstractContextManager[Any]:
         return self.module.trainer.precision_plugin.train_step_context()
 
     def clip(self, gradients: list[Tensor]) -> None:
@@ -93,8 +96,11 @@ class Replay:
             torch._foreach_mul_(dense, (limit / (nn.utils.get_total_norm(dense) + 1e-6)).clamp_max(1.0))
 
     @contextmanager
-    def session(self, moving: list[Tensor]) -> Iterator[Evaluate]:
-        """Hold this through every derivative too: activation checkpointing runs the forward pass again."""
+    def session(self, moving: list[Tensor], first_order: bool = False) -> Iterator[Evaluate]:
+        """Hold this through every derivative too: activation checkpointing runs the forward pass again.
+
+        A `first_order` one has the real step's precision and kernels, and so its speed and its memory.
+        """
         module = self.module
         with ExitStack() as stack:
             stack.enter_context(shards.extra_passes(module, self._ranks))
@@ -106,14 +112,15 @@ class Replay:
             stack.enter_context(_local_batch_norm(module))
             stack.enter_context(without_reentry())
             reset = stack.enter_context(isolated(module, module.device, moving))
-            stack.enter_context(twice_differentiable(module.device))
+            stack.enter_context(differentiable() if first_order else twice_differentiable(module.device))
 
             def evaluate(kept: Kept) -> Tensor | None:
                 if sharded:
                     shards.forget_pass(module)
                 watch, batch = reset(kept.seed), copy_batch(kept.batch)
                 try:
-                    with watch, _default_dtype(self._dtype):
+                    # Each pass has its own autocast, whose cache would keep weights that have since moved.
+                    with watch, _default_dtype(self._dtype), self._real_precision() if first_order else nullcontext():
                         return self._loss(batch, kept.index)
                 except Exception as error:
                     if not is_ours(error):

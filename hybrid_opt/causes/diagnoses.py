@@ -50,7 +50,7 @@ class Diagnoses:
         findings.peak_rate = max(findings.peak_rate, *map(rate_of, runtime.optimizers.groups))
         found = None
         if not runtime.may_consume:
-            with runtime.replay.session([]) as evaluate, runtime.replay.real_precision():
+            with runtime.replay.session([], first_order=True) as evaluate:
                 found = self._inspect(evaluate, kept)
         if found and runtime.optimizers.is_sharded:
             # A pass sees whole copies of the weights, which no optimizer holds.

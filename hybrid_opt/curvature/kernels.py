@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -17,18 +17,23 @@ _PRECISION_SWITCHES += [(backend, op) for backend in ("cuda", "mkldnn") for op i
 
 
 @contextmanager
+def differentiable() -> Iterator[None]:
+    """Grad stays on even in searches: a loss may differentiate. A compiled model would compile anew for each pass."""
+    compiles = "torch._dynamo" in sys.modules
+    with torch.enable_grad(), torch.compiler.set_stance("force_eager") if compiles else nullcontext():
+        yield
+
+
+@contextmanager
 def twice_differentiable(device: torch.device) -> Iterator[None]:
-    """Grad stays on even in searches: a loss may differentiate."""
     with ExitStack() as stack:
-        stack.enter_context(torch.enable_grad())
+        stack.enter_context(differentiable())
         # Autocast's weight cache would also hide the moves of a search.
         stack.enter_context(torch.autocast(device.type, enabled=False))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         if device.type != "cpu":
             stack.enter_context(_RecurrenceWithoutCudnn())
         stack.enter_context(_full_float32())
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
 
 

@@ -84,11 +84,11 @@ class Guard:
         if mean and self.compare(mean).gain < 0:
             write(self._runtime.weights.params, mean.params)
 
-    def compare(self, other: Snapshot | None = None) -> Comparison:
+    def compare(self, other: Snapshot | None = None, first_order: bool = False) -> Comparison:
         """The good weights, or `other`, and the live ones. Both are measured now, so a drift cannot pass for a gain."""
         runtime, good = self._runtime, other or self.state.good
         assert good is not None
-        with runtime.weights.swapped(None), runtime.evaluator() as evaluator:
+        with runtime.weights.swapped(None), runtime.evaluator(first_order) as evaluator:
             after = evaluator.losses(runtime.judges)
             write(runtime.weights.params, good.params)
             before = evaluator.losses(runtime.judges)

@@ -11,7 +11,7 @@ from hybrid_opt.methods.optimizer import SAFE_RISE
 from hybrid_opt.policy.controller import Challenger
 from hybrid_opt.policy.events import figure
 from hybrid_opt.policy.journal import OPTIMIZER
-from hybrid_opt.policy.progress import CLEAR_GAIN, gain
+from hybrid_opt.policy.progress import CLEAR_GAIN, Comparison, gain
 from hybrid_opt.policy.steering import RaceState
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.runtime.batches import LARGEST_POOL
@@ -54,6 +54,9 @@ class RaceGuard:
         self._guard.keep(on_host=True)
         self._guard.check_after(share=_CHECK_SHARE)
 
+    def compare(self, other: Snapshot | None = None) -> Comparison:
+        return self._guard.compare(other, first_order=True)
+
     def on_step(self) -> None:
         """The mean catches up with the live weights as the decay ends."""
         state = self._guard.state
@@ -93,7 +96,7 @@ class RaceGuard:
         """Where the mean has become far worse, the run goes back, and on at a lower rate."""
         guard, arm = self._guard, self._steering.incumbent
         with self._runtime.weights.swapped(self.mean):
-            if (comparison := guard.compare()).gain > 0:
+            if (comparison := self.compare()).gain > 0:
                 self.keep()
         if comparison.harmed(CLEAR_GAIN):
             self.state.lost[Challenger(arm).key], name = self.age, self._journal.label(arm.method)
@@ -120,11 +123,11 @@ class RaceGuard:
         self.switches.void_steps()
         mean, can_compare = self.mean, runtime.can_replay and runtime.pool is not None
         if mean and self._journal.step < self._budget.planned:
-            lead = guard.compare(mean) if can_compare and runtime.weights.are_finite(mean) else None
+            lead = self.compare(mean) if can_compare and runtime.weights.are_finite(mean) else None
             if not lead or lead.gain <= 2 * lead.error:
                 runtime.weights.restore(mean)
         if not runtime.weights.are_finite():
             guard.roll_back("The latest weights are not finite.")
-        elif self._has_risen and can_compare and (comparison := guard.compare()).harmed(SAFE_RISE):
+        elif self._has_risen and can_compare and (comparison := self.compare()).harmed(SAFE_RISE):
             guard.roll_back(f"The latest steps lost ground: {comparison}.", **comparison.figures)
         guard.release()

@@ -93,7 +93,7 @@ class RaceValidation:
         ):
             return improvement(before, self._measure(trial.real.weights)) < LEVEL
         with self._runtime.weights.swapped(trial.real.weights):
-            return self.switches.guard.compare(trial.halfway).gain < LEVEL
+            return self.guard.compare(trial.halfway).gain < LEVEL
 
     @property
     def validation_due(self) -> bool:

@@ -118,7 +118,8 @@ class Trial:
     def _step_shadow(self, runtime: Runtime, methods: Methods) -> None:
         """The arm's work is what the step would have cost as the real run's."""
         arm, method = self.challenger, methods[self.challenger.method]
-        with runtime.weights.swapped(arm.weights), runtime.evaluator() as evaluator:
+        first_order = isinstance(method, FirstOrder) and not self.opening
+        with runtime.weights.swapped(arm.weights), runtime.evaluator(first_order) as evaluator:
             if self.opening and self.opened is None:
                 first = methods[self.opening.method].step(self.opening, evaluator)
                 self.opening, self.opened = None if first.exhausted else self.opening, first.details
@@ -138,7 +139,8 @@ class Trial:
         scored = [(real.weights, real.losses), (shadow.weights, shadow.losses)]
         if self._unequal:
             scored.append((self.start, self.start_losses))
-        with runtime.weights.swapped(None), runtime.evaluator() as evaluator:
+        # At a stall, the arms may differ by less than half precision shows.
+        with runtime.weights.swapped(None), runtime.evaluator(first_order=self.raced) as evaluator:
             for weights, losses in scored:
                 assert weights is not None
                 write(runtime.weights.params, weights.params)

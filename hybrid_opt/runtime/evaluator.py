@@ -18,6 +18,7 @@ from hybrid_opt.errors import PeerStoppedError, is_deliberate
 from hybrid_opt.runtime.audit import altered, without_inner_hooks
 from hybrid_opt.runtime.batches import Kept, Pool, sample_count
 from hybrid_opt.runtime.prices import Prices
+from hybrid_opt.runtime.weights import all_finite
 
 T = TypeVar("T")
 Evaluate = Callable[[Kept], Tensor | None]
@@ -48,7 +49,7 @@ class Evaluator:
         floor: float,
     ) -> None:
         self.params, self.pool, self.ranks, self.prices = real_leaves(params), pool, ranks, prices
-        self.floor, self.graph_batches = floor, 1.0
+        self.floor, self.graph_batches, self.loss_scale = floor, 1.0, 1.0
         self._evaluate, self._decay = evaluate, decay
         self._objectives: list[Objective] = []
         self._passes, self._seconds = 0.0, _SECONDS_TO_OPEN
@@ -93,7 +94,20 @@ class Evaluator:
         return self.ranks.mean_of(*(loss + (penalty if with_decay else 0.0) for loss in losses))
 
     def gradients(self, params: list[Tensor], batches: list[Kept]) -> list[Tensor | None]:
-        """As a backward pass over these batches would leave them: None, sparse or dense."""
+        """As a backward pass over these batches would leave them: None, sparse or dense.
+
+        Where the loss is scaled and they overflow, there are none, as a gradient scaler skips that step.
+        """
+        found = self._scaled_gradients(params, batches)
+        if self.loss_scale == 1:
+            return found
+        parts = [
+            shards.local(part.coalesce().values() if part.is_sparse else part) for part in found if part is not None
+        ]
+        is_finite = self.ranks.all(not parts or all_finite(parts))
+        return [part / self.loss_scale if is_finite and part is not None else None for part in found]
+
+    def _scaled_gradients(self, params: list[Tensor], batches: list[Kept]) -> list[Tensor | None]:
         found: list[Tensor | None] = [None] * len(params)
         for kept in batches:
             self._passes += 1 + GRADIENT_PASSES
@@ -101,7 +115,8 @@ class Evaluator:
                 loss = self._evaluate(kept)
                 if loss is None or not loss.requires_grad:
                     continue
-                parts = shards.gradients(loss / len(batches) if len(batches) > 1 else loss, params)
+                loss = loss / len(batches) if len(batches) > 1 else loss
+                parts = shards.gradients(loss if self.loss_scale == 1 else loss * self.loss_scale, params)
             found = [
                 new if old is None else old if new is None else old + new for old, new in zip(found, parts, strict=True)
             ]
@@ -157,13 +172,17 @@ class Evaluator:
         with usual_kernels():
             return baseline_loss(self.on_groups())
 
-    def hooked(self, model: nn.Module) -> list[bool]:
-        """For each parameter, whether a hook on a module or an activation alters its gradient."""
-        objective = self.on_newest()
+    def meets_hooks(self, model: nn.Module) -> bool:
+        """Whether a pass has a hook on the gradient of a module or an activation."""
         with usual_kernels(), without_inner_hooks(model) as found_any:
+            self.on_newest().evaluate()
+        return not self.ranks.all(not found_any())
+
+    def hooked(self, model: nn.Module) -> list[bool]:
+        """For each parameter, whether such a hook alters its gradient."""
+        objective = self.on_newest()
+        with usual_kernels(), without_inner_hooks(model):
             loss = objective.evaluate()
-        if self.ranks.all(not found_any()):
-            return [False] * len(self.params)
         objective.charge(GRADIENT_PASSES)
         raw = self.ranks.mean(flatten(differentiate(loss, self.params)))
         return altered(unflatten(raw, self.params), unflatten(self.gradient(objective), self.params)).tolist()

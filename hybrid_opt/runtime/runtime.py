@@ -27,9 +27,11 @@ class Replays(Protocol):
     @property
     def may_consume(self) -> bool: ...
 
-    def session(self, moving: list[Tensor]) -> AbstractContextManager[Evaluate]: ...
+    @property
+    def loss_scale(self) -> float:
+        """What the real step multiplies its loss by, so that float16 gradients do not underflow."""
 
-    def real_precision(self) -> AbstractContextManager[Any]: ...
+    def session(self, moving: list[Tensor], first_order: bool = False) -> AbstractContextManager[Evaluate]: ...
 
     def clip(self, gradients: list[Tensor]) -> None: ...
 
@@ -224,13 +226,14 @@ class Runtime:
         self.state.grouped &= not crowded
 
     @contextmanager
-    def evaluator(self) -> Iterator[Evaluator]:
-        """Its work is counted when the block ends."""
+    def evaluator(self, first_order: bool = False) -> Iterator[Evaluator]:
+        """Its work is counted when the block ends. A `first_order` one runs its passes as the real step does."""
         assert self.pool is not None
         floor, length, params = self._fit.floor, self._fit.length, self.free_params or self.weights.params
-        with self.replay.session(params) as evaluate:
+        with self.replay.session(params, first_order) as evaluate:
             decay = self.optimizers.penalties(length)
             evaluator = Evaluator(evaluate, params, self.pool, self.ranks, decay, self.state.prices, floor)
+            evaluator.loss_scale = self.replay.loss_scale if first_order else 1.0
             try:
                 with self.weights.finding_layer_buffers() if self.state.prices.forward is None else nullcontext():
                     evaluator.price()
