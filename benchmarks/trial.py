@@ -13,6 +13,7 @@ from typing import Any
 import lightning.pytorch as lightning
 import torch
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.utilities import move_data_to_device
 
 from benchmarks.ablations import switched_off
 from benchmarks.alone import ADAM_STEPS, NewtonTypeAlone
@@ -167,7 +168,11 @@ def _prepare(task: Task, trial: Trial, folder: Path | None) -> tuple[Callable[[]
     loader, test = task.data(folder)
     torch.manual_seed(trial.seed)
     module = Contestant(task, trial)
-    return partial(task.score or task.loss, module.model, test), partial(fit, module, loader)
+
+    def score() -> torch.Tensor:
+        return (task.score or task.loss)(module.model, move_data_to_device(test, module.device))
+
+    return score, partial(fit, module, loader)
 
 
 def prepare_process() -> None:

@@ -14,6 +14,17 @@ logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARN
 collect_ignore = ["device/pretend.py", "device/scenarios.py"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--accelerator", help="where the tests' Trainers run in place of the CPU, such as cuda")
+
+
+def pytest_configure(config):
+    if accelerator := config.getoption("accelerator"):
+        from tests.training import QUIET
+
+        QUIET.update(accelerator=accelerator, devices=1)
+
+
 def pytest_collection_finish():
     # Or each full collection would walk through all that torch and Lightning have made on import.
     gc.freeze()

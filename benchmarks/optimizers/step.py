@@ -7,15 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from benchmarks import gpt
 from benchmarks.ordinary import peers
 from hybrid_opt import RotatedAdam
 from hybrid_opt.optim.stack import REFRESH_INTERVAL
 from hybrid_opt.tasks.transformer import Decoder
 
-# The vocabulary, the length, the width, the layers and the heads, and the texts in a batch.
-_CPU, _GPU = ((128, 64, 512, 2, 16), 32), ((50_304, 1024, 768, 12, 12), 32)
+_TEXTS = 32
 # By then the frames are refreshed at their final interval.
 _SETTLED = 10 * REFRESH_INTERVAL
 
@@ -23,22 +22,19 @@ _SETTLED = 10 * REFRESH_INTERVAL
 def measure(device: str) -> dict[str, Any]:
     """The optimizers take turns, for one cycle of refreshes.
 
-    A GPU gets a GPT of 124M parameters, under bf16 autocast.
+    An accelerator gets a GPT of 124M parameters, under bf16 autocast.
     """
-    on_gpu = device == "cuda"
-    sizes, texts = _GPU if on_gpu else _CPU
+    on_gpu = device != "cpu"
     torch.manual_seed(0)
-    model = Decoder(*sizes).to(device)
-    if on_gpu:
-        model.head[1].weight = model.tokens.weight
+    model = (gpt.SIZES["124M"].network() if on_gpu else Decoder(128, 64, 512, 2, 16)).to(device)
     optimizers = {name: peers.PEERS[name](model, 1e-5, 0.1) for name in ("adamw", "muon")}
     optimizers["rotated"] = RotatedAdam(model.parameters(), 1e-5, 0.1)
 
     def closure() -> Tensor:
         model.zero_grad()
-        text = torch.randint(sizes[0], (texts, sizes[1] + 1), device=device)
+        text = torch.randint(model.tokens.num_embeddings, (_TEXTS, model.places.num_embeddings + 1), device=device)
         with torch.autocast(device, torch.bfloat16) if on_gpu else nullcontext():
-            loss = functional.cross_entropy(model(text[:, :-1]).flatten(0, 1), text[:, 1:].flatten())
+            loss = gpt.text_loss(model, text)
         loss.backward()
         return loss
 
@@ -46,7 +42,7 @@ def measure(device: str) -> dict[str, Any]:
         started = time.perf_counter()
         optimizer.step(closure)
         if on_gpu:
-            torch.cuda.synchronize()
+            torch.accelerator.synchronize()
         return time.perf_counter() - started
 
     for optimizer in optimizers.values():
@@ -55,7 +51,6 @@ def measure(device: str) -> dict[str, Any]:
         optimizers["rotated"].step()
     turns = [{name: seconds(one) for name, one in optimizers.items()} for _ in range(REFRESH_INTERVAL)]
     return {
-        "device": torch.cuda.get_device_name() if on_gpu else "one CPU core",
         "adamw_seconds": round(median(turn["adamw"] for turn in turns), 3),
         "time": {name: round(sum(t[name] for t in turns) / sum(t["adamw"] for t in turns), 3) for name in optimizers},
         "state": round(_state_bytes(optimizers["rotated"]) / _state_bytes(optimizers["adamw"]), 3),
