@@ -84,9 +84,10 @@ class Meter(lightning.Callback):
         stored, sizes = self.callback.state_dict(), dict[int, int]()
         apply_to_collection(stored, Tensor, lambda tensor: sizes.update({tensor.data_ptr(): tensor.nbytes}))
         copies = sum(sizes.values()) / (weights := sum(param.numel() * param.itemsize for param in module.parameters()))
+        has_exchanged = "all_to_all_single" in self.sent or trainer.world_size == 1
         if stored["schedule"]["trial"]:
             self.found["in a trial"] = max(self.found["in a trial"], copies)
-        elif self.callback.summary()["rotated_steps"] > 2 and "all_to_all_single" in self.sent:
+        elif self.callback.summary()["rotated_steps"] > 2 and has_exchanged:
             self.found |= {"between trials": copies} | {name: count / weights for name, count in self.sent.items()}
             trainer.should_stop = True
         self.sent.clear()
