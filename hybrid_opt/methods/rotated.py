@@ -74,10 +74,9 @@ class Rotated(FirstOrder):
         peak = max(situation.peak_rate, *(float(one.get("max_lr") or one["lr"]) for one in groups))
         return self._arm(peak, _SEARCH_COST, _LARGEST_RATE)
 
-    def begin_race(self) -> Arm:
-        """For a whole run, whatever the user's rate."""
+    def begin_race(self, end: float) -> Arm:
+        """For a whole run of this many steps, whatever the user's rate."""
         assert self.runtime.state.annealing is not None
-        end = self.runtime.end
         return self._arm(self.runtime.state.annealing.unit, _RACE_COST, steps=round(end) if end < math.inf else None)
 
     def _arm(self, unit: float, rank_cost: float, most: float = math.inf, steps: int | None = None) -> Arm:

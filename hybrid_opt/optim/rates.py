@@ -17,7 +17,7 @@ _KERNEL_POWER = 0.5
 _ASPECT_POWER, _LARGEST_ASPECT = 0.25, 4.0
 # The natural rate suits a run of this many steps. It falls with their square root, since noise adds up. Much higher
 # rates are not stable, and longer runs have larger batches.
-_USUAL_STEPS, _LONG_RUN_GAIN, _SHORT_RUN_GAIN = 1000, 0.25, 1.4
+USUAL_STEPS, _LONG_RUN_GAIN, _SHORT_RUN_GAIN = 1000, 0.25, 1.4
 # It also suits this fan-in. In wider models it falls almost as 1 / width, as μP has it (Yang et al.).
 _USUAL_FAN_IN, _WIDTH_POWER, _NARROW_GAIN = 128, 0.4, 1.25
 # Of the natural rate: about 1e-4 at a width of 768. At AdamW's usual rates for fine-tuning, these steps learn slowly.
@@ -42,7 +42,7 @@ def natural_rate(shapes: Sequence[torch.Size], sizes: Sequence[float], total_ste
     """`sizes` are the weights' root mean squares."""
     gains = [size * fan_in(shape) ** 0.5 for shape, size in zip(shapes, sizes, strict=True) if is_matrix(shape)]
     share = max(_NATURAL_RATE, _LEAST_SHARE * min(median(gains or [0.0]), _LARGEST_GAIN))
-    length = min(max(math.sqrt(_USUAL_STEPS / (total_steps or _USUAL_STEPS)), _LONG_RUN_GAIN), _SHORT_RUN_GAIN)
+    length = min(max(math.sqrt(USUAL_STEPS / (total_steps or USUAL_STEPS)), _LONG_RUN_GAIN), _SHORT_RUN_GAIN)
     scale = typical_scale(shapes)
     return share * length * scale * min((_USUAL_FAN_IN * scale**2) ** _WIDTH_POWER, _NARROW_GAIN)
 

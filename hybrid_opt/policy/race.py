@@ -9,6 +9,7 @@ from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm
 from hybrid_opt.methods.optimizer import TERMS, ShadowState
 from hybrid_opt.methods.residual import GaussNewton
 from hybrid_opt.methods.rotated import Rotated
+from hybrid_opt.optim.rates import USUAL_STEPS
 from hybrid_opt.policy.controller import DWELL, STALL_LEAD, Challenger, Controller
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.probes import survey
@@ -102,8 +103,16 @@ class Race:
         method = methods.get(Rotated.name)
         if not (isinstance(method, Rotated) and method.suits) or state.restarted:
             return []
-        arm = method.begin_race()
+        arm = method.begin_race(self._planned_steps)
         return [replace(arm, rate=min(arm.rate, self._steering.incumbent.rate)) if state.pretrained else arm]
+
+    @property
+    def _planned_steps(self) -> float:
+        """Before the first step, the clock cannot say how many `max_time` has room for."""
+        planned, end = self._runtime.planned, self._runtime.end
+        if self._journal.step or end == planned:
+            return end
+        return planned if planned < math.inf else USUAL_STEPS
 
     def _margin(self, arm: Arm) -> float:
         incumbent = self._steering.incumbent
@@ -139,10 +148,9 @@ class Race:
         return (1 - DECAY_SHARE) * self._runtime.end
 
     def may_extend(self, trial: Trial) -> bool:
-        """While it has patience, unless it is far behind."""
-        allowance, near = self.controller.allowance, trial.result is not None and trial.result.gain > -CLEAR_GAIN
+        """While it has patience, however far behind: Adam is far quicker at first where one direction has the loss."""
         fits = decay(self._journal.step + round(trial.length), self._runtime.end) == 1
-        return trial.length < trial.patience and near and fits and trial.length <= allowance.left
+        return trial.length < trial.patience and fits and trial.length <= self.controller.allowance.left
 
     def wins_by_a_tie(self, trial: Trial, last: bool) -> bool:
         """A short trial understates a method that learns its preconditioner, unless there is nothing left to gain."""

@@ -149,6 +149,29 @@ def test_steps_that_min_steps_adds_after_the_time_is_up_still_move():
     assert trace.lengths[80:90].mean() > 0.3 * trace.lengths[50:60].mean()
 
 
+def test_a_clock_that_has_not_started_does_not_lower_the_first_rate():
+    rates = []
+    for limits in ({"steps": 1000}, {"steps": -1, "max_epochs": -1, "max_time": {"days": 10}}):
+        taught(callback := HybridOptimization("fast"), StopAt(110), make=lambda: Student(lr=1e-4), **limits)
+        rates.append(callback.trials[0].arms[1].rate)
+    assert rates[1] == pytest.approx(rates[0])
+
+
+def test_steps_that_are_far_behind_get_their_second_look(monkeypatch):
+    """Where one direction has most of the loss, as an image's mean has, rotated steps start far slower than Adam."""
+    # Steps that hardly move are far behind on any processor.
+    monkeypatch.setattr("hybrid_opt.methods.rotated.natural_rate", lambda *args: 1e-6)
+
+    class Offset(Student):
+        def loss(self, batch):
+            return super().loss([batch[0], batch[1] + 10])
+
+    taught(callback := HybridOptimization("fast"), StopAt(110), make=lambda: Offset(lr=1e-2), steps=1000)
+    own, rotated = callback.trials[0].arms
+    assert rotated.score > 4 * own.score
+    assert own.work > 80
+
+
 def test_a_limit_that_is_far_off_changes_nothing():
     timed = taught(HybridOptimization("fast"), steps=80, max_time={"days": 10})
     assert_same_weights(timed, taught(HybridOptimization("fast"), steps=80))
