@@ -4,6 +4,7 @@ import gc
 import time
 import warnings
 from dataclasses import dataclass
+from statistics import median_high
 from typing import Any
 
 import lightning.pytorch as lightning
@@ -12,12 +13,14 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
+from benchmarks.ordinary.peers import linear_schedule
+from benchmarks.trial import QUIET
 from hybrid_opt import HybridOptimization, RotatedAdam
 from hybrid_opt.tasks.transformer import Decoder
 
 VOCABULARY, LENGTH = 50_304, 1024
 CONTESTANTS = ("adamw", "rotated", "auto", "fast")
-_SUCCESSORS, _WARM_UP = 64, 20
+_SUCCESSORS = 64
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,7 @@ class GPT(lightning.LightningModule):
         if self.rotated:
             return RotatedAdam(self.parameters(), weight_decay=0.1, total_steps=steps)
         optimizer = torch.optim.AdamW(self.parameters(), self.size.lr, (0.9, 0.95), weight_decay=0.1, fused=True)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda i: min((i + 1) / _WARM_UP, 1) * (1 - i / steps))
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return [optimizer], [{"scheduler": linear_schedule(optimizer, steps), "interval": "step"}]
 
     def configure_gradient_clipping(self, optimizer: Any, gradient_clip_val: Any = None, **_: Any) -> None:
         """The Trainer refuses to clip for a fused optimizer."""
@@ -83,9 +85,8 @@ def fit(size: Size, contestant: str, device: torch.device) -> dict[str, Any]:
     with device:
         module = GPT(size, contestant == "rotated")
     hybrids, meter = [HybridOptimization(contestant)] if contestant in ("auto", "fast") else [], _Meter(held_out)
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     options = {"accelerator": device.type, "devices": 1, "precision": "bf16-mixed", "gradient_clip_val": 1.0}
-    trainer = lightning.Trainer(callbacks=[*hybrids, meter], max_epochs=1, **options, **quiet)
+    trainer = lightning.Trainer(callbacks=[*hybrids, meter], max_epochs=1, **QUIET | options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         trainer.fit(module, DataLoader(batches, batch_size=None, pin_memory=True))  # type: ignore[arg-type]
@@ -93,7 +94,7 @@ def fit(size: Size, contestant: str, device: torch.device) -> dict[str, Any]:
     found = {
         "seconds": round(meter.seconds, 1),
         "loss": round(meter.loss, 3),
-        "memory_in_most_steps": round(sorted(meter.peaks)[len(meter.peaks) // 2] / copy, 1),
+        "memory_in_most_steps": round(median_high(meter.peaks) / copy, 1),
         "peak_memory": round(max(meter.peaks) / copy, 1),
         "warnings": [str(one.message) for one in caught if "HybridOptimization" in str(one.message)],
     }

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.ordinary.data import Batches, Columns
-from benchmarks.ordinary.peers import PEERS, WARM_UP
+from benchmarks.ordinary.peers import PEERS, linear_schedule
 from benchmarks.ordinary.workloads import Workload, validation_loss
 from hybrid_opt import RotatedAdam
 
@@ -18,13 +18,8 @@ Scheduled = tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler | 
 
 
 def peer(name: str, lr: float, network: nn.Module, workload: Workload) -> Scheduled:
-    """It warms up, and decays linearly to zero."""
     optimizer = PEERS[name](network, lr, workload.weight_decay, workload.beta2)
-
-    def factor(step: int) -> float:
-        return min((step + 1) / WARM_UP, 1) * (1 - step / workload.steps)
-
-    return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+    return optimizer, linear_schedule(optimizer, workload.steps)
 
 
 def rotated(multiple: float, network: nn.Module, workload: Workload) -> Scheduled:

@@ -88,3 +88,8 @@ def evaluating(optimizer: torch.optim.Optimizer) -> Iterator[bool]:
 
 
 PEERS: dict[str, Any] = {"adamw": adamw, "muon": muon, "soap": soap, "schedule_free": schedule_free}
+
+
+def linear_schedule(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_scheduler.LRScheduler:
+    """It warms up, and decays linearly to zero."""
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / WARM_UP, 1) * (1 - step / steps))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.curvature.shards import local, parts_of, summed
+from hybrid_opt.curvature.shards import entries, parts_of
 from hybrid_opt.curvature.vectors import stacked
 from hybrid_opt.policy.monitor import WINDOW, Window
 from hybrid_opt.runtime.optimizers import Optimizers
@@ -58,7 +58,7 @@ class Readings:
     ) -> None:
         """`shards` joins the ranks' parts of a sharded gradient. With `plain_shards`, a plain tensor is one such."""
         whole = [param.grad.detach() for param in params if param.grad is not None and param.numel()]
-        gradients = list(map(_entries, whole))
+        gradients = list(map(entries, whole))
         if not gradients and shards.count == 1:
             self.unread, self.logged_norm = {}, math.nan
             return
@@ -98,7 +98,3 @@ class Readings:
         vars(self).update(zip(self.unread, values, strict=True))
         self.losses, self.unread = list(losses), {}
         return losses
-
-
-def _entries(gradient: Tensor) -> Tensor:
-    return gradient.coalesce().values() if gradient.is_sparse else local(summed(gradient))

@@ -64,6 +64,11 @@ def summed(tensor: Any) -> Tensor:
     return tensor.redistribute(placements=[Replicate() if one.is_partial() else one for one in tensor.placements])
 
 
+def entries(gradient: Tensor) -> Tensor:
+    """Those that this rank holds, as a dense tensor."""
+    return gradient.coalesce().values() if gradient.is_sparse else local(summed(gradient))
+
+
 def is_fully_sharded(model: nn.Module) -> bool:
     """Whether FSDP2 has sharded some of it, all over one mesh, and nothing else has."""
     reshard(model)

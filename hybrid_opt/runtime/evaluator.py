@@ -101,9 +101,7 @@ class Evaluator:
         found = self._scaled_gradients(params, batches)
         if self.loss_scale == 1:
             return found
-        parts = [
-            shards.local(part.coalesce().values() if part.is_sparse else part) for part in found if part is not None
-        ]
+        parts = [shards.entries(part) for part in found if part is not None]
         is_finite = self.ranks.all(not parts or all_finite(parts))
         return [part / self.loss_scale if is_finite and part is not None else None for part in found]
 
