@@ -7,16 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hybrid_opt.callback.hybrid import HybridOptimization
     from hybrid_opt.curvature.coordinates import reduced_hessian
     from hybrid_opt.curvature.effective_rank import suggest_sizes
+    from hybrid_opt.hosts.lightning.callback import HybridOptimization
     from hybrid_opt.optim.rotated_adam import RotatedAdam
     from hybrid_opt.solver.optimizer import SigmaSVD
 
 __all__ = ["HybridOptimization", "RotatedAdam", "SigmaSVD", "reduced_hessian", "suggest_sizes"]
 
 _HOMES = {
-    "HybridOptimization": "hybrid_opt.callback.hybrid",
+    "HybridOptimization": "hybrid_opt.hosts.lightning.callback",
     "RotatedAdam": "hybrid_opt.optim.rotated_adam",
     "SigmaSVD": "hybrid_opt.solver.optimizer",
     "reduced_hessian": "hybrid_opt.curvature.coordinates",

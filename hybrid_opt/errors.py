@@ -12,7 +12,7 @@ _LIBRARIES = ("torch", "torchmetrics", "lightning", "pytorch_lightning", "numpy"
 # The recipes' modules count as a user's.
 _ENGINE = tuple(
     f"hybrid_opt.{floor}"
-    for floor in ("callback", "causes", "curvature", "methods", "optim", "policy", "runtime", "solver")
+    for floor in ("causes", "curvature", "engine", "hosts", "methods", "optim", "policy", "runtime", "solver")
 )
 
 

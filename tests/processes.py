@@ -11,7 +11,9 @@ LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platf
 
 # Each process is forked from one that has only imported these, which takes longer than most scenarios.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["lightning.pytorch", "torch.distributed.fsdp", "hybrid_opt.callback.hybrid", "pytest"])
+_CONTEXT.set_forkserver_preload(
+    ["lightning.pytorch", "torch.distributed.fsdp", "hybrid_opt.hosts.lightning.callback", "pytest"]
+)
 
 
 def free_port():

@@ -89,7 +89,7 @@ class AdviceTrial:
             for step in range(steps):
                 with cure.around(False):
                     gradients = evaluator.gradients(params, [self._batches[step % len(self._batches)]])
-                runtime.replay.clip([gradient for gradient in gradients if gradient is not None])
+                runtime.clip([gradient for gradient in gradients if gradient is not None])
                 self._step(twins, params, gradients)
             with cure.around(True):
                 return evaluator.losses(self._judges, with_decay=False)

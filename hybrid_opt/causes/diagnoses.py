@@ -73,14 +73,11 @@ class Diagnoses:
     def check_schedules(self) -> None:
         runtime, findings, step = self._runtime, self.findings, self._journal.step
         findings.peak_rate = max(findings.peak_rate, self._monitor.peak_learning_rate)
-        module = runtime.replay.module
-        configs, automatic = module.trainer.lr_scheduler_configs, module.automatic_optimization
         course = Course(step, runtime.planned, runtime.epoch_steps, findings.peak_rate)
-        for config in configs if findings.schedule is None else ():
-            if step >= self._next_question.get(id(config), 0) and config.frequency == 1:
-                interval = config.interval if automatic else None
-                findings.schedule, cheap = schedule_fault(config.scheduler, interval, course)
-                self._next_question[id(config)] = step if cheap else step + step // 4
+        for scheduler, interval in runtime.host.schedules if findings.schedule is None else ():
+            if step >= self._next_question.get(id(scheduler), 0):
+                findings.schedule, cheap = schedule_fault(scheduler, interval, course)
+                self._next_question[id(scheduler)] = step if cheap else step + step // 4
             if findings.schedule:
                 return
 
@@ -146,7 +143,7 @@ class Diagnoses:
             decayed=findings.rate < monitor.peak_learning_rate / 2,
         )
         stepping, first = steering.is_users_own or not steering.race, runtime.first_weights()
-        diagnosis = Diagnosis(evaluator, runtime.model, runtime.optimizers, stepping)
+        diagnosis = Diagnosis(evaluator, runtime, stepping)
         return diagnosis.evidence(history, flatten(first) if first else None, trouble, self._journal.mode == "monitor")
 
     def _mistakes(self, evaluator: Evaluator, evidence: Evidence, trial: AdviceTrial, troubled: bool) -> list[Cause]:

@@ -4,7 +4,6 @@ import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +20,7 @@ from hybrid_opt.methods.optimizer import SAFE_RISE
 from hybrid_opt.policy.progress import LEAST_GAIN, MUCH_LEARNT, NOTHING_LEARNT, gain
 from hybrid_opt.runtime.batches import sample_count
 from hybrid_opt.runtime.evaluator import Evaluator
-from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.runtime import Runtime
 
 # The multiples of the step that are tried.
 _SHORTER, _LONGER = [4.0**-power for power in range(1, 11)], [LONG_LINE * 4.0**power for power in range(-1, 9)]
@@ -35,20 +34,18 @@ _CALLS_A_LAYER, _TOUCHES = 200, 10
 
 @dataclass
 class Diagnosis:
-    """`module` is the LightningModule."""
-
     evaluator: Evaluator
-    module: Any
-    optimizers: Optimizers
+    runtime: Runtime
     # Whether their own steps are the ones being taken. If not, nothing is said of them.
     stepping: bool = True
 
     def __post_init__(self) -> None:
-        pool = self.evaluator.pool
+        pool, self.optimizers = self.evaluator.pool, self.runtime.optimizers
         # Momentum remembers the latest batches, so the judges are the oldest ones and the one that is still to come.
         self._judge = self.evaluator.over([*pool.reference[: len(pool.fit) - 1], pool.recent[-1]])
         self._source = self.evaluator.over(pool.sketch or pool.fit)
         self._params, self._ranks = self.evaluator.params, self.evaluator.ranks
+        self._is_half = self._params[0].element_size() == 2
 
     def evidence(self, known: Evidence, first_weights: Tensor | None, trouble: str, monitored: bool) -> Evidence:
         """`known` holds what the run's history says. The less is wrong, the less is measured."""
@@ -65,7 +62,7 @@ class Diagnosis:
             loss, layers = self._survey(order=2 if bends else 1)
             found = replace(found, now=Look(loss, layers), cut_off=self._cut_off(layers))
             found = found if contented or trouble == "routine" else self._with_step(found)
-            if monitored and not (found.rounding or "16" in self.module.trainer.precision):
+            if monitored and not (found.rounding or self.runtime.host.autocast_dtype or self._is_half):
                 found = replace(found, rounding=self._rounding(None))
         if first_weights is not None and not contented:
             with visiting(self._params, first_weights.to(self._params[0].device)):
@@ -77,7 +74,7 @@ class Diagnosis:
     def _with_step(self, found: Evidence) -> Evidence:
         gradient, step = self._step(self._source)
         found = replace(found, now=replace(found.now, line=self._line(step)))
-        if found.stalled or self._params[0].element_size() == 2:
+        if found.stalled or self._is_half:
             found = replace(found, rounding=self._rounding(step))
         if found.samples < SMALL_BATCH or (found.stalled and found.learnt > NOTHING_LEARNT):
             found = replace(found, noise=self._noise(gradient, step))
@@ -87,7 +84,7 @@ class Diagnosis:
         held = set(self.optimizers.params)
         self._judge.spend(cost.seconds(calls=_CALLS_A_LAYER * len(held) / 2))
         with nullcontext() if order == 2 else usual_kernels():
-            return survey(self._judge, self.module, held, order)
+            return survey(self._judge, self.runtime.model, held, order)
 
     def _step(self, objective: Objective, fresh: bool = False) -> tuple[Tensor, Tensor | None]:
         """The gradient, and the optimizer's step for it if that can be found."""
@@ -100,12 +97,8 @@ class Diagnosis:
         return gradient, dry_step(self.optimizers, self._params, self._clipped(gradient), fresh)
 
     def _clipped(self, gradient: Tensor) -> Tensor:
-        trainer = self.module.trainer
-        if not (limit := trainer.gradient_clip_val):
-            return gradient
-        if trainer.gradient_clip_algorithm == "value":
-            return gradient.clamp(-limit, limit)
-        return gradient * (limit / gradient.norm()).clamp_max(1.0)
+        self.runtime.clip([clipped := gradient.clone()])
+        return clipped
 
     def _line(self, step: Tensor | None, upwards: bool = True) -> Line | None:
         """Shorter steps are tried if this one overshoots, and otherwise much longer ones."""
@@ -136,13 +129,12 @@ class Diagnosis:
         other, other_step = self._step(self._judge)
         assert other_step is not None
         trace = ((gradient - other) * (other_step - step) * persistence(self.optimizers, self._params)).sum() / 2
-        batches = self.evaluator.graph_batches / self.module.trainer.accumulate_grad_batches
+        batches = self.evaluator.graph_batches / self.runtime.state.accumulation
         return batches * float(trace) / 4
 
     def _rounding(self, step: Tensor | None) -> Rounding:
         stored = max(self._params, key=Tensor.numel).dtype
-        mixed = {"16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
-        dtype = mixed.get(self.module.trainer.precision, stored)
+        dtype = self.runtime.host.autocast_dtype or stored
         with visiting(self._params) as origin, usual_kernels():
             nudge = torch.finfo(dtype).eps * origin * random_like(origin, torch.Generator().manual_seed(0)).sign()
             here, there = self._loss_at(origin), self._loss_at(origin + nudge)
@@ -162,7 +154,7 @@ class Diagnosis:
             here, parts = self._loss_at(origin), list(zip(self._params, unflatten(origin, self._params), strict=True))
 
             def matter(chosen: list[Vitals]) -> bool:
-                halved = {self.module.get_parameter(path) for layer in chosen for path in layer.unreached}
+                halved = {self.runtime.model.get_parameter(path) for layer in chosen for path in layer.unreached}
                 return self._loss_at(flatten([part / 2 if leaf_of(p) in halved else part for p, part in parts])) != here
 
             if not matter(suspects):
@@ -179,6 +171,6 @@ class Diagnosis:
 
     def _home(self) -> str:
         trained = {leaf_of(param) for param in self._params}
-        paths = [name.split(".")[:-1] for name, param in self.module.named_parameters() if param in trained]
+        paths = [name.split(".")[:-1] for name, param in self.runtime.model.named_parameters() if param in trained]
         shared = takewhile(lambda level: len(set(level)) == 1, zip(*paths, strict=False))
-        return ".".join(level[0] for level in shared) or type(self.module).__name__
+        return ".".join(level[0] for level in shared) or type(self.runtime.model).__name__

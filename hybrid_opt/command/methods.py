@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import torch
 
-from hybrid_opt.callback.hybrid import HybridOptimization
 from hybrid_opt.formats import check_format
+from hybrid_opt.hosts.lightning.callback import HybridOptimization
 from hybrid_opt.policy.journal import OFF
 from hybrid_opt.reporting.wandb_media import is_wandb
 

@@ -13,10 +13,10 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_info
 
-from hybrid_opt.callback.hybrid import HybridOptimization
 from hybrid_opt.command.configs import find_config, read_config
 from hybrid_opt.command.methods import Method, RecipeCallback, wandb_id
 from hybrid_opt.curvature.subspaces import NAMES
+from hybrid_opt.hosts.lightning.callback import HybridOptimization
 from hybrid_opt.reporting.wandb_media import has_key
 
 # What jsonargparse says about the other types that a value might have had.

@@ -157,7 +157,7 @@ class FirstOrder(Method):
         found = evaluator.gradients(runtime.optimizers.at(positions), evaluator.pool.recent[-state.accumulation :])
         # Autograd may hand one tensor, or a broadcast one, to several parameters.
         gradients = {i: gradient.clone() for i, gradient in zip(positions, found, strict=True) if gradient is not None}
-        runtime.replay.clip(list(gradients.values()))
+        runtime.clip(list(gradients.values()))
         evaluator.spend(state.prices.update + arm.terms.added * runtime.step_seconds)
         self.update(arm, gradients)
         return Move()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -13,27 +13,12 @@ from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.runtime.annealing import Annealing, Rate
 from hybrid_opt.runtime.batches import Kept, Pool, copy_batch, sample_count
 from hybrid_opt.runtime.cost_correction import REPLAYED, CostCorrection
-from hybrid_opt.runtime.evaluator import Evaluate, Evaluator
+from hybrid_opt.runtime.evaluator import Evaluator
+from hybrid_opt.runtime.host import Host
 from hybrid_opt.runtime.optimizers import Optimizers, is_trainable
 from hybrid_opt.runtime.prices import Prices
+from hybrid_opt.runtime.replay import Replay
 from hybrid_opt.runtime.weights import Snapshot, Weights
-
-
-class Replays(Protocol):
-    """The training loss as a function of a kept batch."""
-
-    module: Any
-
-    @property
-    def may_consume(self) -> bool: ...
-
-    @property
-    def loss_scale(self) -> float:
-        """What the real step multiplies its loss by, so that float16 gradients do not underflow."""
-
-    def session(self, moving: list[Tensor], first_order: bool = False) -> AbstractContextManager[Evaluate]: ...
-
-    def clip(self, gradients: list[Tensor]) -> None: ...
 
 
 class Fit(Protocol):
@@ -114,14 +99,15 @@ class Runtime:
     def __init__(
         self,
         state: RuntimeState,
-        replay: Replays,
-        optimizers: Optimizers,
+        host: Host,
+        replay: Replay,
         ranks: Ranks,
         fit: Fit,
     ) -> None:
-        self.state, self.replay, self.optimizers, self.ranks, self._fit = state, replay, optimizers, ranks, fit
+        self.state, self.host, self.replay, self.ranks, self._fit = state, host, replay, ranks, fit
+        optimizers = self.optimizers = Optimizers(host.optimizers)
         self.replayable, self.second_order = True, not optimizers.is_sharded
-        self.model: nn.Module = replay.module
+        self.model: nn.Module = host.model
         self.weights = Weights(self.model, optimizers, state.positions, state.layer_buffers, ranks)
         self.pool: Pool | None = None
         # A run that must repeat cannot listen to the clock.
@@ -192,6 +178,10 @@ class Runtime:
                 found[id(group)] = base * (rate * scale)
         return found
 
+    def clip(self, gradients: list[Tensor]) -> None:
+        """In place, as the real step does."""
+        self.host.clipping.apply(gradients)
+
     def follow(self, positions: list[int]) -> None:
         """Other parameters are trained from here on."""
         state = self.state
@@ -233,7 +223,7 @@ class Runtime:
         with self.replay.session(params, first_order) as evaluate:
             decay = self.optimizers.penalties(length)
             evaluator = Evaluator(evaluate, params, self.pool, self.ranks, decay, self.state.prices, floor)
-            evaluator.loss_scale = self.replay.loss_scale if first_order else 1.0
+            evaluator.loss_scale = self.host.scaler.get_scale() if first_order and self.host.scaler else 1.0
             try:
                 with self.weights.finding_layer_buffers() if self.state.prices.forward is None else nullcontext():
                     evaluator.price()

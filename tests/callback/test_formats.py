@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from hybrid_opt import HybridOptimization, SigmaSVD
-from hybrid_opt.callback.rotated_migration import rotated_state
-from hybrid_opt.callback.schema import FORMAT, SCHEMA
+from hybrid_opt.engine.rotated_migration import rotated_state
+from hybrid_opt.engine.schema import FORMAT, SCHEMA
 from hybrid_opt.formats import Schema
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.reporting.record import read_runs

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torchmetrics import R2Score
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.callback.metric import Metric, choose_metric
+from hybrid_opt.hosts.lightning.metric import Metric, choose_metric
 from tests.callback.test_validation import FEW, Validated, batches, overfits, train
 from tests.training import QUIET, assert_same_weights, kinds, loader, saddle
 

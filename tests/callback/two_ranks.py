@@ -16,12 +16,12 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 
 from hybrid_opt import HybridOptimization, SigmaSVD
-from hybrid_opt.callback.fast import FastMode
-from hybrid_opt.callback.override import UpdateOverride
-from hybrid_opt.callback.readings import Readings
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.subspaces import make_subspace
+from hybrid_opt.engine.fast import FastMode
+from hybrid_opt.engine.override import UpdateOverride
+from hybrid_opt.engine.readings import Readings
 from hybrid_opt.tasks.splits import Rows
 from tests import training, zoo
 from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches

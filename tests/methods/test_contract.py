@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from hybrid_opt.callback.schema import SCHEMA
 from hybrid_opt.curvature.vectors import assign
+from hybrid_opt.engine.schema import SCHEMA
 from hybrid_opt.errors import NonFiniteError
 from hybrid_opt.methods.method import Arm, NewtonType
 from hybrid_opt.methods.registry import METHODS
@@ -21,9 +21,9 @@ SEARCHING = [(method.name, exact) for method, exact in APPLYING if isinstance(me
 def begun(name, exact, **options):
     """From weights that are far worse than the first ones, so that a restart has something to gain too."""
     bench = Bench(exact, **options)
-    bench.module[0].weight.data *= -8
-    bench.module[-1].weight.data *= 30
-    bench.module[-1].bias.data += (bench.data[1] - bench.module(bench.data[0])).mean(0).detach()
+    bench.model[0].weight.data *= -8
+    bench.model[-1].weight.data *= 30
+    bench.model[-1].bias.data += (bench.data[1] - bench.model(bench.data[0])).mean(0).detach()
     return bench, bench.methods[name].begin(STUCK)
 
 

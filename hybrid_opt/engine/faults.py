@@ -4,11 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from hybrid_opt.callback.containment import Containment, described
-from hybrid_opt.callback.override import UpdateOverride
-from hybrid_opt.callback.replay import Replay, raised_by_user, raised_in_replay
-from hybrid_opt.callback.support import SEVERAL_LOSSES, hookless, refusal
-from hybrid_opt.callback.validation import ValidationError
+from hybrid_opt.engine.containment import Containment, described
+from hybrid_opt.engine.override import UpdateOverride
+from hybrid_opt.engine.support import SEVERAL_LOSSES, hookless, refusal
 from hybrid_opt.errors import (
     NonFiniteError,
     PeerError,
@@ -20,7 +18,9 @@ from hybrid_opt.errors import (
 )
 from hybrid_opt.policy.journal import OFF
 from hybrid_opt.policy.switches import Switches
+from hybrid_opt.policy.validator import ValidationError
 from hybrid_opt.runtime.evaluator import NoLossError
+from hybrid_opt.runtime.replay import raised_by_user, raised_in_replay
 
 T = TypeVar("T")
 
@@ -35,7 +35,6 @@ class Faults:
 
     switches: Switches
     override: UpdateOverride
-    replay: Replay
     containment: Containment
     barred: bool = False
     backward_calls: int = 0
@@ -85,7 +84,7 @@ class Faults:
 
     def after_backward(self) -> None:
         self.backward_calls += 1
-        if self.backward_calls < 2 or self.replay.loss_fn or self.barred or self._journal.mode == OFF:
+        if self.backward_calls < 2 or self._runtime.host.loss_fn or self.barred or self._journal.mode == OFF:
             return
         if len(self._runtime.optimizers.members) > 1:
             if self._steers and self._journal.step == 0:

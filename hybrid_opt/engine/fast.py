@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from hybrid_opt.callback.faults import Faults
-from hybrid_opt.callback.real_step import RealStep
 from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.outliers import trained_share
+from hybrid_opt.engine.faults import Faults
+from hybrid_opt.engine.real_step import RealStep
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS
 from hybrid_opt.policy.journal import OPTIMIZER

@@ -2,14 +2,14 @@
 
 import math
 
-from hybrid_opt.callback.readings import Readings
-from hybrid_opt.callback.replay import Replay
 from hybrid_opt.curvature.constant import constant_in, has_constant
 from hybrid_opt.curvature.kernels import usual_kernels
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.residual.squares import Squares
+from hybrid_opt.engine.readings import Readings
 from hybrid_opt.errors import NoSquaresError
 from hybrid_opt.runtime.batches import Kept
+from hybrid_opt.runtime.replay import Replay
 
 
 def read_loss(replay: Replay, kept: Kept, readings: Readings, first: bool) -> None:

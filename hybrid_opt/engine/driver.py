@@ -1,25 +1,24 @@
 """One batch's way through the callback. `before_batch` prepares the real step, and `after_batch` keeps the books."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from hybrid_opt.callback import previews
-from hybrid_opt.callback.containment import Containment
-from hybrid_opt.callback.fast import FastMode
-from hybrid_opt.callback.faults import Faults
-from hybrid_opt.callback.override import UpdateOverride
-from hybrid_opt.callback.readings import floor_is_due, reading_interval
-from hybrid_opt.callback.real_step import RealStep
-from hybrid_opt.callback.replay import Replay
-from hybrid_opt.callback.state import State
-from hybrid_opt.callback.validation import Validation
 from hybrid_opt.causes.diagnoses import Diagnoses
 from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.engine import previews
+from hybrid_opt.engine.containment import Containment
+from hybrid_opt.engine.fast import FastMode
+from hybrid_opt.engine.faults import Faults
+from hybrid_opt.engine.override import UpdateOverride
+from hybrid_opt.engine.readings import floor_is_due, reading_interval
+from hybrid_opt.engine.real_step import RealStep
+from hybrid_opt.engine.state import State
+from hybrid_opt.engine.support import optimizer_obstacle
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
@@ -30,11 +29,12 @@ from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.policy.probes import Prober
 from hybrid_opt.policy.progress import MUCH_LEARNT
 from hybrid_opt.policy.switches import Switches
-from hybrid_opt.policy.validation_guard import ValidationGuard
+from hybrid_opt.policy.validation_guard import ValidationGuard, note_if_unchecked
 from hybrid_opt.reporting.reporter import Reporter
 from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.batches import Kept, sample_count
-from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.host import Host
+from hybrid_opt.runtime.replay import Replay
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
 
@@ -58,19 +58,13 @@ _DIAGNOSES = "a search for causes"
 class Driver:
     """For one set of optimizers."""
 
-    def __init__(
-        self,
-        state: State,
-        replay: Replay,
-        optimizers: Optimizers,
-        validation: Validation,
-        reporter: Reporter,
-        containment: Containment,
-    ) -> None:
-        self.state, self.replay, self.reporter, self.validation = state, replay, reporter, validation
+    def __init__(self, state: State, host: Host, validation: Any, reporter: Reporter, containment: Containment) -> None:
+        self.state, self.host, self.reporter, self.validation = state, host, reporter, validation
         journal = self.journal = state.journal
-        state.attach(optimizers)
-        runtime = self.runtime = Runtime(state.runtime, replay, optimizers, containment.ranks, state)
+        self.replay = Replay(host, containment.ranks, strict=journal.mode == "always")
+        runtime = self.runtime = Runtime(state.runtime, host, self.replay, containment.ranks, state)
+        state.attach(runtime.optimizers)
+        journal.optimizer = runtime.optimizers.name
         methods = Methods(runtime, state.choice)
         allowance = Allowance(state.budget, journal, state.stalls, state.validation, runtime)
         controller = Controller(state.schedule, journal, state.stalls, allowance, state.steering, runtime, methods)
@@ -78,7 +72,7 @@ class Driver:
         self.override, self.guard = UpdateOverride(runtime, containment), Guard(state.guard, runtime, journal)
         validation_guard = ValidationGuard(state.validation, validation, runtime, journal, state.budget)
         self.switches = Switches(controller, self.guard, validation_guard, self.override.cancel)
-        self.faults = Faults(self.switches, self.override, replay, containment)
+        self.faults = Faults(self.switches, self.override, containment)
         self._prober = Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
         self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
@@ -88,9 +82,10 @@ class Driver:
         self._batches_in_step = self._batches_in_epoch = 0
         self._counts_batches = self.has_plan = False
 
-    def start(self, obstacle: str | None, is_listening: Callable[[], bool], clock: Callable[[], float | None]) -> None:
-        """With an `obstacle`, it only watches. `clock` gives the share of `max_time` that is spent."""
-        runtime, journal, self.override.is_listening, self.fast.clock = self.runtime, self.journal, is_listening, clock
+    def start(self) -> None:
+        runtime, journal, host = self.runtime, self.journal, self.host
+        self.override.is_listening, self.fast.clock = lambda: host.is_listening, host.spent_share
+        obstacle = host.obstacle(journal.mode) or optimizer_obstacle(runtime.optimizers)
         self.fast.read_clock()
         self.validation.begin(runtime, self.state.validation, journal.automatic)
         if not self.validation.active:
@@ -109,14 +104,22 @@ class Driver:
             # Loading a sharded checkpoint makes them anew.
             self.runtime.optimizers.forget_moments()
 
-    def start_epoch(self, length: float, accumulation: int, done: int) -> tuple[int, float]:
-        """`done` is the batches of this epoch that came before. Returns its first step, and how many it has."""
-        state, self._batches_in_epoch, self._counts_batches = self.runtime.state, done, not math.isfinite(length)
+    def start_epoch(self, done: int) -> None:
+        """`done` is the batches of this epoch that came before."""
+        state, host, budget = self.runtime.state, self.host, self.state.budget
+        self._batches_in_epoch, self._counts_batches, self.has_plan = done, not math.isfinite(host.epoch_length), True
         self.runtime.drop_batches()
-        state.epoch_length = state.epoch_length if self._counts_batches else length
-        state.accumulation = accumulation if self.replay.module.automatic_optimization else state.accumulation
-        steps, self.has_plan = state.epoch_length / accumulation, True
-        return self.journal.step - done // accumulation, math.ceil(steps) if steps < math.inf else steps
+        state.epoch_length = state.epoch_length if self._counts_batches else host.epoch_length
+        state.accumulation = host.accumulation or state.accumulation
+        budget.planned, budget.timed = host.planned_steps(self.journal.step, done, state.epoch_length), host.is_timed
+
+    def end(self) -> None:
+        self.settle("the fit has stopped")
+        state = self.state
+        if self.journal.monitors:
+            state.findings.on_end(state.stalls.monitor, state.stalls.loss, self.journal.step)
+        if self.validation._guard and self.journal.automatic and not (self.validation.active or self.validation.metric):
+            note_if_unchecked(self.journal)
 
     def end_epoch(self, complete: bool) -> None:
         if complete and self._batches_in_epoch and self._counts_batches:
@@ -164,12 +167,12 @@ class Driver:
     @property
     def _awaits_first_step(self) -> bool:
         """Only that shows whether several optimizers share one loss, or sets what the module's own hook provides."""
-        return not self.journal.step and (len(self.runtime.optimizers.members) > 1 or self.replay.prepares_batches)
+        return not self.journal.step and (len(self.runtime.optimizers.members) > 1 or self.host.prepares_batches)
 
     def _prepare(self, batch: Any, index: int) -> None:
         """Each stage does nothing unless it is due, and a fault in one leaves the others to go on."""
         runtime, contained = self.runtime, self.faults.contained
-        insists = self.real_step.steers and not (self.state.steering.race and self.replay.prepares_batches)
+        insists = self.real_step.steers and not (self.state.steering.race and self.host.prepares_batches)
         if not self._follow_trainable() or (self._awaits_first_step and not insists):
             return
         if self.state.schedule.due and not (self._look_due or self.state.steering.jump or self.fast.goes_first):
@@ -179,7 +182,7 @@ class Driver:
         if self._look_due and not self.override.pending:
             self._look()
         # A step is prepared once: at its last batch, or at its first where a manual module does the accumulating.
-        if self.replay.accumulates or self._prepared_step == self.journal.step:
+        if self.host.accumulates or self._prepared_step == self.journal.step:
             return
         self._prepared_step = self.journal.step
         if self.switches.check_due:
@@ -292,7 +295,7 @@ class Driver:
 
     def _preview(self, batch: Any, index: int) -> None:
         readings, step, runtime = self.state.readings, self.journal.step, self.runtime
-        unseen = not (readings.losses or self.replay.module.automatic_optimization)
+        unseen = self.host.may_hide_loss and not readings.losses
         reads = unseen and (step + 1) % reading_interval(step, self.switches.guarding) == 0
         checks = self._must_find_squares and not runtime.optimizers.has_lazy_params
         measures = (floor_is_due(step) or step == WINDOW) and not runtime.ranks.all(not readings.saw_constant)
@@ -319,15 +322,15 @@ class Driver:
             self.state.findings.inspected = True
             self.faults.optional("an inspection of the first batch", partial(self._diagnoses.inspect, kept))
 
-    def after_batch(self, advanced: int, log_interval: int) -> None:
+    def after_batch(self, advanced: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
         state, step, validation = self.state, self.journal.step, self.switches.validation
         if not (method := self.real_step.count(advanced)):
             return
-        if not self.replay.module.automatic_optimization:
+        if not self.host.accumulation:
             self.runtime.state.accumulation = self._batches_in_step
         self._batches_in_step = 0
-        self.reporter.step(step, state, state.readings.latest, method, log_interval)
+        self.reporter.step(step, state, state.readings.latest, method, self.host.log_interval)
         interval = reading_interval(step, self.switches.guarding)
         if step // interval != self.journal.step // interval:
             self._close_window()

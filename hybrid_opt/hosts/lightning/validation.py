@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 
-from hybrid_opt.callback.metric import Metric, UnknownDirectionError, choose_metric, plateau_schedulers, watchers
-from hybrid_opt.callback.muting import muted_callbacks, muted_logger
-from hybrid_opt.callback.replay import shadowed
 from hybrid_opt.curvature import shards
 from hybrid_opt.errors import PeerStoppedError, UsageError
+from hybrid_opt.hosts.lightning.metric import UnknownDirectionError, choose_metric, plateau_schedulers, watchers
+from hybrid_opt.hosts.lightning.muting import muted_callbacks, muted_logger
+from hybrid_opt.hosts.lightning.step import shadowed
 from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.policy.validator import Metric, Stoppers, ValidationError, Validator
 from hybrid_opt.runtime.batches import sample_count
 from hybrid_opt.runtime.isolation import isolated, with_attributes
 from hybrid_opt.runtime.runtime import Runtime
@@ -23,16 +24,11 @@ from hybrid_opt.runtime.runtime import Runtime
 Logged = dict[str, tuple[float, bool | None]]
 
 
-class ValidationError(Exception):
-    """An extra validation could not be run."""
-
-
-class Validation:
+class Validation(Validator):
     """`guard` is the argument of `own`, the callback. `ask` puts a question to the user."""
 
     def __init__(self, trainer: Any, own: Any, guard: str | None, ask: Callable[[str], None]) -> None:
         self.trainer, self._own, self._guard, self._ask = trainer, own, guard, ask
-        self.active = False
         # The step at which the Trainer last validated the live weights, and whether it is being shown earlier ones.
         self.validated_step: int | None = None
         self.holds_still = False
@@ -117,12 +113,12 @@ class Validation:
         stoppers = () if self.trainer.should_stop else self.trainer.early_stopping_callbacks
         return any(2 * one.wait_count >= one.patience for one in stoppers)
 
-    def stoppers(self) -> list[tuple[float, int]]:
+    def stoppers(self) -> Stoppers:
         """Of EarlyStopping and then ReduceLROnPlateau: the best value, and the validations since."""
         found = [(float(one.best_score), one.wait_count) for one in self.trainer.early_stopping_callbacks]
         return found + [(float(one.best), one.num_bad_epochs) for _, one in plateau_schedulers(self.trainer)]
 
-    def restore_stoppers(self, saved: list[tuple[float, int]]) -> None:
+    def restore_stoppers(self, saved: Stoppers) -> None:
         stoppers = self.trainer.early_stopping_callbacks
         for stopper, (score, count) in zip(stoppers, saved, strict=False):
             stopper.best_score, stopper.wait_count = torch.tensor(score), count

@@ -1,11 +1,10 @@
 """The incumbent's step in the real run: prepared before the batch, applied by the override, and counted after it."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 
-from hybrid_opt.callback.faults import OWN_COPY, Faults
-from hybrid_opt.callback.override import Outcome, UpdateOverride
+from hybrid_opt.engine.faults import OWN_COPY, Faults
+from hybrid_opt.engine.override import Outcome, UpdateOverride
 from hybrid_opt.errors import UnsupportedLossError
 from hybrid_opt.methods.method import FirstOrder, Method, NewtonType
 from hybrid_opt.policy.journal import OPTIMIZER
@@ -98,7 +97,7 @@ class RealStep:
     def count(self, advanced: int) -> str | None:
         """Returns whose step it was, or None if there was none."""
         runtime, outcome, arm = self._runtime, self.override.collect(), self._steering.incumbent
-        steps = max(math.ceil(advanced / max(len(runtime.optimizers.members), 1)), outcome.rounds)
+        steps = max(advanced, outcome.rounds)
         method, present = arm.method if outcome.replaced else OPTIMIZER, self._steering.intervention
         if runtime.correction and not (present and present.newton_type):
             runtime.correction.stepped(steps, arm.method, arm.terms.added)
@@ -153,7 +152,7 @@ class RealStep:
         if note_objections(self._runtime, outcome.objections) and self._steering.intervention and not outcome.replaced:
             # Where gradients were zero, earlier steps may have moved what the user holds still.
             self.switches.start_over("your hooks do not allow some of them", rolls_back=self._steering.jump is None)
-        if outcome.uneven and not self.faults.barred and not self.faults.replay.scales_loss:
+        if outcome.uneven and not self.faults.barred and not self._runtime.host.scaler:
             self.faults.bar("the optimizers do not all step on the same batches")
 
     def vote_on_failure(self) -> None:

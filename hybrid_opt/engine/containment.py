@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from hybrid_opt.callback.replay import raised_by_user, raised_in_replay
-from hybrid_opt.callback.signals import Signals
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.engine.signals import Signals
 from hybrid_opt.errors import PeerStoppedError, UsageError, origin_of
+from hybrid_opt.runtime.replay import raised_by_user, raised_in_replay
 
 T = TypeVar("T")
 

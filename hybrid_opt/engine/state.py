@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from hybrid_opt.callback.migrations import migrated, split_weights
-from hybrid_opt.callback.readings import Readings
-from hybrid_opt.callback.schema import FORMAT, SCHEMA
 from hybrid_opt.causes.findings import Findings
+from hybrid_opt.engine.migrations import migrated, split_weights
+from hybrid_opt.engine.readings import Readings
+from hybrid_opt.engine.schema import FORMAT, SCHEMA
 from hybrid_opt.methods.choice import Choice
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.controller import Schedule

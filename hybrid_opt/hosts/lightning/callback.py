@@ -2,8 +2,7 @@
 
 import io
 import os
-from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Any
 
 import lightning.pytorch as lightning
 import pytorch_lightning
@@ -11,33 +10,27 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hybrid_opt.callback.hooks import Hooks
-from hybrid_opt.callback.plan import rounds
-from hybrid_opt.callback.rank_states import add_other_ranks, own_state, with_local_tensors
-from hybrid_opt.callback.replay import LossFunction
-from hybrid_opt.callback.state import Settings, State
-from hybrid_opt.callback.support import (
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.sketches import UserSubspace
+from hybrid_opt.engine.interface import Mode, Results, checked_settings
+from hybrid_opt.engine.state import State
+from hybrid_opt.engine.support import optimizer_obstacle, refusal
+from hybrid_opt.hosts.lightning.hooks import Hooks
+from hybrid_opt.hosts.lightning.plan import rounds
+from hybrid_opt.hosts.lightning.rank_states import add_other_ranks, own_state, with_local_tensors
+from hybrid_opt.hosts.lightning.support import (
     is_sharded,
     module_obstacle,
-    optimizer_obstacle,
-    refusal,
     strategy_obstacle,
     uses_fsdp2,
 )
-from hybrid_opt.causes.cause import Cause
-from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.curvature.sketches import UserSubspace
-from hybrid_opt.methods.choice import Choice
-from hybrid_opt.policy.events import Event, TrialRecord
 from hybrid_opt.policy.journal import STEERING
 from hybrid_opt.reporting.record import record_path
-from hybrid_opt.reporting.verdict import summary
+from hybrid_opt.runtime.host import LossFunction
 from hybrid_opt.runtime.optimizers import Optimizers
 
-Mode = Literal["auto", "fast", "monitor", "always"]
 
-
-class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+class HybridOptimization(Results, lightning.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
     """Watches training, and takes better steps in place of the optimizer's own while training is stalled or slow.
 
     Args:
@@ -73,22 +66,12 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         budget: float | None = 2.0,
         guard: str | None = "auto",
     ) -> None:
-        if mode not in get_args(Mode):
-            raise ValueError(f"mode must be one of {get_args(Mode)}, not {mode!r}")
         if loss_fn is not None and not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function of (pl_module, batch), or None, not {loss_fn!r}")
-        if not isinstance(seed, int) or not 0 <= seed < 2**63:
-            raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}")
-        if not isinstance(patience, int) or patience < 1:
-            raise ValueError(f"patience must be a number of steps of at least 1, not {patience!r}")
-        if not isinstance(record, bool | str | os.PathLike | None):
-            raise TypeError(f"record must be a path, True or None, not {record!r}")
-        if budget is not None and (isinstance(budget, bool) or not isinstance(budget, Real) or not budget >= 0):
-            raise ValueError(f"budget must be a multiple of the planned steps, such as 2.0, or None, not {budget!r}")
         if guard is not None and not (isinstance(guard, str) and guard):
             raise ValueError(f'guard must be the name of a validation metric, "auto" or None, not {guard!r}')
         self._mode: str = mode
-        self._settings = Settings(Choice(subspace, coarse_dim, rank), seed, patience, budget and float(budget))
+        self._settings = checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget)
         self._loss_fn, self._record, self._guard = loss_fn, record, guard
         self._state = State.fresh(mode, self._settings)
         self._hooks: Hooks | None = None
@@ -97,36 +80,13 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
         self._loaded: dict[str, Any] | None = None
 
     @property
-    def events(self) -> list[Event]:
-        """Every decision so far, in order."""
-        return list(self._state.journal.events)
-
-    @property
-    def trials(self) -> list[TrialRecord]:
-        """Every trial so far: its `step`, its `arms` (`method`, `rate`, `work` and `score`) and its `winner`."""
-        return list(self._state.journal.trials)
-
-    @property
-    def causes(self) -> list[Cause]:
-        """Why training stalled or was slow, likeliest first: records with `name`, `where`, `evidence` and `advice`."""
-        return self._state.findings.causes
-
-    def summary(self) -> dict[str, Any]:
-        """`adam_steps`, `sigmasvd_steps`, `probes`, `switches` (both ways), `rollbacks` and `extra_work`.
-
-        `sigmasvd_steps` counts all Newton-type steps, and `factored_steps`, `krylov_steps`, `residual_steps` and
-        `secant_steps` say which method took them. `rotated_steps` are counted apart.
-        """
-        return summary(self._state.journal)
-
-    @property
     def state_key(self) -> str:
         return "HybridOptimization"
 
     def state_dict(self) -> dict[str, Any]:
         if self._hooks is None:
             return self._stored()
-        return self._hooks.containment.feature("its state in checkpoints", self._stored) or {}
+        return self._hooks.engine.containment.feature("its state in checkpoints", self._stored) or {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._state, self._shards = State.from_dict(state_dict, self._mode, self._settings), state_dict.get("ranks", 0)
@@ -161,7 +121,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._hooks:
-            self._hooks.start_epoch()
+            self._hooks.engine.start_epoch()
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
         if self._hooks:
@@ -173,11 +133,11 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_after_backward(self, trainer: Any, pl_module: Any) -> None:
         if self._hooks:
-            self._hooks.after_backward()
+            self._hooks.engine.after_backward()
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Optimizer) -> None:
         if self._hooks:
-            self._hooks.before_step(optimizer)
+            self._hooks.engine.before_step(optimizer)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self._hooks:
@@ -189,7 +149,7 @@ class HybridOptimization(lightning.Callback, pytorch_lightning.Callback):  # typ
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         if self._hooks:
-            self._hooks.end_epoch()
+            self._hooks.engine.end_epoch(trainer.is_last_batch)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._hooks:

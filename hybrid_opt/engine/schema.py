@@ -6,9 +6,9 @@ a key, raise `FORMAT` and add a migration. Each method lists the keys of its own
 
 from typing import Any
 
-from hybrid_opt.callback.readings import Readings
 from hybrid_opt.causes.cause import Cause
 from hybrid_opt.causes.findings import Findings, Suspicion
+from hybrid_opt.engine.readings import Readings
 from hybrid_opt.formats import Schema
 from hybrid_opt.methods.method import Arm, Terms
 from hybrid_opt.methods.registry import METHODS, kind_of

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hybrid_opt.callback.containment import Containment
 from hybrid_opt.curvature.vectors import as_real, stacked
+from hybrid_opt.engine.containment import Containment
 from hybrid_opt.methods.method import Arm, FirstOrder
 from hybrid_opt.runtime import audit
 from hybrid_opt.runtime.optimizers import Group, ascends, differentiates, has_stock_step, is_stock

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hybrid_opt.errors import UsageError
+from hybrid_opt.policy.validator import Metric
 
 # Whole names whose direction is part of their definition. One word more, as in "acc_drop", and it is not known.
 _DEFINED = dict.fromkeys(("nll", "mse", "rmse", "mae", "mape", "err", "perplexity", "ppl", "wer", "cer", "fid"), 1)
@@ -18,14 +18,6 @@ _NEGATIONS = {"neg", "negative", "minus", "inv", "inverse"}
 
 class UnknownDirectionError(Exception):
     """The metric that was asked for cannot be protected."""
-
-
-@dataclass(frozen=True)
-class Metric:
-    """`sign` times its value is lower where it is better."""
-
-    name: str
-    sign: int
 
 
 def watchers(trainer: Any) -> list[Any]:

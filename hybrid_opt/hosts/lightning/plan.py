@@ -9,8 +9,11 @@ def rounds(trainer: Any, steps: float) -> int:
     return math.ceil(steps / max(len(trainer.optimizers), 1))
 
 
-def planned_steps(trainer: Any, epoch_start: int, epoch_steps: float) -> float:
-    """`epoch_start` is the step at which the present epoch began. Infinite if the end is not known."""
+def planned_steps(trainer: Any, step: int, batches_done: int, epoch_length: float) -> float:
+    """At `step`, after so many of the epoch's batches. Infinite if the end is not known."""
+    epoch_start, epoch_steps = step - batches_done // trainer.accumulate_grad_batches, epoch_length
+    if epoch_length < math.inf:
+        epoch_steps = math.ceil(epoch_length / trainer.accumulate_grad_batches)
 
     def end_of(epochs: float) -> float:
         return epoch_start + max(epochs - trainer.current_epoch, 1) * epoch_steps
@@ -25,15 +28,16 @@ def planned_steps(trainer: Any, epoch_start: int, epoch_steps: float) -> float:
 
 
 def timers(trainer: Any) -> list[Any]:
-    # By name, since the class exists in two packages.
-    return [one for one in trainer.callbacks if any(kind.__name__ == "Timer" for kind in type(one).__mro__)]
+    """Those that set a limit. They are found by name, since the class exists in two packages."""
+    found = [one for one in trainer.callbacks if any(kind.__name__ == "Timer" for kind in type(one).__mro__)]
+    return [one for one in found if one._duration]
 
 
 def spent_share(trainer: Any) -> float | None:
     """Of `max_time`. None without one, and where the fit may run far past it: to an epoch's end, or to `min_steps`."""
     if not trainer.fit_loop._can_stop_early:
         return None
-    limits = [one for one in timers(trainer) if one._duration and one._interval == "step"]
+    limits = [one for one in timers(trainer) if one._interval == "step"]
     return max((one.time_elapsed() / one._duration for one in limits), default=None)
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from hybrid_opt.callback.rotated_migration import rotated_state
-from hybrid_opt.callback.schema import FORMAT
 from hybrid_opt.curvature.vectors import as_real
+from hybrid_opt.engine.rotated_migration import rotated_state
+from hybrid_opt.engine.schema import FORMAT
 from hybrid_opt.formats import check_format, to_plain
 from hybrid_opt.runtime.weights import Snapshot
 

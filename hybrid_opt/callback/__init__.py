@@ -1,1 +1,0 @@
-"""The glue between the policy, the solver and a Lightning Trainer."""
