@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from hybrid_opt.causes.cause import Cure
 from hybrid_opt.causes.dry_run import can_dry_run, plain_settings
-from hybrid_opt.policy.controller import STALL_LEAD
+from hybrid_opt.policy.margins import STALL_LEAD
 from hybrid_opt.policy.progress import LEAST_GAIN, Comparison
 from hybrid_opt.runtime.evaluator import Evaluator
 from hybrid_opt.runtime.optimizers import follows_sizes, rate_of, stock_class

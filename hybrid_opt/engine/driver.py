@@ -12,8 +12,8 @@ from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.engine import previews
 from hybrid_opt.engine.containment import Containment
-from hybrid_opt.engine.fast import FastMode
 from hybrid_opt.engine.faults import Faults
+from hybrid_opt.engine.first_leader import FirstLeader
 from hybrid_opt.engine.override import UpdateOverride
 from hybrid_opt.engine.readings import floor_is_due, reading_interval
 from hybrid_opt.engine.real_step import RealStep
@@ -30,9 +30,10 @@ from hybrid_opt.policy.probes import Prober
 from hybrid_opt.policy.progress import MUCH_LEARNT
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.validation_guard import ValidationGuard, note_if_unchecked
+from hybrid_opt.policy.validator import Validator
 from hybrid_opt.reporting.reporter import Reporter
 from hybrid_opt.runtime.annealing import decay
-from hybrid_opt.runtime.batches import Kept, sample_count
+from hybrid_opt.runtime.batches import Kept
 from hybrid_opt.runtime.host import Host
 from hybrid_opt.runtime.replay import Replay
 from hybrid_opt.runtime.runtime import Runtime
@@ -58,8 +59,10 @@ _DIAGNOSES = "a search for causes"
 class Driver:
     """For one set of optimizers."""
 
-    def __init__(self, state: State, host: Host, validation: Any, reporter: Reporter, containment: Containment) -> None:
-        self.state, self.host, self.reporter, self.validation = state, host, reporter, validation
+    def __init__(
+        self, state: State, host: Host, validator: Validator, reporter: Reporter, containment: Containment
+    ) -> None:
+        self.state, self.host, self.reporter, self.validator = state, host, reporter, validator
         journal = self.journal = state.journal
         self.replay = Replay(host, containment.ranks, strict=journal.mode == "always")
         runtime = self.runtime = Runtime(state.runtime, host, self.replay, containment.ranks, state)
@@ -69,27 +72,34 @@ class Driver:
         allowance = Allowance(state.budget, journal, state.stalls, state.validation, runtime)
         controller = Controller(state.schedule, journal, state.stalls, allowance, state.steering, runtime, methods)
         self.controller = controller
-        self.override, self.guard = UpdateOverride(runtime, containment), Guard(state.guard, runtime, journal)
-        validation_guard = ValidationGuard(state.validation, validation, runtime, journal, state.budget)
-        self.switches = Switches(controller, self.guard, validation_guard, self.override.cancel)
+        self.override, self.guard = (
+            UpdateOverride(runtime, containment),
+            Guard(state.guard, runtime, journal, state.steering),
+        )
+        self.validation = ValidationGuard(
+            state.validation, validator, self.guard, runtime, journal, state.steering, state.budget
+        )
+        self.switches = Switches(controller, self.guard, self.validation, self.override.cancel)
         self.faults = Faults(self.switches, self.override, containment)
         self._prober = Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
         self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
-        self.fast = FastMode(self.switches, self.real_step, self.faults)
+        self._first_leader = FirstLeader(self.switches, self.real_step, self.faults)
         self._must_find_squares = state.choice.needs_squares and journal.mode != OFF
         self._prepared_step: int | None = None
+        # The step at which the user's own validation was last shown the present weights.
+        self._validated_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
         self._counts_batches = self.has_plan = False
 
     def start(self) -> None:
         runtime, journal, host = self.runtime, self.journal, self.host
-        self.override.is_listening, self.fast.clock = lambda: host.is_listening, host.spent_share
+        self.override.is_listening = lambda: host.is_listening
         obstacle = host.obstacle(journal.mode) or optimizer_obstacle(runtime.optimizers)
-        self.fast.read_clock()
-        self.validation.begin(runtime, self.state.validation, journal.automatic)
-        if not self.validation.active:
-            self.switches.validation.drop()
+        self._read_clock()
+        self.validator.begin(runtime, self.state.validation, journal.automatic)
+        if not self.validator.active:
+            self.validation.drop()
         self.guard.resume()
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
@@ -118,7 +128,9 @@ class Driver:
         state = self.state
         if self.journal.monitors:
             state.findings.on_end(state.stalls.monitor, state.stalls.loss, self.journal.step)
-        if self.validation._guard and self.journal.automatic and not (self.validation.active or self.validation.metric):
+        if self.journal.automatic and not (
+            self.validator.is_declined or self.validator.active or state.validation.metric
+        ):
             note_if_unchecked(self.journal)
 
     def end_epoch(self, complete: bool) -> None:
@@ -132,11 +144,9 @@ class Driver:
 
     @property
     def may_close_window(self) -> bool:
-        return (self.journal.step + 1) % reading_interval(self.journal.step, self.switches.guarding) == 0
+        return (self.journal.step + 1) % reading_interval(self.journal.step, self.state.steering.is_switched) == 0
 
     def before_batch(self, batch: Any, index: int) -> None:
-        if self.runtime.correction:
-            self.runtime.correction.start()
         if self.switches.release_if_overwritten():
             self.faults.step_aside(
                 "a trial would not keep to your update rule: your code changes weights between epochs"
@@ -148,7 +158,9 @@ class Driver:
         if self.is_busy:
             self.faults.containment.signals.intercept()
             self._prepare(batch, index)
-        elif self.runtime.pool and not self.state.steering.race:
+        elif self._keeps_batches:
+            self.runtime.keep_batch(batch, index, fitted=False)
+        elif self.runtime.pool:
             self.runtime.drop_batches()
         if self.journal.monitors and not (self.state.findings.inspected or self.faults.barred):
             self._inspect(Kept(batch, index, 0))
@@ -157,8 +169,16 @@ class Driver:
     @property
     def _wants_batches(self) -> bool:
         state = self.state
-        under_way = state.schedule.trial or state.steering.intervention or state.steering.handback or self.fast.is_due
-        return bool(under_way or state.validation.control or self._look_due or self.journal.mode == "always")
+        under_way = state.schedule.trial or state.steering.is_switched or self.validation.running_control
+        due = self._look_due or self._first_leader.is_due or self.switches.check_due or state.steering.jump
+        return bool(
+            under_way or due or (self._keeps_batches and not self.runtime.pool) or self.journal.mode == "always"
+        )
+
+    @property
+    def _keeps_batches(self) -> bool:
+        """The fit may stop at any step, and then the guard needs some to choose the weights."""
+        return bool(self.state.steering.race or self.state.validation.best) and self.runtime.can_replay
 
     @property
     def _look_due(self) -> bool:
@@ -175,9 +195,9 @@ class Driver:
         insists = self.real_step.steers and not (self.state.steering.race and self.host.prepares_batches)
         if not self._follow_trainable() or (self._awaits_first_step and not insists):
             return
-        if self.state.schedule.due and not (self._look_due or self.state.steering.jump or self.fast.goes_first):
-            contained(partial(self._start_trial, batch), replays=False)
-        if runtime.can_replay and self._wants_batches:
+        if self.state.schedule.due and not (self._look_due or self.state.steering.jump):
+            contained(self._start_trial, replays=False)
+        if runtime.can_replay and (self._wants_batches or self._keeps_batches):
             contained(partial(runtime.keep_batch, batch, index, bool(self.state.steering.intervention)), replays=False)
         if self._look_due and not self.override.pending:
             self._look()
@@ -191,11 +211,11 @@ class Driver:
             contained(self.switches.check)
         if (handback := self.state.steering.handback) and not handback.rehearsed:
             contained(self.switches.rehearse)
-        if self.state.steering.race and runtime.pool:
-            self.fast.before_step()
-        if self.state.schedule.trial:
+        if self._first_leader.is_due and runtime.pool:
+            contained(self._first_leader.prepare)
+        if self.state.schedule.trial and runtime.can_compare:
             self._advance_trial()
-        if self.switches.validation.running_control:
+        if self.validation.running_control:
             contained(self._step_control)
         self.real_step.prepare()
 
@@ -232,61 +252,41 @@ class Driver:
             self.reporter.layers(self.journal.step, layers or [])
             self.reporter.causes(self.state)
 
-    def _start_trial(self, batch: Any) -> None:
-        runtime, schedule = self.runtime, self.state.schedule
+    def _start_trial(self) -> None:
+        runtime, schedule, race = self.runtime, self.state.schedule, self.state.steering.race
         schedule.due = False
-        if schedule.trial or not self.journal.automatic or not (runtime.state.problem or self.state.stalls.measured):
-            return
-        if runtime.state.prices.forward is None:
-            if runtime.can_replay:
-                return
-            runtime.state.prices.estimate(runtime.weights.params, round(runtime.ranks.mean_of(sample_count(batch))[0]))
-        schedule.trial = self.controller.next_trial(ties_only=not runtime.can_replay)
+        known = race.has_leader if race else runtime.state.problem or self.state.stalls.measured
+        if known and self.journal.automatic and runtime.can_replay and runtime.state.prices.forward:
+            schedule.trial = schedule.trial or self.controller.next_trial()
 
     def _advance_trial(self) -> None:
-        """Without a replay, nothing can be measured, so the trial is a tie."""
         trial, contained = self.state.schedule.trial, self.faults.contained
         assert trial is not None
-        if trial.raced:
-            if self.runtime.pool:
-                contained(partial(self.fast.advance, trial))
+        second_order = trial.wants_step and isinstance(self.controller.methods[trial.challenger.method], NewtonType)
+        if not (trial.shadow.total or trial.raced or contained(self.real_step.admit_trial, second_order)):
             return
-        if self.runtime.can_replay and self.runtime.pool:
-            second_order = trial.wants_step and isinstance(self.controller.methods[trial.challenger.method], NewtonType)
-            if not trial.shadow.total and not contained(self.real_step.admit_trial, second_order):
-                return
-            won = contained(partial(self.controller.advance, trial), second_order)
-        else:
-            won = trial.margin < 0
-            self.state.schedule.trial = trial if won else None
+        won = contained(partial(self.controller.advance, trial, self.validation.rejects), second_order)
         if won and not self.real_step.finds_own_copy():
-            if not (self.state.steering.intervention or self.state.stalls.reason):
+            if not (trial.raced or self.state.steering.intervention or self.state.stalls.reason):
                 self.state.findings.ask("outrun", self.journal.step)
                 self._diagnose()
-            self.state.findings.on_switch()
-            if self.state.steering.race and trial.challenger.terms.jitters:
-                self.controller.on_result(trial, won=True)
-                contained(partial(self.fast.adopt, trial))
-            else:
-                contained(partial(self.switches.adopt, trial))
+            if not trial.raced:
+                self.state.findings.on_switch()
+            contained(partial(self.switches.adopt, trial))
 
     def _step_control(self) -> None:
-        runtime, control = self.runtime, self.switches.validation.running_control
-        assert control is not None
-        if not (runtime.can_replay and runtime.pool) or runtime.state.objections:
-            self.switches.validation.stop_control()
-            return
-        with runtime.weights.swapped(control.arm.weights), runtime.evaluator(first_order=True) as evaluator:
-            for _ in range(2 if control.behind else 1):
-                self.controller.methods.optimizer.step(control.arm, evaluator)
-            control.arm.weights, control.behind = runtime.weights.snapshot(), max(control.behind - 1, 0)
+        runtime, control = self.runtime, self.validation.running_control
+        if control and runtime.can_compare and runtime.can_shadow:
+            control.advance(runtime, self.controller.methods.optimizer, self.journal.step)
+        else:
+            self.validation.stop_control()
 
     def _follow_trainable(self) -> bool:
         runtime = self.runtime
         if runtime.optimizers.has_lazy_params:
             return False
         if (positions := runtime.trainable_positions) != runtime.state.positions:
-            self.fast.follow(positions)
+            self.switches.before_other_parameters(grows=not set(positions) <= set(runtime.state.positions))
             self.settle("the trainable parameters changed")
             runtime.follow(positions)
             if positions:
@@ -296,7 +296,7 @@ class Driver:
     def _preview(self, batch: Any, index: int) -> None:
         readings, step, runtime = self.state.readings, self.journal.step, self.runtime
         unseen = self.host.may_hide_loss and not readings.losses
-        reads = unseen and (step + 1) % reading_interval(step, self.switches.guarding) == 0
+        reads = unseen and (step + 1) % reading_interval(step, self.state.steering.is_switched) == 0
         checks = self._must_find_squares and not runtime.optimizers.has_lazy_params
         measures = (floor_is_due(step) or step == WINDOW) and not runtime.ranks.all(not readings.saw_constant)
         self._must_find_squares &= not checks
@@ -324,36 +324,37 @@ class Driver:
 
     def after_batch(self, advanced: int) -> None:
         """`advanced` is the change in `global_step`, which also counts a step that fp16 overflow has skipped."""
-        state, step, validation = self.state, self.journal.step, self.switches.validation
+        state, step = self.state, self.journal.step
         if not (method := self.real_step.count(advanced)):
             return
         if not self.host.accumulation:
             self.runtime.state.accumulation = self._batches_in_step
         self._batches_in_step = 0
         self.reporter.step(step, state, state.readings.latest, method, self.host.log_interval)
-        interval = reading_interval(step, self.switches.guarding)
+        interval = reading_interval(step, self.state.steering.is_switched)
         if step // interval != self.journal.step // interval:
             self._close_window()
         self.real_step.review()
-        self.fast.after_step()
-        if state.validation.track and validation.due:
+        if self.validation.due:
             self.faults.contained(self.switches.validate)
-        if validation.running_control:
-            self.faults.contained((self.fast.validation if state.steering.race else self.switches).compare_with_control)
+        if self.validation.running_control:
+            self.faults.contained(self.switches.compare_with_control)
 
     def _close_window(self) -> None:
         state, runtime, step = self.state, self.runtime, self.journal.step
         present, handback = state.steering.intervention, state.steering.handback
         # A search may want the first weights for as long as it lasts.
         left_behind = state.stalls.learnt > MUCH_LEARNT if present else step > _LATEST_RESTART
-        # A race may start over from them.
-        if (left_behind or handback) and not (state.steering.race and self.validation.active):
+        if left_behind or handback:
             runtime.state.first = None
         window = state.readings.close_window(step, runtime.optimizers, runtime.ranks)
-        self.fast.read_clock()
-        raced = bool(state.steering.race) and not state.steering.is_users_own
-        if raced and (annealing := runtime.state.annealing):
+        self._read_clock()
+        raced, annealing = bool(state.steering.race) and not state.steering.is_users_own, runtime.state.annealing
+        if annealing and raced:
             window = replace(window, learning_rate=annealing.unit * decay(step, state.end))
+        elif annealing and state.steering.race:
+            # A schedule need not declare its peak.
+            annealing.unit = max(annealing.unit, window.learning_rate)
         if self.journal.monitors:
             state.stalls.on_window(window, step, present is not None)
             state.schedule.due |= self.journal.automatic and self.journal.work >= state.schedule.next_choice
@@ -362,8 +363,7 @@ class Driver:
                 self.faults.containment.feature("a check of the schedule", self._diagnoses.check_schedules)
                 if step <= WINDOW and not runtime.optimizers.is_sharded:
                     self.faults.optional("a check of the weight decay", self._diagnoses.check_decay)
-            if state.steering.race:
-                self.guard.on_window(window, state.floor)
+            self.guard.on_window(window, state.floor)
             if present or raced:
                 self.real_step.vote_on_failure()
             elif not (handback and handback.ramping):
@@ -371,17 +371,19 @@ class Driver:
             if state.steering.intervention:
                 self.faults.contained(partial(self.switches.on_window, window))
             self.reporter.causes(state)
-        for kind, ratio, work in runtime.correct_prices():
-            self.controller.on_correction(kind, ratio, work)
+
+    def _read_clock(self) -> None:
+        """The share of the steps that is done is taken to be that of the time limit, so the decay follows the clock."""
+        budget, step = self.state.budget, self.journal.step
+        spent = self.host.spent_share() if self.state.steering.race and step else None
+        budget.deadline = step / share if spent and (share := self.runtime.ranks.mean_of(spent)[0]) else math.inf
 
     @property
     def unsettled(self) -> bool:
-        validation, racing = self.state.validation, bool(self.state.steering.race and self.state.guard.good)
-        return racing or self.switches.guarding or validation.reserve is not None or validation.control is not None
+        return bool(self.switches.guarding or self.state.validation.best or self.state.validation.control)
 
     def settle(self, why: str) -> None:
         self.real_step.vote_on_failure()
-        self.fast.settle()
         # A fault in the last check makes the guard fall back, and then the rest can be settled.
         for _ in range(2):
             if self.unsettled or self.state.schedule.trial:
@@ -390,15 +392,12 @@ class Driver:
 
     @contextmanager
     def validating(self) -> Iterator[None]:
-        """Shows good weights in place of the live ones, if those are worse."""
-        self.fast.before_validation()
-        state, shown = self.state.validation, self.fast.shown
-        if state.track:
-            self.faults.contained(self.switches.validate)
-        if state.track and not self.switches.validation.has_passed:
-            shown = state.validated
-        self.validation.validated_step = None if shown else self.journal.step
-        self.validation.holds_still = shown is not None and (shown is state.validated or shown is state.reserve)
+        """Shows the best weights in place of an intervention's, if those are worse."""
+        if self.unsettled and self.validator.active:
+            self.faults.contained(self.switches.before_validation)
+        best = self._best_if_ahead(moved=False)
+        shown, self.validator.holds_still = best or self._mean, best is not None
+        self._validated_step = None if best else self.journal.step
         with self.guard.showing(shown):
             if self.unsettled:
                 self.guard.watch()
@@ -413,14 +412,8 @@ class Driver:
         yield
 
     def on_validation(self) -> None:
-        """At the end of one of the Trainer's own. EarlyStopping must not end a fit in which the control is ahead."""
-        if self.validation.active and not math.isnan(value := self.validation.real_value()):
-            if self.state.steering.race:
-                self.faults.contained(partial(self.fast.validation.on_validation, value), replays=False)
-            elif not self.state.steering.intervention:
-                self.state.validation.history.add(value)
-            if (control := self.switches.validation.running_control) and self.validation.impatient:
-                control.until = self.journal.step
+        if self.validator.active and not math.isnan(value := self.validator.real_value()):
+            self.faults.contained(partial(self.validation.on_validation, value), replays=False)
 
     @contextmanager
     def saving(self) -> Iterator[None]:
@@ -437,18 +430,30 @@ class Driver:
         state, moved = self.state, self.override.has_stepped
         if state.guard.live or self.guard.is_overwritten(keep_watching=True):
             return None
-        if state.steering.intervention and (moved or self.validation.validated_step != self.journal.step):
-            if state.validation.track:
-                return None if self.switches.validation.has_passed and not moved else state.validation.validated
+        if state.steering.intervention and (moved or self._validated_step != self.journal.step):
+            if state.validation.best:
+                return self._best_if_ahead(moved) or self._mean
             if moved or self.guard.unchecked:
                 return state.guard.good
-        return self.fast.shown
+        return self._mean
+
+    def _best_if_ahead(self, moved: bool) -> Snapshot | None:
+        """In an intervention, unless the present weights have just been found no worse."""
+        state = self.state.validation
+        has_passed = state.passed == self.journal.step and not moved
+        return state.best.weights if state.best and self.state.steering.intervention and not has_passed else None
+
+    @property
+    def _mean(self) -> Snapshot | None:
+        """Weights that are not finite are never shown."""
+        mean, good = self.guard.mean, self.state.guard.good
+        return good if good and not self.runtime.weights.are_finite(mean) else mean
 
     def give_up(self) -> None:
         """After a fault of unknown reach, only checked weights can be trusted. Ranks agree on those."""
-        state = self.state
+        state, best = self.state, self.state.validation.best
         self.guard.resume()
         steered = not state.steering.is_users_own or self.runtime.ranks.count > 1
-        if steered and (good := state.validation.validated or state.guard.good):
+        if steered and (good := best.weights if best and state.steering.intervention else state.guard.good):
             self.runtime.weights.restore(good)
             self.journal.note_rollback("The latest steps could not be checked. The last good weights are restored.")

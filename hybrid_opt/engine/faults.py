@@ -99,7 +99,7 @@ class Faults:
         crowded = is_out_of_memory(error) or "inplace operation" in str(error)
         flags = isinstance(error, NoLossError), isinstance(error, UnsupportedLossError), crowded
         skipped, permanent, crowded = (share > 0 for share in runtime.ranks.mean_of(*flags))
-        unasked = self._journal.automatic and not (controller.stalls.reason or self.switches.guarding)
+        unasked = self._journal.automatic and not (controller.stalls.reason or controller.steering.is_switched)
         if controller.steering.race and not (second_order or skipped):
             self._recover_in_race(error, crowded)
             return
@@ -125,26 +125,25 @@ class Faults:
 
     def _recover_in_race(self, error: Exception, crowded: bool) -> None:
         """A loss may refuse the weights that too high a rate has led to. That only loses the trial."""
-        schedule, race = self._controller.schedule, self._controller.steering.race
-        assert race is not None
+        schedule = self._controller.schedule
         if schedule.trial and schedule.trial.shadow.total and not crowded:
-            race.lost[schedule.trial.key], name = self._journal.step - race.start, schedule.trial.challenger.method
+            name = schedule.trial.challenger.method
             reason = f"A trial of {self._journal.label(name)} steps ended with {described(error)}, and is lost."
             self._journal.note("back_off", reason)
-            schedule.trial = None
+            self._controller.on_result(schedule.trial, won=False)
             self._warn(reason, error)
         else:
             self._runtime.drop_batches(crowded)
             self.step_aside(f"a replay of the loss failed: {_cause(error, crowded)}", error)
 
-    def step_aside(self, cause: str, error: Exception | None = None) -> None:
+    def step_aside(self, cause: str, error: Exception | None = None, rolls_back: bool = False) -> None:
         """Fast mode does, if it is still racing."""
         if self._controller.steering.race:
             reason = (
                 f"Fast mode steps aside, because {cause}. Training goes on as in the default mode, with your schedule."
             )
             self._journal.note("fallback", reason)
-            self.switches.step_aside()
+            self.switches.step_aside(rolls_back)
             self._warn(reason)
             self.containment.count_as_told(error)
 
@@ -157,7 +156,9 @@ class Faults:
         self.override.cancel()
         self._controller.stalls.assume_baseline()
         self._controller.schedule.trial, self._controller.schedule.due = None, True
-        if (present := self._controller.steering.intervention) and present.newton_type:
+        if (present := self._controller.steering.intervention) and (
+            present.newton_type or not self._runtime.can_replay
+        ):
             self._runtime.drop_batches()
             self.contained(lambda: self.switches.hand_back("a step failed"))
         self._warn(reason, error)
@@ -170,24 +171,24 @@ class Faults:
         self._journal.note("fallback", reason)
         self._controller.methods.retired.add(method)
         if self._controller.steering.race:
-            self.switches.step_aside()
+            self.switches.step_aside(rolls_back=True)
         else:
             self.switches.start_over("a step failed", rolls_back=True)
         self._warn(reason)
 
     def _give_up_validating(self, error: ValidationError) -> None:
-        good = self.switches.validation.state.validated
+        best = self._controller.steering.intervention and self.switches.validation.state.best
         self.switches.validation.validator.active = False
         self.bar(f"its steps could not be validated ({error}); pass guard=None to take them unchecked")
-        if good:
-            self._runtime.weights.restore(good)
+        if best:
+            self._runtime.weights.restore(best.weights)
 
     def bar(self, cause: str) -> None:
         """From here on, only watch."""
         reason, self.barred = f"Only the loss and the gradient norms are watched, because {cause}.", True
         self._journal.note("fallback", reason)
         if self._controller.steering.race:
-            self.switches.step_aside()
+            self.switches.step_aside(rolls_back=False)
         self._runtime.state.annealing = None
         if self._controller.steering.intervention and self.switches.guard.unchecked:
             self.switches.guard.roll_back("The latest steps could not be checked.")

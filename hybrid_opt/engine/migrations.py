@@ -34,11 +34,41 @@ def split_weights(snapshot: Snapshot, params: list[Tensor]) -> None:
 
 
 def _from_format_4(old: Stored) -> Stored:
-    """Only the state of rotated steps has changed."""
-    for arm in (old["steering"].get("incumbent"), (old["schedule"].get("trial") or {}).get("challenger")):
+    """Fast mode's guard and trials join the common ones. Values that were only compared across time are let go."""
+    steering, schedule, guard, step = old["steering"], old["schedule"], old["guard"], old["journal"]["step"]
+    trial, race = schedule.pop("trial", None), steering.get("race")
+    for arm in (steering.get("incumbent"), trial and trial["challenger"]):
         if arm and arm["method"] == "rotated":
             arm["state"] = rotated_state(arm["state"])
-    return old | {"format": 5}
+    old["validation"] = _best_and_control(old["validation"], race, step)
+    if steering["intervention"]:
+        schedule["dwell"], schedule["rest"] = schedule.get("rest", 0), 0
+    if race:
+        # A race counted its own steps, where the schedule counts the fit's work.
+        lost = {key: 2.0 * (race["start"] + age) for key, age in race["lost"].items()}
+        schedule["lost"], old["budget"]["rivalry"] = lost | schedule["lost"], race["spent"]
+        steering["race"] = _picked(race, "start pretrained") | {"has_leader": old["runtime"]["annealing"] is not None}
+        guard["averaging"] = not old["runtime"]["layer_buffers"]
+    for part, key in ((guard, "level"), (old["runtime"]["prices"], "corrections"), (trial or {}, "halfway")):
+        part.pop(key, None)
+    return old | {"format": 5, "scratch": {"format": 1, "trial": trial}}
+
+
+def _best_and_control(old: Stored, race: Stored | None, step: int) -> Stored:
+    """The best of an intervention and the best of earlier ones were kept apart. Only the better could come back."""
+    found, track = _picked(old, "cost overfits metric with_callbacks"), old.get("track") or (race or {}).get("track")
+    kept = [{"weights": old["reserve"], "value": old["reserve_value"]}] if old.get("reserve") else []
+    kept += [{"weights": old["validated"], "value": track["best"]}] if track and old.get("validated") else []
+    found["best"] = min(kept, key=lambda best: best["value"], default=None)
+    worst = [old["history"].get("worst"), track and track["first"]]
+    found["worst"] = max((value for value in worst if value is not None and value < math.inf), default=-math.inf)
+    found |= _picked(track or {}, "checked passed since:first_work") | _picked(race or {}, "spent:validating")
+    if control := old.get("control"):
+        control["arm"]["state"]["annealed"] = False
+        reached = step - control.get("behind", 0) if control["until"] is not None else control["start"]
+        found["control"] = _picked(control, "arm start value handback stoppers until") | {"reached": reached}
+        found["control"]["start"] = race["start"] if race else control["start"]
+    return found
 
 
 def _from_format_3(old: Stored) -> Stored:
@@ -54,6 +84,8 @@ def _from_format_3(old: Stored) -> Stored:
     }
     stalls = _picked(controller, "monitor next_probe wait reason:stall next_routine:next_survey")
     stalls |= _picked(controller, "baseline_loss:blind_loss measured:glanced")
+    places = [event["details"].get("diagnosis", "") for event in controller["events"] if event["kind"] == "probe"]
+    stalls |= {"place": places[-1] if places else ""}
     stalls |= {"unprobed": bool(controller["stall"]), "loss": present["loss_after"] if present else latest}
     return {
         "format": 4,

@@ -20,6 +20,7 @@ from hybrid_opt.curvature.vectors import as_real, stacked
 from hybrid_opt.engine.containment import Containment
 from hybrid_opt.methods.method import Arm, FirstOrder
 from hybrid_opt.runtime import audit
+from hybrid_opt.runtime.clipping import Clipping
 from hybrid_opt.runtime.optimizers import Group, ascends, differentiates, has_stock_step, is_stock
 from hybrid_opt.runtime.runtime import Runtime
 
@@ -31,7 +32,6 @@ class Pending:
     targets: dict[Tensor, Tensor]
     partial: bool
     shrinkage: dict[Tensor, float]
-    raw: audit.RawGradients = field(default_factory=audit.RawGradients)
     got: dict[Tensor, Tensor | None] = field(default_factory=dict)
     stepped: set[Optimizer] = field(default_factory=set)
 
@@ -89,6 +89,7 @@ class UpdateOverride:
         self._flags: list[tuple[Tensor, str, Tensor]] = []
         self._handles: list[Any] = []
         self._met: set[Optimizer] = set()
+        self._raw: audit.RawGradients | None = None
 
     def attach(self) -> None:
         for member in self._optimizers.members:
@@ -117,13 +118,19 @@ class UpdateOverride:
         """Call this before each batch, outside any replay."""
         self.scale, self._method = scale, (method, arm) if method else None
         self._rate, self._racing, self._watches = arm.rate if racing and not method else 1.0, racing, watches
-        if self.pending:
-            self.pending.raw.watch(list(self.pending.targets))
+        if self.pending or watches:
+            self._raw = self._raw or audit.RawGradients()
+            self._raw.watch(list(self.pending.targets) if self.pending else self._runtime.weights.params)
 
     def cancel(self) -> None:
-        if self.pending:
-            self.pending.raw.remove()
+        self._take_raw()
         self.pending, self._norms = None, {}
+
+    def _take_raw(self) -> audit.RawGradients | None:
+        raw, self._raw = self._raw, None
+        if raw:
+            raw.remove()
+        return raw
 
     def collect(self) -> Outcome:
         self._unwind()
@@ -215,6 +222,8 @@ class UpdateOverride:
             self.cancel()
         if (norms := self._norms.pop(optimizer, None)) is not None:
             self._outcome.moved |= not self._ranks.all(torch.equal(norms, _norms(optimizer)))
+        if first and self._raw:
+            self._note_clipping(self._raw, optimizer)
         if not (self.pending or self._method):
             self._scale_rates(optimizer.param_groups, self.scale)
         elif _writes_first(optimizer):
@@ -232,6 +241,19 @@ class UpdateOverride:
             self._scale_rates(optimizer.param_groups, 1.0)
         elif not self.pending and first:
             self._starts = _copies(list(self._stepped(optimizer).values()))
+
+    def _note_clipping(self, raw: audit.RawGradients, optimizer: Optimizer) -> None:
+        """Wherever the user's own code does it, so that shadows can do the same."""
+        scaler, params = self._runtime.host.scaler, list(self.pending.targets if self.pending else raw.params)
+        whole = len(params) == len(self._state.positions) and len(self._steps) == 1 and not self._optimizers.is_sharded
+        # A fused optimizer has yet to unscale its gradients, so nothing can have clipped them.
+        if whole and self._runtime.host.clipping == Clipping() and getattr(optimizer, "grad_scale", None) is None:
+            before = raw.averaged(params, self._ranks)
+            before = [part / scaler.get_scale() for part in before] if scaler else before
+            after = [audit.dense(param.grad) for param in params if param.grad is not None]
+            self._state.clipping = Clipping.between(before, after) or self._state.clipping
+        if not self.pending:
+            self._take_raw()
 
     def _write_first(self, optimizer: Optimizer) -> None:
         own = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad and p.numel()]
@@ -283,14 +305,14 @@ class UpdateOverride:
             self._update(optimizer)
 
     def _replace(self, pending: Pending) -> None:
+        raw, params = self._take_raw() or audit.RawGradients(), list(pending.targets)
         self.cancel()
-        params = list(pending.targets)
         # With no gradients at all, training_step has asked to skip this batch.
         if all(pending.got[param] is None for param in params):
             return
         self._outcome.replaced = True
         with torch.autocast(params[0].device.type, enabled=False):
-            flags = audit.altered(pending.raw.averaged(params, self._ranks), [pending.got[p] for p in params])
+            flags = audit.altered(raw.averaged(params, self._ranks), [pending.got[p] for p in params])
         self._flags += [(param, audit.ALTERED, flag) for param, flag in zip(params, flags, strict=True)]
         self._judge(self._outcome)
         if self._outcome.replaced:

@@ -91,16 +91,15 @@ class RealStep:
         steering, race = self._steering, self._steering.race
         method = self._method if steering.first_order else None
         assert method is None or isinstance(method, FirstOrder)
-        watches = bool(race and (steering.jump or (self._journal.step - race.start) % _WATCH_INTERVAL == 1))
+        watches = bool(race and (steering.jump or (self._journal.step - race.start) % _WATCH_INTERVAL == 0))
+        watches &= self._runtime.state.annealing is not None
         self.override.arm(steering.scale, method, steering.incumbent, race is not None, watches)
 
     def count(self, advanced: int) -> str | None:
         """Returns whose step it was, or None if there was none."""
         runtime, outcome, arm = self._runtime, self.override.collect(), self._steering.incumbent
         steps = max(advanced, outcome.rounds)
-        method, present = arm.method if outcome.replaced else OPTIMIZER, self._steering.intervention
-        if runtime.correction and not (present and present.newton_type):
-            runtime.correction.stepped(steps, arm.method, arm.terms.added)
+        method = arm.method if outcome.replaced else OPTIMIZER
         if outcome.differentiates and self.steers and not self.faults.barred:
             self.faults.bar(
                 f"{runtime.optimizers.name} differentiates its gradient, so the weights must stay as they were"
@@ -108,13 +107,18 @@ class RealStep:
         if not steps:
             return None
         self._journal.count_steps(steps, method, outcome.replaced and isinstance(self._method, NewtonType))
-        if self._controller.schedule.trial or (present and self.switches.guard.state.steps == 0):
+        leads = self.switches.guarding and not self._steering.handback
+        if self._controller.schedule.trial or (leads and self.switches.guard.state.steps == 0):
             # These make copies of the weights, for which there may be no room.
-            self.faults.contained(partial(self._note_step, steps), replays=False)
-        elif present or self._steering.race:
-            self._note_step(steps)
+            self.faults.contained(partial(self._note_step, steps, leads), replays=False)
+        elif leads:
+            self._note_step(steps, leads)
         if self._steering.race and (cause := next(iter(outcome.objections.values()), _MOVED * outcome.moved)):
-            self.faults.step_aside(f"a trial would not keep to your update rule: for some weights, {cause}")
+            # Earlier steps may have moved what the user holds still. What they project is in order by now.
+            undoes = cause in (audit.ALTERED, audit.MASKED_STEP)
+            self.faults.step_aside(
+                f"a trial would not keep to your update rule: for some weights, {cause}", None, undoes
+            )
         elif self._steering.race and self._steering.jump and outcome.replaced and self._steering.first_order:
             # They would be stale if the optimizer returned, and take twice the weights' memory.
             runtime.optimizers.forget_moments()
@@ -125,10 +129,10 @@ class RealStep:
         self._steering.jump, self.latest = None if outcome.replaced else self._steering.jump, method
         return method
 
-    def _note_step(self, steps: int) -> None:
+    def _note_step(self, steps: int, leads: bool) -> None:
         self._controller.on_real_step(steps, self._work)
-        if self._steering.intervention and not self._runtime.problem.exact:
-            self.switches.guard.on_noisy_step()
+        if leads:
+            self.switches.guard.on_step()
 
     def review(self) -> None:
         """End an intervention that can go no further."""

@@ -13,24 +13,27 @@ from hybrid_opt.formats import Schema
 from hybrid_opt.methods.method import Arm, Terms
 from hybrid_opt.methods.registry import METHODS, kind_of
 from hybrid_opt.policy.budget import Budget
+from hybrid_opt.policy.control import Control
 from hybrid_opt.policy.controller import Schedule
 from hybrid_opt.policy.events import ArmRecord, Event, TrialRecord
 from hybrid_opt.policy.guard import GuardState
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import Counts, Journal
 from hybrid_opt.policy.monitor import Monitor
-from hybrid_opt.policy.overfitting import History, Track
 from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.policy.stalls import Stalls
-from hybrid_opt.policy.steering import Intervention, RaceState, Steering
+from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Entry, Trial
-from hybrid_opt.policy.validation_guard import Control, ValidationState
+from hybrid_opt.policy.validation_guard import Best, ValidationState
 from hybrid_opt.runtime.annealing import Annealing
+from hybrid_opt.runtime.clipping import Clipping
 from hybrid_opt.runtime.prices import Prices
 from hybrid_opt.runtime.runtime import FirstWeights, Problem, RuntimeState
 from hybrid_opt.runtime.weights import Snapshot
 
 FORMAT = 5
+# Of the scratch work: the trial under way. A release that changes its layout raises this, and runs the trial again.
+SCRATCH_FORMAT = 1
 
 _KEYS: dict[type, str] = {
     Journal: "mode step counts steps events trials gained optimizer",
@@ -42,29 +45,29 @@ _KEYS: dict[type, str] = {
     Monitor: """patience buckets width smooth_windows noisy merely_slow gradient_norm gradient_balance
         peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
     Budget: "multiple planned timed unpaid rivalry",
-    Schedule: "trial lost rest due next_choice while_healthy survey_due",
-    Trial: """key step challenger start length patience margin opening pace raced halfway opened real shadow
-        start_losses exhausted waiting result earlier_lead""",
+    Schedule: "lost rest dwell due next_choice while_healthy survey_due",
+    Trial: """key step challenger length patience margin opening pace raced start opened real shadow start_losses
+        exhausted waiting result earlier_lead""",
     Entry: "weights count work total losses",
-    Comparison: "before after error floor",
+    Comparison: "before after error floor spread",
     Arm: "method terms state rate weights",
     Terms: "trial patience added tolerance jitters searches",
     Steering: "incumbent intervention handback suspended jump race",
-    RaceState: """start pretrained buffers lost next_choice suspected spent validating track overfits restarted
-        first_loss controlled""",
+    Race: "start pretrained has_leader",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
-    GuardState: "good next_check kept_at rollbacks level latest spread mean steps live overwritten",
-    ValidationState: "history track validated reserve reserve_value control cost overfits metric with_callbacks",
-    History: "worst values",
-    Track: "first best latest loss checked passed first_work work",
-    Control: "arm start value until handback stoppers behind",
+    GuardState: "good next_check kept_at rollbacks latest spread mean steps averaging live overwritten",
+    ValidationState: """best control checked passed since next_check worst first cost spent overfits metric
+        with_callbacks""",
+    Best: "weights value loss",
+    Control: "arm start reached value handback stoppers until",
     Snapshot: "params statistics optimizer buffers",
     RuntimeState: """generator positions layer_buffers exempt objections observed epoch_length grouped accumulation
-        retry_at problem prices first annealing""",
+        retry_at problem prices first clipping annealing""",
+    Clipping: "norm value",
     Annealing: "unit shares",
     Problem: "exact residual_passes",
-    Prices: "forward update samples surcharge graph_batches probes corrections",
+    Prices: "forward update samples surcharge graph_batches probes",
     FirstWeights: "weights positions whole",
     Findings: """due suspicions rests unexplained learnt never_moved opening peak rate peak_rate schedule inspected
         doubts tested_rate unheld ruled_out level not_finite""",

@@ -1,4 +1,7 @@
-"""What the callback keeps in a checkpoint. It is stored as tensors and plain data, which `weights_only=True` loads."""
+"""What the callback keeps in a checkpoint. It is stored as tensors and plain data, which `weights_only=True` loads.
+
+Every later release opens the durable parts whole. The scratch work of a trial under way may be dropped.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +11,7 @@ import torch
 from hybrid_opt.causes.findings import Findings
 from hybrid_opt.engine.migrations import migrated, split_weights
 from hybrid_opt.engine.readings import Readings
-from hybrid_opt.engine.schema import FORMAT, SCHEMA
+from hybrid_opt.engine.schema import FORMAT, SCHEMA, SCRATCH_FORMAT
 from hybrid_opt.methods.choice import Choice
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.controller import Schedule
@@ -17,6 +20,7 @@ from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.monitor import Monitor
 from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Steering
+from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import ValidationState
 from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.optimizers import Optimizers
@@ -70,13 +74,18 @@ class State:
     def to_dict(self) -> dict[str, Any]:
         self.readings.losses = list(self.readings.read())
         parts = {key: SCHEMA.dump(getattr(self, key)) for key in _PARTS}
-        return {"format": FORMAT, "signature": self.choice.signature, **parts}
+        scratch = {"format": SCRATCH_FORMAT, "trial": SCHEMA.dump(self.schedule.trial)}
+        return {"format": FORMAT, "signature": self.choice.signature, **parts, "scratch": scratch}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], mode: str, settings: Settings) -> "State":
         """The constructor's arguments win over those that the checkpoint was written with."""
         stored = migrated(stored)
         state = cls(settings.choice, **{key: SCHEMA.load(kind, stored[key]) for key, kind in _PARTS.items()})
+        if (scratch := stored.get("scratch", {})).get("format") == SCRATCH_FORMAT:
+            state.schedule.trial = SCHEMA.load(Trial, scratch["trial"])
+        else:
+            state.schedule.due = True
         state.stalls.monitor.patience, state.budget.multiple = settings.patience, settings.budget
         if stored["signature"] != settings.choice.signature:
             state._forget_methods()
@@ -92,7 +101,7 @@ class State:
     def attach(self, optimizers: Optimizers) -> None:
         """A checkpoint is read before the parameters are known."""
         guard, validation = self.guard, self.validation
-        snapshots = [guard.good, guard.live, validation.validated, validation.reserve]
+        snapshots = [guard.good, guard.live, validation.best.weights if validation.best else None]
         snapshots += [validation.control.arm.weights] if validation.control else []
         for snapshot in filter(None, snapshots):
             split_weights(snapshot, optimizers.at(self.runtime.positions))
@@ -125,7 +134,7 @@ class State:
     def _forget_methods(self, why: str = "the callback's arguments have changed") -> None:
         if self.steering.intervention:
             self.steering.hand_back(self.journal, why, self.floor)
-            self.validation.track = self.validation.validated = self.validation.control = None
+            self.validation.control = None
             self.stalls.restart(self.stalls.loss)
         self.steering.incumbent, self.schedule, self.runtime.problem = Steering().incumbent, Schedule(), None
 

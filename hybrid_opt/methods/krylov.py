@@ -12,4 +12,4 @@ class Krylov(SigmaSVD):
         return self.runtime.problem.exact and situation.stalled
 
     def is_first_choice(self, situation: Situation) -> bool:
-        return situation.stationary
+        return situation.stationary or situation.saddle

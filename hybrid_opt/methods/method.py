@@ -1,7 +1,7 @@
 """What a method is: a way to step, with its cost and its typed state. Work is in steps of the user's optimizer."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -36,12 +36,16 @@ class Situation:
     # Whether some layers get next to no gradient, and whether none gets any.
     vanishing: bool = False
     stationary: bool = False
-    # Whether the probe found a saddle, a flat region or an ill-conditioned valley.
+    # Whether the probe found a saddle, a flat region or an ill-conditioned valley, and whether one of the first two.
     curved: bool = False
+    saddle: bool = False
     # Whether another method than the user's optimizer is stepping.
     intervening: bool = False
     # Whether that method has stalled too, with no clear gain while the fit's work has doubled.
     spent: bool = False
+    # Whether first-order methods and their rates are raced, and whether on weights that were trained before.
+    racing: bool = False
+    pretrained: bool = False
     # In a race, whether the loss has fallen so far that no noise seems to hold it up.
     converging: bool = False
     # The highest learning rate so far.
@@ -137,9 +141,16 @@ class Method(ABC):
         """Those that are worth a trial beside the arm's own, the likeliest first."""
         return []
 
+    def at_rate(self, arm: Arm, rate: float) -> Arm:
+        """A challenger that goes on from the real run's arm."""
+        return replace(arm, rate=rate)
+
 
 class FirstOrder(Method):
     """It needs only gradients, so in the real run it takes those of the real step, and replays nothing."""
+
+    def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
+        return [arm.rate * RATE_RATIO, arm.rate / RATE_RATIO] if situation.racing else []
 
     def positions(self, optimizer: Optimizer) -> list[int]:
         """Of this optimizer's parameters that it steps in the real run. The rest are left to the optimizer."""

@@ -1,20 +1,18 @@
 """The user's optimizer. In the real run it steps by itself. As a shadow, a copy of it steps with its own state."""
 
 import math
-from collections import OrderedDict, defaultdict
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from hybrid_opt.curvature.vectors import as_real, assign, flatten, leaf_of, visiting
-from hybrid_opt.methods.method import FIRST_ORDER_STEPS, Arm, FirstOrder, Move, Situation, Terms
-from hybrid_opt.runtime.annealing import Rate
+from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm, FirstOrder, Move, Situation, Terms
+from hybrid_opt.runtime import optimizer_state
 from hybrid_opt.runtime.evaluator import Evaluator, NoLossError
-from hybrid_opt.runtime.optimizers import follows_sizes, stock_class
-from hybrid_opt.runtime.weights import OptimizerState, placed_for
+from hybrid_opt.runtime.optimizer_state import OptimizerState
+from hybrid_opt.runtime.optimizers import follows_sizes
 
 # Below this share of its rate, a step would be lost in rounding.
 LEAST_RATE = 2.0**-20
@@ -25,21 +23,32 @@ TERMS = Terms(FIRST_ORDER_STEPS, tolerance=SAFE_RISE, jitters=True)
 
 @dataclass
 class ShadowState:
-    # For each trained parameter. Empty until the first step, which starts from the real optimizer's.
+    # Empty until the first step, which starts from the real optimizer's.
     moments: OptimizerState = field(default_factory=list)
     rehearsed: bool = False
+    # Whether fast mode's decay applies to it.
+    annealed: bool = True
 
 
 class UserOptimizer(FirstOrder):
     name = label = "optimizer"
-    schema: ClassVar = {ShadowState: "moments rehearsed"}
+    schema: ClassVar = {ShadowState: "moments rehearsed annealed"}
 
     def applies(self, situation: Situation) -> bool:
         """Beside steps that still gain, it would win only for a moment, by smoothing out their noise."""
-        return situation.spent
+        return (situation.spent or situation.racing) and self.runtime.can_shadow
 
     def begin(self, situation: Situation) -> Arm:
-        return Arm(self.name, TERMS, ShadowState())
+        return Arm(self.name, TERMS, ShadowState(rehearsed=situation.racing))
+
+    def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
+        return super().other_rates(arm, situation) if self.runtime.can_shadow else []
+
+    def at_rate(self, arm: Arm, rate: float) -> Arm:
+        return Arm(self.name, TERMS, ShadowState(rehearsed=True), rate)
+
+    def retreat(self, arm: Arm) -> None:
+        arm.rate /= RATE_RATIO
 
     def step(self, arm: Arm, evaluator: Evaluator) -> Move:
         if not arm.state.rehearsed:
@@ -49,12 +58,12 @@ class UserOptimizer(FirstOrder):
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
         runtime, params = self.runtime, self.runtime.optimizers.params
         arm.state.moments = arm.state.moments or runtime.weights.optimizer_state()
-        moments, real = dict(zip(runtime.weights.params, arm.state.moments, strict=True)), [p.grad for p in params]
+        real = [param.grad for param in params]
         try:
             for position, param in enumerate(params):
                 param.grad = gradients.get(position)
-            for member in runtime.optimizers.members:
-                _step_a_copy(member, moments, runtime.optimizer_rates(arm.rate))
+            rates = runtime.optimizer_rates(arm.rate, annealed=arm.state.annealed)
+            optimizer_state.step_with(runtime.optimizers, runtime.weights.params, arm.state.moments, rates)
         finally:
             for param, gradient in zip(params, real, strict=True):
                 param.grad = gradient
@@ -93,16 +102,3 @@ class UserOptimizer(FirstOrder):
             gradient = torch.zeros_like(as_real(param)) if found is None else as_real(found).to_dense()
             parts.append(float(group.get("lr") or 0.0) * (gradient if follows_sizes(member) else gradient.sign()))
         return flatten(parts)
-
-
-def _step_a_copy(optimizer: Optimizer, moments: dict[Tensor, dict[str, Any]], rates: dict[int, Rate]) -> None:
-    """With the optimizer's present settings, so that its schedule applies, and with none of its hooks."""
-    kind = type(optimizer) if stock_class(optimizer) is Optimizer else stock_class(optimizer)
-    twin: Any = object.__new__(kind)
-    # A scheduler wraps `step`, and a gradient scaler leaves the other two for a fused step.
-    own = {name: value for name, value in vars(optimizer).items() if name not in ("step", "grad_scale", "found_inf")}
-    vars(twin).update(own, _optimizer_step_pre_hooks=OrderedDict(), _optimizer_step_post_hooks=OrderedDict())
-    twin.param_groups = [one | ({"lr": rates[id(one)]} if id(one) in rates else {}) for one in optimizer.param_groups]
-    twin.state = defaultdict(dict, {p: placed_for(optimizer, p, state) for p, state in moments.items()})
-    with torch.no_grad():
-        twin.step(lambda: None)

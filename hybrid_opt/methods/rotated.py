@@ -63,21 +63,20 @@ class Rotated(FirstOrder):
         )
 
     def applies(self, situation: Situation) -> bool:
-        wanted = situation.plateau and not situation.stationary
+        wanted = situation.racing or (situation.plateau and not situation.stationary)
         return (wanted or (situation.intervening and not self.runtime.problem.exact)) and self.suits
 
     def begin(self, situation: Situation) -> Arm:
         groups, annealing = self.runtime.optimizers.groups, self.runtime.state.annealing
+        if annealing and situation.racing and not situation.plateau:
+            # On trained weights a high rate wins a short trial, and forgets for good.
+            most, end = 1.0 if situation.pretrained else math.inf, self.runtime.end
+            return self._arm(annealing.unit, _RACE_COST, most, round(end) if end < math.inf else None)
         if annealing:
             return self._arm(annealing.unit, _SEARCH_COST)
         # The schedule's peak, so that a decay stays one.
         peak = max(situation.peak_rate, *(float(one.get("max_lr") or one["lr"]) for one in groups))
         return self._arm(peak, _SEARCH_COST, _LARGEST_RATE)
-
-    def begin_race(self, end: float) -> Arm:
-        """For a whole run of this many steps, whatever the user's rate."""
-        assert self.runtime.state.annealing is not None
-        return self._arm(self.runtime.state.annealing.unit, _RACE_COST, steps=round(end) if end < math.inf else None)
 
     def _arm(self, unit: float, rank_cost: float, most: float = math.inf, steps: int | None = None) -> Arm:
         """At the natural rate, as a multiple of `unit`. `steps` are those of a plan that ends in a decay."""
@@ -89,7 +88,7 @@ class Rotated(FirstOrder):
         shapes = [param.shape for param in runtime.optimizers.at(positions)]
         natural = natural_rate(shapes, runtime.weights.sizes(), steps) * (1.0 if steps else _UNDECAYED_RATE)
         rate = min(natural / unit, most)
-        added = seconds / step_seconds * prices.corrections.get(self.name, 1.0)
+        added = seconds / step_seconds
         terms = Terms(
             FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, _TOLERANCE, jitters=True, searches=True
         )
@@ -97,6 +96,8 @@ class Rotated(FirstOrder):
 
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
         """On a plateau no rate shows a gain until one has left it, so all are tried, down to below the user's own."""
+        if situation.racing and not situation.plateau:
+            return super().other_rates(arm, situation)
         if not (situation.plateau and situation.stalled):
             return [arm.rate / RATE_RATIO, arm.rate * RATE_RATIO] if situation.slow and not situation.plateau else []
         natural = arm.state.natural

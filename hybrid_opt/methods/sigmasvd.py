@@ -49,11 +49,11 @@ class SigmaSVD(NewtonType):
         return self.runtime.problem.exact
 
     def applies(self, situation: Situation) -> bool:
-        return situation.stalled and (situation.curved or situation.unlearnt)
+        return situation.stalled and (situation.curved or situation.unlearnt or situation.spent)
 
     def is_first_choice(self, situation: Situation) -> bool:
-        """Only curvature reaches layers that get no gradient."""
-        return situation.vanishing or situation.stationary
+        """Only curvature shows the way off a saddle, and reaches layers that get no gradient."""
+        return situation.saddle or situation.vanishing or situation.stationary
 
     def begin(self, situation: Situation) -> Arm:
         patience = _FLAT_PATIENCE if situation.vanishing or situation.stationary else _PATIENCE

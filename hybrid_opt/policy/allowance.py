@@ -1,8 +1,9 @@
 """What may be spent now: the budget's shares, applied to where training stands."""
 
+import math
 from dataclasses import dataclass
 
-from hybrid_opt.methods.method import Situation
+from hybrid_opt.methods.method import Arm, Situation
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.stalls import Stalls
@@ -22,8 +23,7 @@ class Allowance:
     def left(self) -> float:
         """The work that the cap still allows, beside what is promised to the control."""
         step, control = self.journal.step, self.validation.control
-        promised = max(control.until - step, 0) + control.behind if control and control.until is not None else 0
-        return self.budget.left(self.journal.counts.extra_work, step) - promised
+        return self.budget.left(self.journal.counts.extra_work, step) - (control.promised(step) if control else 0)
 
     def credit(self, situation: Situation, trouble: bool = False) -> float:
         """The work that may be spent with no gain to show for it."""
@@ -48,7 +48,18 @@ class Allowance:
         if not situation.intervening:
             return work <= self.credit(situation)
         rivals = self.budget.for_rivals(self.journal.work, self.runtime.step_seconds)
+        if self.is_plain(situation) and situation.stalled and situation.saddle:
+            rivals = max(rivals, self.credit(situation) - self.budget.rivalry)
         return work <= self.left and (tie_wins or work <= rivals)
+
+    def affords_to_race(self, work: float, spare_trials: int) -> bool:
+        rivals = self.budget.for_rivals(self.journal.work, self.runtime.step_seconds)
+        return work <= min(self.left, rivals + spare_trials * work)
+
+    def affords_to_lead(self, arm: Arm) -> bool:
+        """For the rest of the fit."""
+        steps = self.budget.planned - self.journal.step
+        return steps == math.inf or arm.terms.added * steps <= self.left
 
     def charge(self, work: float, situation: Situation, trial: bool = False) -> None:
         """For a look, a trial or a search. Where nothing has been learnt, a search costs no progress."""

@@ -11,7 +11,7 @@ LEAST_BUDGET = 2000.0
 _CHECK_WORK, _EARLY_CHECKS = 2.0, 30
 # Of the fit's work. With the watching, and errors in the count, a run that gains nothing stays within 3%.
 _UNPAID_SHARE = 0.018
-# During an intervention, trials of its rivals take this share. Errors can fall as the fourth power of the time.
+# Trials of a leader's rivals take this share. Errors can fall as the fourth power of the time.
 _RIVAL_SHARE = 0.08
 # A switch is worth most early on, so those shares may draw ahead on the plan: this many steps, or counted seconds.
 _HORIZON, _HORIZON_SECONDS = 5000, 25.0

@@ -2,23 +2,24 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-from hybrid_opt.methods.method import RATE_RATIO, Arm, FirstOrder, Situation
+from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm, Situation
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
-from hybrid_opt.policy.overfitting import DECISIVE_GAIN
-from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, gain
+from hybrid_opt.policy.margins import margin_for
+from hybrid_opt.policy.progress import CLEAR_GAIN, DECISIVE_GAIN, gain
 from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
+from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.runtime import Runtime
 
-# The lead that ends a stall where batches differ. Less could be their noise coming to rest.
-STALL_LEAD = 0.1
-# A trial in an intervention lasts at least this share of the fit's work, since gains slow down as a run goes on.
+# In a short plan, a race's trials last this share of it.
+_PLAN_SHARE = 0.05
+# A trial of a leader's rival lasts at least this share of the fit's work, since gains slow down as a run goes on.
 _LENGTH_SHARE = 0.02
 # Where a tie will do, a trial need only show that there is no harm, and this share of its length does that.
 _TIE_LENGTH = 0.5
@@ -44,8 +45,9 @@ class Schedule:
     trial: Trial | None = None
     # By challenger, the fit's work when it last lost a trial or the run.
     lost: dict[str, float] = field(default_factory=dict)
-    # The step before which no trial begins.
+    # The step before which no trial begins, and the one until which the winner of a tie is left to search.
     rest: int = 0
+    dwell: int = 0
     # Whether something has changed that could call for one, and the fit's work at which to ask anyway.
     due: bool = False
     next_choice: float = 0.0
@@ -70,6 +72,8 @@ class Challenger:
     opening: Arm | None = None
     # Failing to beat a healthy run by far says nothing about a stall.
     healthy: bool = False
+    # Whether it meets the incumbent in a race between first-order steps.
+    raced: bool = False
 
     @property
     def key(self) -> str:
@@ -91,98 +95,101 @@ class Controller:
     @property
     def situation(self) -> Situation:
         found, monitor = self.stalls.situation(self.journal, self.steering.intervention), self.stalls.monitor
-        if self.steering.race and monitor.first_loss is not None:
-            return replace(found, converging=gain(monitor.first_loss, self.stalls.loss, monitor.floor) > DECISIVE_GAIN)
-        return found
+        if not (race := self.steering.race):
+            return found
+        fall = 0.0 if monitor.first_loss is None else gain(monitor.first_loss, self.stalls.loss, monitor.floor)
+        return replace(
+            found,
+            # Once the rate is falling, it is too late for another.
+            racing=decay(self.journal.step, self.runtime.end) == 1,
+            pretrained=race.pretrained,
+            converging=fall > DECISIVE_GAIN,
+            # At a high rate the loss is level until the decay, unless nothing has been learnt.
+            plateau=found.plateau and found.unlearnt,
+        )
 
-    def next_trial(self, ties_only: bool = False) -> Trial | None:
+    def next_trial(self) -> Trial | None:
         """For the challenger that has waited longest among those that apply and can be afforded."""
         situation, schedule, work = self.situation, self.schedule, self.journal.work
         schedule.next_choice = (1 + _LENGTH_SHARE) * work
         wanted = schedule.while_healthy or situation.stalled or situation.intervening
         affordable = self.allowance.affords_trial(LEAST_TRIAL, situation, situation.plateau or situation.spent)
-        if self.journal.step < schedule.rest or not (wanted and affordable):
+        if self.journal.step < schedule.rest or not (situation.racing or (wanted and affordable)):
             return None
         soon = situation.spent and not situation.plateau
 
         def place(one: Challenger) -> tuple[bool, float]:
             return one.arm.terms.patience > max(2 * work, _LONG_PATIENCE), schedule.lost.get(one.key, 0.0)
 
-        healthy = not (situation.stalled or situation.intervening or situation.converging)
-        for challenger in sorted((replace(one, healthy=healthy) for one in self._challengers(situation)), key=place):
-            rested = schedule.has_rested(challenger.key, work, soon)
-            if rested and (trial := self._trial(challenger, situation, ties_only)):
+        for challenger in sorted(self._challengers(situation), key=place):
+            make = self._raced_trial if challenger.raced else self._trial
+            if schedule.has_rested(challenger.key, work, soon) and (trial := make(challenger, situation)):
+                trial.challenger = replace(trial.challenger, state=copy.deepcopy(trial.challenger.state))
+                trial.challenger.weights = trial.start = self.runtime.weights.snapshot()
                 return trial
         return None
 
-    def _trial(self, challenger: Challenger, situation: Situation, ties_only: bool) -> Trial | None:
-        arm, terms = challenger.arm, challenger.arm.terms
-        length = max(terms.trial, _LENGTH_SHARE * self.journal.work * situation.intervening)
-        margin = self._margin(arm, situation, length)
-        search = situation.plateau and margin < 0
-        length *= _TIE_LENGTH if search else 1
-        if (ties_only and margin >= 0) or not self.allowance.affords_trial(
-            length + search * terms.patience, situation, margin < 0
-        ):
-            return None
-        # Only a fresh start needs time: from the optimizer's stall, or from the first weights.
-        patient = situation.stalled and (challenger.opening or not (search or situation.intervening))
-        patience, start = terms.patience if patient else 0.0, self.runtime.weights.snapshot()
-        patience = terms.patience if situation.converging else patience
-        if self._is_dear_rival(arm, situation) and not patient:
-            length, patience = length * _FIRST_LOOK, length * (1 - _FIRST_LOOK)
-        arm = replace(arm, state=copy.deepcopy(arm.state), weights=start)
-        pace = self.stalls.monitor.rate * (not situation.intervening)
-        return Trial(challenger.key, self.journal.step, arm, start, length, patience, margin, challenger.opening, pace)
-
-    def _is_dear_rival(self, arm: Arm, situation: Situation) -> bool:
-        """On mini-batches, a few Newton-type steps show whether the rest of their trial would be wasted."""
-        return situation.intervening and not (arm.terms.jitters or situation.plateau or self.runtime.problem.exact)
-
     def _challengers(self, situation: Situation) -> Iterator[Challenger]:
-        """The likeliest first: other methods, then the incumbent's own at other rates."""
+        """The likeliest first: other methods, then the incumbent's at other rates. In a healthy race, the reverse."""
         incumbent, applying = self.steering.incumbent, self.methods.applying(situation)
-        # A race has its own trials of first-order methods, but none that search a plateau.
-        raced = self.steering.race is not None and not (situation.plateau and situation.unlearnt)
-        applying = [method for method in applying if not (raced and isinstance(method, FirstOrder))]
+        own, healthy = self.methods[incumbent.method], not (situation.stalled or situation.intervening)
+
+        def entered(arm: Arm, opening: Arm | None = None) -> Challenger:
+            raced = situation.racing and arm.terms.jitters and not (situation.plateau and arm.terms.searches)
+            return Challenger(arm, opening, healthy and not (raced or situation.converging), raced)
+
+        own_rates = [entered(own.at_rate(incumbent, rate)) for rate in own.other_rates(incumbent, situation)]
+        yield from own_rates if healthy else ()
         openings = [method.begin(situation) for method in applying if method.opens]
         for method in applying:
             if method.name != incumbent.method and not method.opens:
                 arm = method.begin(situation)
                 if situation.unlearnt and not arm.terms.jitters:
-                    yield from (Challenger(arm, opening) for opening in openings)
-                rates = method.other_rates(arm, situation) if situation.plateau else []
-                yield from (Challenger(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
-        own = self.methods[incumbent.method]
-        rates = [] if raced else own.other_rates(incumbent, situation)
+                    yield from (entered(arm, opening) for opening in openings)
+                rates = method.other_rates(arm, situation) if situation.plateau and arm.terms.searches else []
+                yield from (entered(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
         # A search that has moved on from its first rate may be in a basin that no rate leaves.
-        if rates and situation.plateau and Challenger(fresh := own.begin(situation)).key != Challenger(incumbent).key:
-            yield from (Challenger(replace(fresh, rate=fresh.rate / RATE_RATIO), opening) for opening in openings)
-        yield from (Challenger(replace(incumbent, rate=rate)) for rate in rates)
+        searching = own_rates and situation.plateau and incumbent.terms.searches
+        if searching and Challenger(fresh := own.begin(situation)).key != Challenger(incumbent).key:
+            yield from (entered(replace(fresh, rate=fresh.rate / RATE_RATIO), opening) for opening in openings)
+        yield from () if healthy else own_rates
 
-    def _margin(self, challenger: Arm, situation: Situation, length: float) -> float:
-        """A tie goes to whatever can search a plateau, and elsewhere to the user's optimizer."""
-        exact = self.runtime.problem.exact
-        # Without noise the least gain counts, so long as it would add up over a doubling of the run.
-        tie = LEAST_GAIN * (min(length / self.journal.work, 1.0) if exact else 1.0)
-        if situation.plateau and challenger.terms.searches:
-            # A higher rate adds noise at once and finds the way down later, so here a tie is wide.
-            return -STALL_LEAD
-        if situation.converging:
-            return LEAST_GAIN
-        if self.steering.race and not (exact or situation.unlearnt):
-            # A win ends the race, whose decay has more to gain than a short trial shows.
-            return CLEAR_GAIN
-        if situation.plateau and self.steering.incumbent.terms.searches:
-            return STALL_LEAD
-        if challenger.terms.searches and not (exact or self.steering.incumbent.terms.jitters):
-            # Beside dear steps it warms up and reuses a few batches. As the real run, it gets a fresh one each step.
-            return -STALL_LEAD
-        if situation.intervening:
-            same = challenger.method == self.steering.incumbent.method
-            # A change drops what the incumbent has learnt. Between methods on mini-batches, that is little.
-            return -tie if challenger.method == OPTIMIZER else LEAST_GAIN * (same or exact)
-        return (LEAST_GAIN if exact else STALL_LEAD) if situation.stalled else CLEAR_GAIN
+    def _raced_trial(self, challenger: Challenger, situation: Situation) -> Trial | None:
+        arm, incumbent, step, end = challenger.arm, self.steering.incumbent, self.journal.step, self.runtime.end
+        steps = max(min(_PLAN_SHARE * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step)
+        length = steps * (1 + max(arm.terms.added, incumbent.terms.added))
+        # Nothing says that the user's rate is about right, so a higher and a lower one are always tried.
+        affordable = self.allowance.affords_to_race(length, spare_trials=2 * (incumbent.method == OPTIMIZER))
+        if not (affordable and self.allowance.affords_to_lead(arm)) or end - step < 2 * steps:
+            return None
+        return Trial(challenger.key, step, arm, length, margin=self._margin(challenger, situation, length), raced=True)
+
+    def _trial(self, challenger: Challenger, situation: Situation) -> Trial | None:
+        arm, terms = challenger.arm, challenger.arm.terms
+        length = max(terms.trial, _LENGTH_SHARE * self.journal.work * situation.intervening)
+        margin = self._margin(challenger, situation, length)
+        search = situation.plateau and margin < 0
+        # A search is left alone for a while, but not by its rivals once it has stopped gaining.
+        if self.journal.step < self.schedule.dwell and (search or not situation.spent):
+            return None
+        length *= _TIE_LENGTH if search else 1
+        if not self.allowance.affords_trial(length + search * terms.patience, situation, margin < 0):
+            return None
+        # Only a fresh start needs time: from the optimizer's stall, or from the first weights.
+        patient = situation.stalled and (challenger.opening or not (search or situation.intervening))
+        patience = terms.patience if patient or situation.converging else 0.0
+        if self._is_dear_rival(arm, situation) and not patient:
+            length, patience = length * _FIRST_LOOK, length * (1 - _FIRST_LOOK)
+        pace = self.stalls.monitor.rate * (not situation.intervening)
+        return Trial(challenger.key, self.journal.step, arm, length, patience, margin, challenger.opening, pace)
+
+    def _margin(self, challenger: Challenger, situation: Situation, length: float) -> float:
+        share, exact = length / self.journal.work, self.runtime.problem.exact
+        return margin_for(challenger.arm, self.steering, situation, challenger.raced, exact, share)
+
+    def _is_dear_rival(self, arm: Arm, situation: Situation) -> bool:
+        """On mini-batches, a few Newton-type steps show whether the rest of their trial would be wasted."""
+        return situation.intervening and not (arm.terms.jitters or situation.plateau or self.runtime.problem.exact)
 
     def _may_extend(self, trial: Trial) -> bool:
         """A plain stall gets the challenger's whole patience."""
@@ -194,17 +201,18 @@ class Controller:
         searching = trial.margin < 0 and situation.plateau and more <= self.allowance.credit(situation)
         return self.allowance.affords_trial(more, situation, searching)
 
-    def advance(self, trial: Trial) -> bool:
-        """One batch's worth of the trial. Returns whether the challenger has won."""
+    def advance(self, trial: Trial, rejects: Callable[[Trial], bool]) -> bool:
+        """One batch's worth of the trial. Returns whether the challenger has won, and nothing `rejects` that."""
         runtime, incumbent, before = self.runtime, self.steering.real_arm, self.journal.work
         verdict = trial.advance(runtime, self.methods, incumbent)
         runtime.take_work()
         runtime.ranks.agree()
-        self.charge(self.journal.work - before, trial=True)
+        self.charge((self.journal.work - before) * (not trial.raced), trial=True)
         # A first look is too short to win by.
         if verdict == "won" and trial.length < trial.patience and self._is_dear_rival(trial.challenger, self.situation):
             verdict = "won" if trial.exhausted or (trial.result and trial.result.gain > CLEAR_GAIN) else "promising"
-        if verdict == "promising" and self._may_extend(trial):
+        verdict = "lost" if verdict == "won" and rejects(trial) else verdict
+        if verdict == "promising" and not trial.raced and self._may_extend(trial):
             trial.extend()
         elif verdict:
             self.journal.trials.append(trial.record(incumbent, verdict == "won"))
@@ -219,15 +227,6 @@ class Controller:
             self.charge(added)
         if self.schedule.trial:
             self.schedule.trial.on_real_step(self.runtime, arm, steps + added + replayed)
-
-    def on_correction(self, kind: str, ratio: float, work: float) -> None:
-        """`work` was counted for replays or for a method, and the clock says that it was `ratio` times as much."""
-        self.journal.counts.extra_work += (ratio - 1) * work
-        self.charge((ratio - 1) * work)
-        if kind == (arm := self.steering.incumbent).method:
-            arm.terms = replace(arm.terms, added=ratio * arm.terms.added)
-        why = f"By the clock, {kind} steps cost {ratio:.2g} times what was counted. The count is corrected."
-        self.journal.note("brake", why, ratio=ratio, work=kind)
 
     def leave_healthy_run_alone(self) -> None:
         self.schedule.trial, self.schedule.while_healthy, self.schedule.survey_due = None, False, False
@@ -245,8 +244,10 @@ class Controller:
         # On a full batch, a method that is far behind at first may overtake later.
         most = 1 if self.runtime.problem.exact else _LONGEST_WAIT
         behind = 0.0 if won or trial.result is None else -trial.result.gain / CLEAR_GAIN
-        schedule.put_back(trial.key, work, int(min(behind, most)) if behind > 0 else 0)
+        schedule.put_back(trial.key, work, trial.raced + (int(min(behind, most)) if behind > 0 else 0))
+        # A race pays only for the trials that are lost.
+        self.allowance.budget.rivalry += trial.length * (trial.raced and not won)
         if won:
             self.rest_incumbent(tied=trial.margin < 0)
         if won and trial.margin < 0:
-            schedule.rest = step + max(DWELL, step if trial.opening else int(_DWELL_SHARE * step))
+            schedule.dwell = step + max(DWELL, step if trial.opening else int(_DWELL_SHARE * step))

@@ -9,6 +9,7 @@ Kind = Literal[
     "switch_to_rotated",
     "change_remedy",
     "change_rate",
+    "lead",
     "trial_won",
     "rewind",
     "confirm",
@@ -16,6 +17,7 @@ Kind = Literal[
     "switch_to_adam",
     "back_off",
     "fallback",
+    # Only in older checkpoints and records.
     "brake",
     "exempt",
     "unchecked",

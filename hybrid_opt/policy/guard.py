@@ -1,4 +1,8 @@
-"""The only answer to "is it safe?": the last good weights, the checks against them, and the way back."""
+"""The answer to "is it safe?" in the training loss: the last good weights, the checks against them, and the way back.
+
+The guard has one rule. It compares two sets of weights now, on the same batches, and never two numbers from different
+times. So data that drift, new masks and new terms in the loss cannot pass for harm, nor for a gain.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,64 +11,77 @@ from dataclasses import dataclass, replace
 
 from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.monitor import Window
-from hybrid_opt.policy.progress import CLEAR_GAIN, Comparison, as_gain, gain
+from hybrid_opt.policy.progress import CLEAR_GAIN, Comparison, gain
+from hybrid_opt.policy.steering import Steering
 from hybrid_opt.runtime.evaluator import NoLossError
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot, write
 
-# The work between checks in an intervention, which keeps them at about 3% of it.
+# The work between checks, which keeps them at a few percent of it.
 _INTERVAL = 100.0
-# The running mean forgets over this share of an intervention's steps. A longer one would lag behind its progress.
-_MEAN_SHARE = 0.1
+# The running mean forgets over this share of the leader's steps. A longer one would lag behind its progress.
+# First-order steps are checked at this share of the fit's work too, which is the most that a rollback loses.
+_SHARE = 0.1
+# The sets of weights that the mean takes in while it forgets.
+_SAMPLES = 8
 
 
 @dataclass
 class GuardState:
     good: Snapshot | None = None
-    # The fit's work at which the next check is due, and the step at which the live weights last were the good ones.
+    # The fit's work at which the next check is due, and the step at which weights were last kept.
     next_check: float = 0.0
     kept_at: int = 0
-    # Rollbacks since weights were last kept.
+    # Rollbacks since then.
     rollbacks: int = 0
-    # The mean training loss when the good weights were kept, and the latest one with its standard error.
-    level: float = math.nan
+    # The latest mean training loss, and its standard error.
     latest: float = math.nan
     spread: float = 0.0
-    # The running mean of an intervention's weights, and the steps that it covers.
+    # The running mean of the leader's weights, the steps that it covers, and whether it stands in for the live ones.
     mean: Snapshot | None = None
     steps: int = 0
-    # While good weights are on show to a validation or a checkpoint, those that training will go on from.
+    averaging: bool = False
+    # While other weights are on show to a validation or a checkpoint, those that training will go on from.
     live: Snapshot | None = None
     # Whether another callback has replaced the weights. They are not ours to roll back.
     overwritten: bool = False
 
 
 class Guard:
-    def __init__(self, state: GuardState, runtime: Runtime, journal: Journal) -> None:
-        self.state, self._runtime, self._journal = state, runtime, journal
+    def __init__(self, state: GuardState, runtime: Runtime, journal: Journal, steering: Steering) -> None:
+        self.state, self._runtime, self._journal, self._steering = state, runtime, journal, steering
         self._fingerprint: float | None = None
 
     @property
     def due(self) -> bool:
         return self._journal.work >= self.state.next_check
 
-    def keep(self, on_host: bool = False) -> None:
-        """The present weights are good, unless NaN has got into them: a loss need not show that."""
+    @property
+    def unchecked(self) -> bool:
+        """Whether the weights have moved since they were good."""
+        return self.state.good is not None and self.state.kept_at < self._journal.step
+
+    @property
+    def mean(self) -> Snapshot | None:
+        """In place of live weights that jitter, where the latest check has found it no worse."""
+        return self.state.mean if self.state.averaging else None
+
+    def keep(self) -> None:
+        """The weights in place are good, unless NaN has got into them: a loss need not show that."""
         if self._is_spoilt:
             return
-        state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True)
-        good = good.on_host() if on_host else good
+        state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True).on_host()
         self._runtime.ranks.agree()
-        state.good, state.kept_at, state.level, state.rollbacks = good, self._journal.step, state.latest, 0
+        state.good, state.kept_at, state.rollbacks = good, self._journal.step, 0
 
     @property
     def _is_spoilt(self) -> bool:
         good = self.state.good
         return good is not None and not self._runtime.ranks.all(not self._runtime.weights.spoilt_since(good))
 
-    def check_after(self, work: float = _INTERVAL, share: float = 0.0) -> None:
-        """Or after this share of the fit's work, if that is more."""
-        self.state.next_check = self._journal.work + max(work, share * self._journal.work)
+    def check_after(self, work: float | None = None) -> None:
+        usual = max(_INTERVAL, _SHARE * self._journal.work * self._steering.incumbent.terms.jitters)
+        self.state.next_check = self._journal.work + (work or usual)
 
     def on_window(self, window: Window, floor: float) -> None:
         """The training loss is free to read, so a jump in it brings the check forward."""
@@ -73,68 +90,77 @@ class Guard:
             state.next_check = 0.0
         state.latest, state.spread = window.loss, math.sqrt(window.variance)
 
-    def on_noisy_step(self) -> None:
-        state = self.state
+    def on_step(self) -> None:
+        """Not where layers keep buffers that follow the live weights, as spectral normalization does."""
+        state, runtime = self.state, self._runtime
+        if runtime.state.layer_buffers or (runtime.problem.exact and not self._steering.incumbent.terms.jitters):
+            return
         state.steps += 1
-        state.mean = self._runtime.weights.average(state.mean, max(_MEAN_SHARE * state.steps, 1.0))
+        # The mean catches up with the live weights as a decay ends.
+        left = runtime.end - self._journal.step if runtime.state.annealing else math.inf
+        span = min(_SHARE * state.steps, left / 2)
+        if state.steps % (stride := max(int(span / _SAMPLES), 1)) == 0 or state.mean is None:
+            state.mean = runtime.weights.average(state.mean, max(span / stride, 1.0))
 
-    def shed_noise(self) -> None:
-        """Where steps end, their running mean takes the place of the live weights if it is better."""
-        mean, self.state.mean, self.state.steps = self.state.mean, None, 0
-        if mean and self.compare(mean).gain < 0:
-            write(self._runtime.weights.params, mean.params)
+    def forget_mean(self) -> None:
+        self.state.mean, self.state.steps, self.state.averaging = None, 0, False
 
-    def compare(self, other: Snapshot | None = None, first_order: bool = False) -> Comparison:
-        """The good weights, or `other`, and the live ones. Both are measured now, so a drift cannot pass for a gain."""
-        runtime, good = self._runtime, other or self.state.good
-        assert good is not None
-        with runtime.weights.swapped(None), runtime.evaluator(first_order) as evaluator:
-            after = evaluator.losses(runtime.judges)
-            write(runtime.weights.params, good.params)
-            before = evaluator.losses(runtime.judges)
-        if (comparison := Comparison.of(before, after, evaluator.floor)) is None:
-            raise NoLossError
-        runtime.ranks.agree()
-        return replace(comparison, after=math.inf, error=0.0) if self._is_spoilt else comparison
+    def compare(self, other: Snapshot) -> Comparison:
+        """From those weights to the ones in place, without the weight decay."""
+        live, losses = self._losses([other], with_decay=False)
+        return self._comparison(losses, live)
 
-    def compare_training_losses(self, floor: float) -> Comparison:
-        """Where the loss cannot be replayed."""
-        before, after = self.state.level, self.state.latest
-        if self._is_spoilt or not math.isfinite(after):
-            return Comparison(before, math.inf, floor=floor)
-        return Comparison(before, after, as_gain(math.sqrt(2) * self.state.spread, before, after, floor), floor)
+    def check(self, who: str, tolerance: float, last: bool = False) -> bool:
+        """Keep better weights, and undo harmful steps. Returns whether there was harm.
 
-    def judge(self, comparison: Comparison, who: str, tolerance: float) -> bool:
-        """Keep better weights, and undo harmful steps. Returns whether there was harm."""
+        The `last` one leaves the best weights in place.
+        """
+        state, weights = self.state, self._runtime.weights
+        assert state.good is not None
         self.check_after()
+        mean = state.mean if last or self._steering.incumbent.terms.jitters else None
+        live, good, *averaged = self._losses([state.good, *filter(None, [mean])])
+        # The live weights have met these batches, which flatters them.
+        lead = Comparison.of(live, averaged[0], self._runtime.floor) if averaged else None
+        state.averaging = lead is not None and not lead.harmed(0.0)
+        comparison = self._comparison(good, averaged[0] if state.averaging else live)
+        if last and self.mean:
+            weights.restore(self.mean)
         if harmed := comparison.harmed(tolerance):
-            self.roll_back(f"The {who} steps did harm: {comparison}.", **comparison.figures)
-        elif comparison.gain > 0:
-            self.keep()
+            verb = "lost ground" if last else "did harm"
+            self.roll_back(f"The {'latest ' * last}{who} steps {verb}: {comparison}.", **comparison.figures)
+        elif last or comparison.gain > 0:
+            with weights.swapped(self.mean):
+                self.keep()
         return harmed
 
-    def judge_last(self, comparison: Comparison, who: str) -> None:
-        """No later steps will make up for a rise."""
-        if comparison.gain < -comparison.error:
-            self.roll_back(f"The latest {who} steps lost ground: {comparison}.", **comparison.figures)
-        else:
-            self.keep()
+    def _losses(self, others: list[Snapshot], with_decay: bool = True) -> list[list[float]]:
+        """On each of the judging batches: of the weights in place, and then of the others."""
+        runtime = self._runtime
+        with runtime.weights.swapped(None), runtime.evaluator(self._steering.race is not None) as evaluator:
+            found = [evaluator.losses(runtime.judges, with_decay)]
+            for other in others:
+                write(runtime.weights.params, other.params)
+                found.append(evaluator.losses(runtime.judges, with_decay))
+        runtime.ranks.agree()
+        return found
+
+    def _comparison(self, before: list[float], after: list[float]) -> Comparison:
+        if (comparison := Comparison.of(before, after, self._runtime.floor)) is None:
+            raise NoLossError
+        return replace(comparison, after=math.inf, error=0.0) if self._is_spoilt else comparison
 
     def roll_back(self, reason: str, **details: float) -> None:
         state = self.state
         assert state.good is not None
         self._runtime.weights.restore(state.good)
-        state.mean, state.steps = None, 0
-        state.kept_at, state.latest, state.rollbacks = self._journal.step, state.level, state.rollbacks + 1
+        self.forget_mean()
+        state.kept_at, state.latest, state.rollbacks = self._journal.step, math.nan, state.rollbacks + 1
         self._journal.note_rollback(f"{reason} The last good weights are restored.", **details)
 
-    @property
-    def unchecked(self) -> bool:
-        """Whether the weights have moved since they were good."""
-        return self.state.good is not None and self.state.kept_at < self._journal.step
-
     def release(self) -> None:
-        self.state.good, self.state.mean, self.state.steps = None, None, 0
+        self.state.good = None
+        self.forget_mean()
 
     @contextmanager
     def showing(self, snapshot: Snapshot | None) -> Iterator[None]:
@@ -142,18 +168,19 @@ class Guard:
         if snapshot is None or self.state.live:
             yield
             return
-        live = self.state.live = self._runtime.weights.displaced_by(snapshot)
         try:
-            self._runtime.weights.restore(snapshot.without_optimizer)
+            self.leave(snapshot)
             yield
             # What the user's hooks have written meanwhile stays.
-            for index, value in self._runtime.weights.differences(snapshot).items() if self.state.live else ():
-                live.params[index], self.state.mean, self.state.steps = value, None, 0
+            if live := self.state.live:
+                for index, value in self._runtime.weights.differences(snapshot).items():
+                    live.params[index] = value
+                    self.forget_mean()
         finally:
             self.resume()
 
     def leave(self, snapshot: Snapshot | None) -> None:
-        """In place of the live weights, until a later fit goes on from those."""
+        """In place of the live weights, until training goes on from those."""
         if snapshot and not self.state.live:
             self.state.live = self._runtime.weights.displaced_by(snapshot)
             self._runtime.weights.restore(snapshot.without_optimizer)

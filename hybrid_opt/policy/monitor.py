@@ -104,6 +104,10 @@ class Monitor:
         return self.gradient_balance < _VANISHING
 
     @property
+    def needs_curvature(self) -> bool:
+        return self.vanishing or self.gradient_norm == 0
+
+    @property
     def warming_up(self) -> bool:
         """Whether the learning rate is still rising, or it is too soon to tell."""
         if (spans := self._spans()) is None:

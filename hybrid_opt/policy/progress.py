@@ -7,8 +7,12 @@ from dataclasses import dataclass
 
 # A smaller gain could be no more than an optimizer's jitter coming to rest.
 LEAST_GAIN = 0.02
+# After this gain a plateau is behind. Less could be the optimizer's noise coming to rest.
+ESCAPE_GAIN = 0.2
 # A halving: more than any jitter, and more than a better fit to the same data.
 CLEAR_GAIN = math.log(2)
+# A hundredfold. No metric lags the training loss by so much, and no optimizer makes up so much by chance.
+DECISIVE_GAIN = math.log(100)
 # What has been learnt is the gain over a model that ignores its inputs. Below the first figure a stall is a plateau,
 # and above the second it is a floor. In between it could be either.
 NOTHING_LEARNT, MUCH_LEARNT = 0.3, 2.0
@@ -28,14 +32,22 @@ def as_gain(difference: float, before: float, after: float, floor: float) -> flo
     return difference / (max(abs(before - floor), abs(after - floor)) or 1.0)
 
 
+def _standard_error(values: list[float]) -> float:
+    return statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else 0.0
+
+
 @dataclass(frozen=True)
 class Comparison:
-    """The loss of two sets of weights on the same batches. `error` is the gain's standard error."""
+    """The loss of two sets of weights on the same batches.
+
+    `error` is the standard error of the gain, and `spread` that of `before`.
+    """
 
     before: float
     after: float
     error: float = 0.0
     floor: float = 0.0
+    spread: float = 0.0
 
     @classmethod
     def of(cls, before: Sequence[float], after: Sequence[float], floor: float) -> "Comparison | None":
@@ -46,8 +58,8 @@ class Comparison:
         old, new = (sum(side) / len(pairs) for side in zip(*pairs, strict=True))
         if not math.isfinite(new):
             return cls(old, math.inf, floor=floor)
-        spread = statistics.stdev(a - b for a, b in pairs) if len(pairs) > 1 else 0.0
-        return cls(old, new, as_gain(spread / math.sqrt(len(pairs)), old, new, floor), floor)
+        error, spread = _standard_error([a - b for a, b in pairs]), _standard_error([a for a, _ in pairs])
+        return cls(old, new, as_gain(error, old, new, floor), floor, spread)
 
     @property
     def gain(self) -> float:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from hybrid_opt.policy.progress import LEAST_GAIN, MUCH_LEARNT, NOTHING_LEARNT, gain
 
 # Places where the curvature holds training up.
-CURVED = ("flat region", "saddle", "ill-conditioned")
+SADDLES = ("flat region", "saddle")
+CURVED = (*SADDLES, "ill-conditioned")
 # An eigenvalue below this share of the largest is nil.
 _FLAT = 1e-5
 # −λmin / max|λ| at a saddle. A single batch shows mild negative curvature almost everywhere, and a full one does not.

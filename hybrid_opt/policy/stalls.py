@@ -7,7 +7,7 @@ from hybrid_opt.methods.method import Situation
 from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.monitor import LEVEL, STALLED, Monitor, Window
 from hybrid_opt.policy.progress import MUCH_LEARNT, NOTHING_LEARNT, gain
-from hybrid_opt.policy.spectrum import CURVED
+from hybrid_opt.policy.spectrum import CURVED, SADDLES
 from hybrid_opt.policy.steering import Intervention
 
 # A younger run cannot spread a probe's cost yet, so it must be level to count as stalled.
@@ -48,7 +48,9 @@ class Stalls:
         # A level that sets in only after a schedule has lowered the rate is the schedule's doing.
         if reason is not None and self.monitor.is_level(step) and (self.steps or not self.monitor.decayed):
             self.steps += window.steps
-        self.unprobed |= reason is not None and step >= self.next_probe and not intervening
+        # Only curvature reaches layers that get no gradient, so there the first probe does not wait.
+        due = step >= self.next_probe or (self.monitor.needs_curvature and not self.measured)
+        self.unprobed |= reason is not None and due and not intervening
 
     def _reason(self, step: int, intervening: bool) -> str | None:
         """Where nothing has been learnt, noise must not hide a stall. Where much has, a young run is left alone."""
@@ -57,7 +59,7 @@ class Stalls:
             step, LEVEL if young else STALLED, self.learnt < NOTHING_LEARNT or not self.measured
         )
         contented = young and MUCH_LEARNT < self.learnt < math.inf
-        return None if contented and not (self.monitor.vanishing or self.monitor.gradient_norm == 0) else reason
+        return None if contented and not self.monitor.needs_curvature else reason
 
     def on_survey(self, exact: bool, baseline_loss: float | None, step: int) -> None:
         """What it has found may show that there is no stall."""
@@ -100,6 +102,7 @@ class Stalls:
             vanishing=monitor.vanishing,
             stationary=monitor.gradient_norm == 0,
             curved=self.place in CURVED,
+            saddle=self.place in SADDLES,
             intervening=intervening,
             spent=stalled and present is not None and journal.work > 2 * present.level_work,
             peak_rate=monitor.peak_learning_rate,

@@ -1,6 +1,5 @@
 """Who steps: the user's optimizer, or another method in an intervention. Each change is told as an event."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,12 +8,8 @@ from hybrid_opt.methods.optimizer import TERMS
 from hybrid_opt.policy.events import figure
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
-from hybrid_opt.policy.overfitting import Track
-from hybrid_opt.policy.progress import Comparison, gain
+from hybrid_opt.policy.progress import ESCAPE_GAIN, Comparison, gain
 from hybrid_opt.runtime.weights import Snapshot
-
-# After this gain a plateau is behind. Less could be the optimizer's noise coming to rest.
-_ESCAPE_GAIN = 0.2
 
 
 @dataclass
@@ -36,35 +31,18 @@ class Intervention:
     def on_loss(self, loss: float, variance: float, floor: float, work: float) -> bool:
         """Returns whether this mean is a clear fall, beyond its noise."""
         self.loss_after = min(self.loss_after, loss)
-        if fell := gain(self.level, loss + 2 * variance**0.5, floor) > _ESCAPE_GAIN:
+        if fell := gain(self.level, loss + 2 * variance**0.5, floor) > ESCAPE_GAIN:
             self.level, self.level_work, self.paid = loss, work, True
         return fell
 
 
 @dataclass
-class RaceState:
-    """Fast mode's trials, from the step `start`."""
+class Race:
+    """Fast mode's trials, from the step `start`. They begin once it `has_leader`."""
 
     start: int = 0
     pretrained: bool = False
-    # The sum of the model's other buffers at the start.
-    buffers: float = 0.0
-    # By challenger, the steps since the start when it last lost.
-    lost: dict[str, int] = field(default_factory=dict)
-    # The step before which no trial begins.
-    next_choice: int = 0
-    # The step at which the training loss was found to have risen, until that has been looked into.
-    suspected: int | None = None
-    # The work of the trials that were lost, and of the extra validations.
-    spent: float = 0.0
-    validating: float = 0.0
-    # The validation metric, whether that has just shown overfitting, and whether the run has started over for it.
-    track: Track | None = None
-    overfits: bool = False
-    restarted: bool = False
-    # The training loss at the metric's first value, and whether a control has been started.
-    first_loss: float = math.nan
-    controlled: bool = False
+    has_leader: bool = False
 
 
 @dataclass
@@ -78,16 +56,21 @@ class Steering:
     suspended: Handback | None = None
     # A winning shadow's weights, until a real step has led to them.
     jump: Snapshot | None = None
-    race: RaceState | None = None
+    race: Race | None = None
 
     @classmethod
     def fresh(cls, mode: str) -> "Steering":
-        return cls(race=RaceState() if mode == "fast" else None)
+        return cls(race=Race() if mode == "fast" else None)
 
     @property
     def is_users_own(self) -> bool:
         """Whether their optimizer steps, at their rate."""
         return self.incumbent.method == OPTIMIZER and self.incumbent.rate == 1
+
+    @property
+    def is_switched(self) -> bool:
+        """Whether an intervention, or the way back from one, is under way."""
+        return bool(self.intervention or self.handback)
 
     @property
     def first_order(self) -> bool:
@@ -107,7 +90,14 @@ class Steering:
     def real_arm(self) -> Arm:
         return replace(self.incumbent, rate=self.handback.scale) if self.handback else self.incumbent
 
-    def choose(self, journal: Journal, arm: Arm, start: int, result: Comparison) -> None:
+    def begin_with(self, journal: Journal, arm: Arm) -> None:
+        """A race's first leader, which has had no trial."""
+        self.incumbent, name = arm, journal.label(arm.method)
+        journal.counts.switches += 1
+        reason = f"{name} steps lead from the start, at {figure(arm.rate)} times the learning rate."
+        journal.note("lead", f"{reason} The weights are untrained.", remedy=arm.method, rate=arm.rate)
+
+    def choose(self, journal: Journal, arm: Arm, start: int, result: Comparison, tie: bool) -> None:
         """In a race, for the winner of the trial from the step `start`."""
         old, self.incumbent = self.incumbent, arm
         journal.counts.switches += old.method != arm.method
@@ -116,7 +106,7 @@ class Steering:
         ]
         scores = f"In a trial from step {start:,}, they reached {result.after:.4g} and {names[1]} {result.before:.4g}"
         details = {"remedy": arm.method, "rate": arm.rate, "loser": old.method, "loser_rate": old.rate, "start": start}
-        journal.note("trial_won", f"{names[0]} take over. {scores}.", **details, **result.figures)
+        journal.note("trial_won", f"{names[0]} take over. {scores}.", **details, **result.figures, tie=tie)
 
     def switch(self, journal: Journal, arm: Arm, made: Intervention, why: str, floor: float, **details: Any) -> None:
         """To another method than the optimizer. `made` is the intervention that begins, if one does."""

@@ -5,22 +5,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hybrid_opt.methods.method import NewtonType
+from hybrid_opt.methods.method import Arm, NewtonType
+from hybrid_opt.methods.optimizer import SAFE_RISE
+from hybrid_opt.policy.control import Control
 from hybrid_opt.policy.controller import Controller
+from hybrid_opt.policy.events import figure
 from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.monitor import Window
-from hybrid_opt.policy.progress import Comparison
-from hybrid_opt.policy.steering import Intervention, Steering
+from hybrid_opt.policy.progress import CLEAR_GAIN
+from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Trial
-from hybrid_opt.policy.validation_guard import Undone, ValidationGuard
-from hybrid_opt.runtime.optimizers import is_stock
+from hybrid_opt.policy.validation_guard import ValidationGuard
 
 # With no gain in between. A method that does harm so often, ever more carefully, will not stop.
 _MOST_ROLLBACKS = 3
 # The jump to a shadow's weights and the step after it show whether the user's hooks allow those weights.
-_AUDITED_STEPS = 2
+AUDITED_STEPS = 2
 # After a handback, the optimizer is not judged for this many steps: the ramp, and as many at its full rate.
 _REST = 300
 # After overfitting, trials wait for this multiple of the steps so far.
@@ -42,55 +44,67 @@ class Switches:
 
     @property
     def guarding(self) -> bool:
-        return bool(self._steering.intervention or self._steering.handback)
+        steering = self._steering
+        return bool(steering.intervention or steering.handback or (steering.race and self.guard.state.good))
 
     @property
     def _floor(self) -> float:
         return self._stalls.monitor.floor
 
     def adopt(self, trial: Trial) -> None:
-        """The challenger has won."""
-        controller, steering, arm = self.controller, self._steering, trial.challenger
-        weights, why = arm.weights if trial.result else None, self._story(trial)
+        """The challenger has won. A real step leads to its weights, which shows if the user's rules allow them."""
+        steering, arm, result, weights = self._steering, trial.challenger, trial.result, self._runtime.weights
+        assert result is not None
+        assert arm.weights is not None
+        same, stays_in_race = arm.method == steering.incumbent.method, bool(steering.race and arm.terms.jitters)
         if not steering.intervention:
-            self._leave_optimizer(trial)
-        controller.on_result(trial, won=True)
-        if arm.method == OPTIMIZER:
-            if weights:
-                self._runtime.weights.restore(weights)
-            self.hand_back(f"{why[0].lower()}{why[1:-1]}", scale=arm.rate if trial.result else None)
+            self._leave_present_weights(trial, stays_in_race)
+        self.controller.on_result(trial, won=True)
+        if arm.method == OPTIMIZER and steering.intervention:
+            weights.restore(replace(arm.weights, optimizer=arm.state.moments))
+            why = self._story(trial)
+            self.hand_back(f"{why[0].lower()}{why[1:-1]}", scale=arm.rate)
             return
-        same, loss = arm.method == steering.incumbent.method, self._stalls.loss
-        before, after = (trial.result.before, trial.result.after) if trial.result else (loss, loss)
-        newton_type = isinstance(controller.methods[arm.method], NewtonType)
-        step, work = self._journal.step, self._journal.work
-        made = Intervention(step, work, newton_type, before, after, after, work, paid=trial.margin >= 0)
-        details = {"diagnosis": (self._stalls.reason and self._stalls.place) or "slow", "loss": before}
-        details = {} if steering.intervention else details | {"subspace": arm.method} | self._lead(trial)
-        steering.switch(self._journal, replace(arm, weights=None), made, why, self._floor, **details)
-        self._note_opening(trial)
+        if arm.method == OPTIMIZER:
+            weights.restore(replace(weights.snapshot(), optimizer=arm.state.moments))
+        won = replace(arm, weights=None, state=None if arm.method == OPTIMIZER else arm.state)
+        if stays_in_race:
+            steering.choose(self._journal, won, trial.step, result, tie=trial.margin < 0)
+        else:
+            self._intervene(trial, won)
         if trial.opening or not same:
-            self._stalls.restart(after)
-            self.guard.state.mean, self.guard.state.steps = None, 0
-        self.guard.check_after(_AUDITED_STEPS)
-        if weights:
-            self._runtime.weights.restore_statistics(weights)
-        steering.jump = weights or (None if same else self._runtime.weights.snapshot())
+            self._stalls.restart(result.after)
+        self.guard.forget_mean()
+        self.guard.check_after(None if stays_in_race else AUDITED_STEPS)
+        weights.restore_statistics(arm.weights)
+        steering.jump = arm.weights
 
-    def _leave_optimizer(self, trial: Trial) -> None:
-        runtime, budget, self._steering.race = self._runtime, self.controller.allowance.budget, None
-        plain = all(map(is_stock, runtime.optimizers.members)) and not runtime.state.objections
-        can_shadow = plain and runtime.can_replay and not runtime.may_consume
-        self.validation.begin(self._stalls.loss, self._steering.handback, can_shadow)
-        self.guard.state.latest = self._stalls.loss
-        self.guard.keep()
-        budget.rivalry, budget.unpaid = 0.0, budget.unpaid * (trial.margin < 0)
+    def _leave_present_weights(self, trial: Trial, stays_in_race: bool) -> None:
+        steering, budget = self._steering, self.controller.allowance.budget
+        if not stays_in_race:
+            steering.race, budget.rivalry, budget.unpaid = None, 0.0, budget.unpaid * (trial.margin < 0)
+        if steering.is_users_own or not stays_in_race:
+            self.validation.on_switch()
+        if not stays_in_race:
+            # At a stall, a slow start may be all that is wrong.
+            self.validation.start_control()
+        if (trial.result and math.isfinite(trial.result.before)) or not self.guard.state.good:
+            self.guard.keep()
+
+    def _intervene(self, trial: Trial, arm: Arm) -> None:
+        steering, result, step, work = self._steering, trial.result, self._journal.step, self._journal.work
+        assert result is not None
+        newton_type = isinstance(self.controller.methods[arm.method], NewtonType)
+        made = Intervention(step, work, newton_type, result.before, result.after, result.after, work, trial.margin >= 0)
+        details = {"diagnosis": (self._stalls.reason and self._stalls.place) or "slow", "loss": result.before}
+        details |= {"subspace": arm.method} | ({} if self._stalls.reason else {"scout_loss": result.after})
+        details = {} if steering.intervention else details
+        steering.switch(self._journal, arm, made, self._story(trial), self._floor, **details)
+        self._note_opening(trial)
 
     def _story(self, trial: Trial) -> str:
         stall = f"{(self._stalls.place or 'stalled').capitalize()}: {self._stalls.reason}. " * bool(self._stalls.reason)
         stall = "" if self._steering.intervention else stall
-        if not trial.result:
-            return f"{stall}The loss is level, and cannot be replayed for a trial."
         real, shadow = trial.record(self._steering.real_arm, won=True).arms
         names = [self._journal.label(arm.method) for arm in (shadow, real)]
         if shadow.method == real.method:
@@ -98,9 +112,6 @@ class Switches:
         scores = f"{names[0]} reached {shadow.score:.4g} and {names[1]} {real.score:.4g}"
         tie = ", which counts as a tie" * (shadow.score >= real.score)
         return f"{stall}In a trial from the same weights, {scores}{tie}."
-
-    def _lead(self, trial: Trial) -> dict[str, float]:
-        return {"scout_loss": trial.result.after} if trial.result and not self._stalls.reason else {}
 
     def _note_opening(self, trial: Trial) -> None:
         if trial.opening and trial.result and trial.opened is not None:
@@ -117,16 +128,15 @@ class Switches:
         """In an intervention."""
         controller, present = self.controller, self._steering.intervention
         assert present is not None
-        self.guard.on_window(window, self._floor)
         searching, name = not present.paid, self._journal.label(self._steering.incumbent.method)
         if math.isfinite(window.loss) and present.on_loss(
             window.loss, window.variance, self._floor, self._journal.work
         ):
             controller.allowance.budget.unpaid, self._stalls.steps = 0.0, 0
             controller.schedule.on_clear_gain()
-            if searching or controller.schedule.rest > self._journal.step:
+            if searching or controller.schedule.dwell > self._journal.step:
                 # The search has paid, so the way is open for rivals.
-                controller.schedule.rest, controller.allowance.budget.rivalry = 0, 0.0
+                controller.schedule.dwell, controller.allowance.budget.rivalry = 0, 0.0
             if searching:
                 figures = {"loss_before": present.loss_before, "loss_after": window.loss}
                 self._journal.note(
@@ -142,15 +152,15 @@ class Switches:
         steering = self._steering
         if steering.handback:
             return steering.handback.check_due(self._journal.step)
-        return steering.intervention is not None and steering.jump is None and self.guard.due
+        return self.guarding and steering.jump is None and self.guard.due
 
     def check(self) -> None:
-        """Compare the live weights with the last good ones."""
+        """Compare the present weights with the last good ones."""
         steering, journal, guard = self._steering, self._journal, self.guard
         arm, handback = steering.incumbent, steering.handback
-        comparison = self._compare()
-        harmed = comparison is not None and guard.judge(comparison, journal.label(arm.method), arm.terms.tolerance)
-        if harmed:
+        # A race's rates are high until its decay, whoever leads.
+        tolerance = CLEAR_GAIN if steering.race else arm.terms.tolerance
+        if harmed := self._runtime.can_compare and guard.check(journal.label(arm.method), tolerance):
             self.void_steps()
         if handback:
             handback.record(journal.step, harmed)
@@ -158,44 +168,44 @@ class Switches:
                 journal.note("confirm", f"{journal.optimizer} holds the gain at its full step. Checks end.")
                 steering.handback = None
                 guard.release()
-        elif guard.state.rollbacks >= _MOST_ROLLBACKS:
+        elif steering.intervention and guard.state.rollbacks >= _MOST_ROLLBACKS:
             self.hand_back(f"{guard.state.rollbacks} stretches of them had to be undone")
         elif harmed:
-            self.controller.methods[arm.method].retreat(arm)
+            self._retreat(arm)
+
+    def _retreat(self, arm: Arm) -> None:
+        rate, name = arm.rate, self._journal.label(arm.method)
+        self.controller.rest_incumbent()
+        self.controller.methods[arm.method].retreat(arm)
+        if arm.rate != rate:
+            reason = f"After that harm, the {name} steps go on at {figure(arm.rate)} times the learning rate."
+            self._journal.note("change_rate", reason, rate=arm.rate)
 
     def rehearse(self) -> None:
         handback = self._steering.handback
         assert handback is not None
         safe = handback.scale
-        if self._runtime.can_replay and self._runtime.pool:
+        if self._runtime.can_compare:
             with self._runtime.evaluator() as evaluator:
                 safe = self.controller.methods.optimizer.safe_rate(evaluator, handback.scale)
         handback.limit(safe)
 
-    def _compare(self) -> Comparison | None:
-        """Without a replay, the optimizer's own steps are not judged: the training loss may only have drifted."""
-        if self._runtime.can_replay and self._runtime.pool:
-            return self.guard.compare()
-        present = self._steering.intervention
-        return self.guard.compare_training_losses(self._floor) if present and not present.newton_type else None
-
     def check_last(self) -> None:
-        """Leave weights that are known to be good."""
+        """Leave weights that are known to be good. No later steps will make up for a rise."""
         guard, name = self.guard, self._journal.label(self._steering.incumbent.method)
-        if not guard.unchecked or self.validation.has_passed:
-            return
-        if self._steering.intervention and self._runtime.can_replay and self._runtime.pool:
-            guard.shed_noise()
-        if comparison := self._compare():
-            guard.judge_last(comparison, name)
-        elif self._steering.intervention:
+        if guard.unchecked and self._runtime.can_compare:
+            guard.check(name, SAFE_RISE if self._steering.race else 0.0, last=True)
+        elif guard.unchecked and self._steering.intervention:
             guard.roll_back(f"The latest {name} steps could not be checked.")
+        guard.forget_mean()
 
     def hand_back(self, why: str, scale: float | None = None, **details: Any) -> None:
         if scale is None:
             self.check_last()
         self._end(why, scale, **details)
-        self.validate(last=True)
+        if self.validation.validator.active:
+            self.validate(last=True)
+        self.validation.state.control = self.validation.running_control
 
     def _end(self, why: str, scale: float | None = None, **details: Any) -> None:
         controller, stalls, present = self.controller, self._stalls, self._steering.intervention
@@ -207,6 +217,8 @@ class Switches:
         self.guard.keep() if self._steering.handback else self.guard.release()
         rest = 0 if self._runtime.problem.exact or not self._steering.handback else _REST
         stalls.next_probe = controller.schedule.rest = self._journal.step + rest
+        controller.schedule.dwell = 0
+        self.guard.forget_mean()
         if present.paid:
             controller.allowance.budget.unpaid, stalls.wait, stalls.steps = 0.0, 0, 0
 
@@ -220,28 +232,60 @@ class Switches:
         assert self._steering.intervention is not None
         self._steering.intervention.paid &= self.guard.state.kept_at > self._steering.intervention.step and rolls_back
         self._end(why)
-        self.validation.end_track()
+        self.validation.state.control = None
         self.controller.schedule.lost.clear()
 
     def validate(self, last: bool = False) -> None:
-        self._follow(self.validation.check(self._best_loss, self._floor, last))
+        """Where the leader overfits, the control gets its chance. Only a decay to come lets the leader go on."""
+        validation, state = self.validation, self.validation.state
+        if (value := validation.check(last)) is None:
+            return
+        validation.start_control()
+        if self._steering.race:
+            return
+        best, control = state.best, state.control
+        assert best is not None
+        state.overfits += 1
+        # The best weights lie next to those that overfit. So they stay only if they halve the control's metric.
+        usable = control and (control.until is None or control.reached >= self._journal.step)
+        if (
+            usable
+            and control
+            and validation.metric.gain(validation.measure(control.arm.weights), best.value) <= CLEAR_GAIN
+        ):
+            validation.return_to_control("The latest steps have not helped", best.value, value)
+            self._follow(control)
+        else:
+            validation.restore_best(value)
+            self._follow(None)
 
     def compare_with_control(self, last: bool = False) -> None:
-        self._follow(self.validation.compare_with_control(last))
+        control = self.validation.running_control
+        if control and (last or self._journal.step >= (control.until or 0)) and self.validation.control_is_ahead(last):
+            self._follow(control)
 
-    @property
-    def _best_loss(self) -> float:
-        present = self._steering.intervention
-        return present.loss_after if present else self._stalls.loss
+    def before_validation(self) -> None:
+        """EarlyStopping must not end the fit for the leader's sake, nor while the control is catching up."""
+        validation, validator, step = self.validation, self.validation.validator, self._journal.step
+        standing = validation.state.control and not validation.running_control
+        if validation.is_checking and (self._steering.intervention or (standing and validator.impatient)):
+            self.validate()
+        if (control := validation.running_control) and validator.impatient:
+            control.until = step if control.reached >= step else control.until
+            self.compare_with_control()
+            if validation.running_control:
+                validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
 
-    def _follow(self, undone: Undone | None) -> None:
-        if undone is None:
-            return
+    def _follow(self, control: Control | None) -> None:
+        """The weights have gone back: to the control's, or else to the best ones."""
         journal, steering = self._journal, self._steering
         if steering.intervention:
             self._end("they did not help the validation metric")
-        earlier = undone.control.handback if undone.control else Handback(journal.step)
+        if control:
+            steering.race, steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
+        earlier = control.handback if control else Handback(journal.step)
         steering.handback = earlier and replace(earlier, last_check=journal.step, rehearsed=False)
+        self.guard.forget_mean()
         self.guard.keep() if steering.handback else self.guard.release()
         self.void_steps()
         self._stalls.restart(self._stalls.loss)
@@ -268,18 +312,34 @@ class Switches:
         self._steering.suspended, self._steering.handback = self._steering.handback or self._steering.suspended, None
         self.guard.release()
 
-    def step_aside(self) -> None:
+    def step_aside(self, rolls_back: bool) -> None:
         """End the race. The user's optimizer and schedule go on, with a ramp if other steps have been taken."""
         steering, guard = self._steering, self.guard
-        if guard.state.good and not steering.is_users_own:
+        stepped = sum(self._journal.steps.values())
+        if guard.unchecked and not steering.is_users_own and (rolls_back or stepped <= AUDITED_STEPS):
             guard.roll_back("The latest steps could not be checked.")
         self.void_steps()
         steering.race, steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
         guard.release()
-        self.validation.stop_control()
-        if sum(self._journal.steps.values()) > _AUDITED_STEPS:
+        self.validation.state.control = None
+        if stepped > AUDITED_STEPS:
             steering.handback = Handback(self._journal.step)
             guard.keep()
+        else:
+            self.validation.drop()
+            self.controller.schedule.rest = self._stalls.next_probe = 0
+
+    def before_other_parameters(self, grows: bool) -> None:
+        """In a race the weights stay as they are, since some may have just been frozen."""
+        steering = self._steering
+        if steering.race:
+            self.release("the trainable parameters changed")
+        if steering.race and grows:
+            if not steering.is_users_own:
+                reason = "More parameters are trained, so the race begins anew."
+                self._journal.note("back_off", reason, started_over=True)
+            steering.race, steering.incumbent, self._runtime.state.annealing = Race(), Steering().incumbent, None
+            self.controller.schedule.lost.clear()
 
     def resume_handback(self) -> None:
         """After a release in mid-fit, the ramp goes on from the present weights."""

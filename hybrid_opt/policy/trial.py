@@ -69,17 +69,16 @@ class Trial:
     key: str
     step: int
     challenger: Arm
-    start: Snapshot
     length: float
-    patience: float
-    margin: float
+    patience: float = 0.0
+    margin: float = 0.0
     opening: Arm | None = None
     # The incumbent's gain for its work before the trial, where that is known.
     pace: float = 0.0
-    # Whether it is one of fast mode's.
+    # Whether it is one of a race's, between first-order steps.
     raced: bool = False
-    # There, what the incumbent had entered before the trial was extended.
-    halfway: Snapshot | None = None
+    # The weights from which both arms set out.
+    start: Snapshot | None = None
     # What the opening reported, once it has been taken.
     opened: dict[str, float] | None = None
     real: Entry = field(default_factory=Entry)

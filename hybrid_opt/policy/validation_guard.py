@@ -1,248 +1,296 @@
-"""The guard's second half: an intervention must not leave the validation metric worse.
+"""The answer to "is it safe?" in the validation metric, by the guard's one rule.
 
-It is compared with its own best, which shows overfitting. It is also compared with the control: the run that the user
-would have had, which goes on as a shadow from the weights at the switch.
+The present weights are compared with the best ones so far, which shows overfitting, and with the control's. An old
+value only prompts a comparison. Both sides are then measured now, under today's masks, targets and terms.
 """
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any
 
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS, ShadowState
-from hybrid_opt.policy.budget import Budget
-from hybrid_opt.policy.handback import Handback
+from hybrid_opt.policy.budget import LOOK_SECONDS, Budget
+from hybrid_opt.policy.control import Control
+from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
-from hybrid_opt.policy.overfitting import DECISIVE_GAIN, History, Track, improvement
-from hybrid_opt.policy.progress import CLEAR_GAIN, gain
+from hybrid_opt.policy.progress import CLEAR_GAIN, DECISIVE_GAIN, ESCAPE_GAIN, LEAST_GAIN, gain
+from hybrid_opt.policy.steering import Steering
+from hybrid_opt.policy.trial import Trial
+from hybrid_opt.policy.validator import Metric, ValidationError, Validator
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
 
-# Extra validations take about this share of an intervention's work. In a long one, they come at this share of it.
-VALIDATION_SHARE, _SPACING = 0.05, 1 / 8
-# The metric may stay worse for this share of the fit's steps, and at least for the second figure.
-EXCURSION_SHARE, SHORTEST_EXCURSION = 0.1, 20
+# Extra validations take this share of the fit's work. The metric is flat around its best, so they come no sooner
+# than the work since the switch has grown by the second share.
+_SHARE, _SPACING = 0.05, 0.2
+# The metric may stay behind its best for this share of the fit's steps, and at least for the second figure.
+_EXCURSION_SHARE, _SHORTEST_EXCURSION = 0.1, 20
+# As a share of the metric, or of its fall so far if that is less: a smaller lead is a tie.
+_TIE = 0.01
 # A slow start is over within this many steps. The control may reserve this share of the budget's rest for them.
 _CONTROL_STEPS, _CONTROL_SHARE = 2000, 2 / 3
 
 
-class Validator(Protocol):
-    """The Trainer's validation."""
-
-    active: bool
-
-    def measure(self) -> float:
-        """Of the present weights, signed so that lower is better. NaN if there is no metric."""
-
-    def describe(self, before: float, after: float) -> dict[str, Any]:
-        """`metric`, `metric_before` and `metric_after`, with their own sign."""
-
-    @property
-    def impatient(self) -> bool:
-        """Whether EarlyStopping has used half of its patience."""
-
-    def stoppers(self) -> list[tuple[float, int]]: ...
-
-    def restore_stoppers(self, saved: list[tuple[float, int]]) -> None: ...
-
-
 @dataclass
-class Control:
-    """`value` is its latest metric, and `until` the step of its next comparison. If that is None, it stands still."""
-
-    arm: Arm
-    start: int
+class Best:
+    weights: Snapshot
     value: float
-    until: int | None
-    # As they were at the switch.
-    handback: Handback | None = None
-    stoppers: list[tuple[float, int]] = field(default_factory=list)
-    # The steps that it has taken fewer than the fit. It makes up one on each batch.
-    behind: int = 0
+    # At most, their training loss when they were kept.
+    loss: float = math.inf
 
 
 @dataclass
 class ValidationState:
-    history: History = field(default_factory=History)
-    track: Track | None = None
-    # The weights at the track's best.
-    validated: Snapshot | None = None
-    # The best that any intervention has reached. They are kept until the fit ends.
-    reserve: Snapshot | None = None
-    reserve_value: float = math.inf
+    best: Best | None = None
     control: Control | None = None
-    # The work of one validation.
+    # The steps of the latest check, and of the latest one that found the present weights no worse.
+    checked: int = -1
+    passed: int = -1
+    # The fit's work at the latest switch, and at the next check.
+    since: float = 0.0
+    next_check: float = 0.0
+    # The metric's highest value, and its first one with the training loss then.
+    worst: float = -math.inf
+    first: tuple[float, float] | None = None
+    # The work of one validation, and of all extra ones.
     cost: float = 1.0
+    spent: float = 0.0
     overfits: int = 0
     # The metric's name and sign, once it is known, and whether one of the user's callbacks logs it.
     metric: tuple[str, int] | None = None
     with_callbacks: bool = False
 
 
-@dataclass(frozen=True)
-class Undone:
-    """The weights have gone back. With a `control`, to its run, and otherwise to the intervention's best."""
-
-    control: Control | None
-
-
+@dataclass
 class ValidationGuard:
-    def __init__(
-        self, state: ValidationState, validator: Validator, runtime: Runtime, journal: Journal, budget: Budget
-    ) -> None:
-        self.state, self.validator = state, validator
-        self._runtime, self._journal, self._budget = runtime, journal, budget
+    state: ValidationState
+    validator: Validator
+    guard: Guard
+    runtime: Runtime
+    journal: Journal
+    steering: Steering
+    budget: Budget
 
-    def begin(self, loss: float, handback: Handback | None, can_shadow: bool) -> None:
-        """Before an intervention's first step. A fit that the clock ends gets no control: steps do not compare."""
-        state, journal, budget = self.state, self._journal, self._budget
-        if not self.validator.active or math.isnan(value := self.measure()):
+    @property
+    def metric(self) -> Metric:
+        assert self.state.metric is not None
+        return Metric(*self.state.metric)
+
+    def measure(self, weights: Snapshot | None = None) -> float:
+        self.runtime.take_work()
+        with self.runtime.weights.swapped(weights):
+            value = self.validator.measure()
+        self.state.cost = self.runtime.take_work()
+        self.state.spent += self.state.cost
+        return value
+
+    def is_ahead(self, one: float, other: float) -> bool:
+        """A constant in the metric cannot widen a tie."""
+        return other - one > _TIE * min(abs(one), max(self.state.worst - one, 0.0))
+
+    def note(self, why: str, better: float, worse: float, outcome: str, **details: Any) -> None:
+        figures = self.metric.figures(better, worse)
+        clear = self.metric.gain(worse, better) > LEAST_GAIN
+        details = {"diagnosis": "overfitting", "all_undone": False, "clear": clear} | figures | details
+        self.journal.note_rollback(f"{why}: {self.metric.against(worse, better)}. {outcome}.", **details)
+
+    # Leaving the user's run
+
+    def on_switch(self) -> None:
+        """Before the first step of a leader that is not the user's own. Raises if it could not be validated."""
+        state, step, runtime = self.state, self.journal.step, self.runtime
+        if not self.validator.active:
             return
-        state.track = Track(value, value, value, loss, journal.step, journal.step, journal.work, journal.work)
-        state.validated = start = self._runtime.weights.snapshot(with_optimizer=True)
-        if state.control is None:
-            moments = self._runtime.weights.optimizer_state()
-            arm = Arm(OPTIMIZER, TERMS, ShadowState(moments, True), handback.scale if handback else 1.0)
-            runs = can_shadow and budget.planned < math.inf and not budget.timed
-            until = self._comparison_after(_CONTROL_STEPS, _CONTROL_SHARE) if runs else None
-            arm.weights, stoppers = start.without_optimizer, self.validator.stoppers()
-            state.control = Control(arm, journal.step, value, until, handback and replace(handback), stoppers)
+        value, repeats = math.inf, self.budget.planned > runtime.epoch_steps
+        if repeats or not self.steering.race:
+            if math.isnan(value := self.measure()):
+                return
+            if repeats and state.best is None:
+                self._require_response(value)
+            self._offer(value)
+        state.since, state.checked, state.passed = self.journal.work, step, step
+        if state.control is None and self.steering.is_users_own:
+            start, handback = runtime.weights.snapshot(with_optimizer=True).on_host(), self.steering.handback
+            own = ShadowState(start.optimizer, rehearsed=True, annealed=False)
+            arm = Arm(OPTIMIZER, TERMS, own, handback.scale if handback else 1.0, start.without_optimizer)
+            state.control = Control(arm, step, step, value, handback and replace(handback), self.validator.stoppers())
+
+    def _require_response(self, value: float) -> None:
+        """Random weights must change the metric, unless it is a share that any poor model has at its limit."""
+        for scale in (1.0, 10.0) if abs(value) not in (0, 1, math.inf) else ():
+            try:
+                if self.measure(self.runtime.perturbed(scale)) != value:
+                    return
+            except ValidationError:
+                return
+        if abs(value) not in (0, 1, math.inf):
+            raise ValidationError(
+                f"{self.metric.name} does not depend on the trained weights, as when it scores an averaged copy of them"
+            )
+
+    def rejects(self, trial: Trial) -> bool:
+        """On batches that repeat, a lower loss is no evidence, so the winner must not be behind in the metric.
+
+        A full batch is left to the checks: there the metric often rises for a while on the way to the solution.
+        """
+        if not (self.validator.active and self._has_repeated and trial.margin >= 0) or self.runtime.problem.exact:
+            return False
+        real, shadow = (self.measure(entry.weights) for entry in (trial.real, trial.shadow))
+        if behind := self.is_ahead(real, shadow):
+            name, figures = self.journal.label(trial.challenger.method), self.metric.figures(real, shadow)
+            reason = f"The {name} steps of a trial only memorize faster: {self.metric.against(shadow, real)}."
+            self.journal.note("back_off", reason, **figures)
+        return behind
+
+    # The best weights
+
+    @property
+    def _has_repeated(self) -> bool:
+        """Until then, the training loss is itself one on unseen data."""
+        return self.journal.step >= self.runtime.epoch_steps
+
+    @property
+    def is_checking(self) -> bool:
+        steering, raced = self.steering, self.steering.race and self.guard.state.good and self._has_repeated
+        return self.validator.active and bool(steering.intervention or raced) and not steering.jump
+
+    @property
+    def due(self) -> bool:
+        state, work = self.state, self.journal.work
+        if work < state.next_check or not self.is_checking:
+            return False
+        return state.spent + state.cost <= _SHARE * work + LOOK_SECONDS / self.runtime.step_seconds
+
+    def check(self, last: bool = False) -> float | None:
+        """Returns the present weights' metric if they are given up for overfitting. The `last` check does not wait."""
+        state, step, work = self.state, self.journal.step, self.journal.work
+        if state.checked == step and not last:
+            return None
+        state.checked, state.next_check = step, work + max(_SPACING * (work - state.since), _SHORTEST_EXCURSION / 2)
+        with self.runtime.weights.swapped(self.guard.mean):
+            if math.isnan(value := self.measure()):
+                return None
+            fitted = self._fit_beyond_best(value)
+        self._watch_gap(value)
+        if fitted is None:
+            state.passed = step
+            return None
+        steps = step if self.budget.planned == math.inf else _EXCURSION_SHARE * self.budget.planned
+        lasting = step - state.passed >= max(steps, _SHORTEST_EXCURSION) * 2**state.overfits
+        # EarlyStopping must not end the fit for the leader's sake.
+        final = last or self.validator.impatient
+        return value if final or fitted > (LEAST_GAIN if lasting else DECISIVE_GAIN) else None
+
+    def on_validation(self, value: float) -> None:
+        """Of the user's own, with the weights that it was shown still in place."""
+        if self.state.best and not self.steering.intervention:
+            self._offer(value)
+
+    def _offer(self, value: float) -> None:
+        """Of the weights in place."""
+        state, level = self.state, self.guard.state
+        state.worst = max(state.worst, value) if math.isfinite(value) else state.worst
+        if state.best is None or value < state.best.value:
+            weights = self.runtime.weights.snapshot(with_optimizer=self.steering.race is None).on_host()
+            loss = level.latest + 2 * level.spread
+            state.best = Best(weights, value, loss if math.isfinite(loss) else math.inf)
+            state.passed = self.journal.step
+
+    def _fit_beyond_best(self, value: float) -> float | None:
+        """If the best weights are ahead of those in place today, how much better the latter fit the training data."""
+        state, best, runtime = self.state, self.state.best, self.runtime
+        if best and self.is_ahead(best.value, value):
+            best.value = self.measure(best.weights)
+        if best and self.is_ahead(best.value, value):
+            if not runtime.can_compare:
+                return 0.0
+            found = self.guard.compare(best.weights)
+            # If their own training loss has risen, the user has changed the objective, and may mean to pay for that.
+            if not gain(best.loss, found.before - 2 * found.spread, found.floor) < -ESCAPE_GAIN:
+                return found.gain
+            state.best = None
+        self._offer(value)
+        return None
+
+    def finish(self) -> None:
+        """The fit must not end behind its best weights."""
+        if self.state.best and self._fit_beyond_best(value := self.measure()) is not None:
+            self.restore_best(value)
+
+    def restore_best(self, value: float) -> None:
+        assert self.state.best is not None
+        self.note("The latest steps have not helped", self.state.best.value, value, "The best weights are restored")
+        self.runtime.weights.restore(self.state.best.weights)
+
+    def drop(self) -> None:
+        self.state.best = self.state.control = self.state.first = None
+
+    # The control
 
     @property
     def running_control(self) -> Control | None:
         control = self.state.control
         return control if control and control.until is not None else None
 
+    def _watch_gap(self, value: float) -> None:
+        """Where the training loss falls far more than the metric, the slower way may end ahead."""
+        state, loss = self.state, self.guard.state.latest
+        first = state.first = state.first or ((value, loss) if math.isfinite(value + loss) else None)
+        if first and gain(first[1], loss, self.runtime.floor) - self.metric.gain(first[0], value) > CLEAR_GAIN:
+            self.start_control()
+        if (control := self.running_control) and self.metric.gain(control.value, value) > DECISIVE_GAIN:
+            control.until = self.journal.step if control.value < math.inf else control.until
+
+    def start_control(self) -> None:
+        """Once. A fit that the clock ends gets none: there, steps do not compare."""
+        control, step = self.state.control, self.journal.step
+        if control and control.until is None and not (control.has_run or self.budget.timed) and self.runtime.can_shadow:
+            behind = step - control.reached
+            if 2 * behind <= self._affordable and (behind or self.budget.planned < math.inf):
+                control.until = self._after(behind or min(_CONTROL_STEPS, _CONTROL_SHARE * self._affordable))
+
     def stop_control(self) -> None:
+        """During an intervention it stays, as the place to go back to."""
         if control := self.running_control:
-            control.until = None
-            self.state.control = control if self.state.track else None
+            control.until, self.state.control = None, control if self.steering.intervention else None
 
-    @property
-    def due(self) -> bool:
-        track, work = self.state.track, self._journal.work
-        if track is None:
-            return False
-        return work - track.work >= max(self.state.cost / VALIDATION_SHARE, _SPACING * (work - track.first_work))
-
-    @property
-    def has_passed(self) -> bool:
-        """Whether the present weights are known to be no worse."""
-        return self.state.track is not None and self.state.track.passed == self._journal.step
-
-    def check(self, loss: float, floor: float, last: bool) -> Undone | None:
-        """`loss` is the training loss's best."""
-        state, track, step = self.state, self.state.track, self._journal.step
-        if not track or (track.checked == step and not last):
-            return None
-        value, decided, track.work = self.measure(), self._is_decisive(track), self._journal.work
-        noise, patience = state.history.noise(track.first, track.best), 0.0 if last else self._patience()
-        standing = track.judge(value, step, noise, gain(track.loss, loss, floor), patience)
-        if standing == "better":
-            state.validated, track.loss = self._runtime.weights.snapshot(with_optimizer=True), loss
-        if (control := self.running_control) and not decided and self._is_decisive(track):
-            control.until = step
-        undone = self._undo(track) if standing == "overfitting" else None
-        if last or undone:
-            self.end_track()
-        return undone
-
-    def end_track(self) -> None:
-        state, track = self.state, self.state.track
-        if track and state.validated and track.best < min(track.first, state.reserve_value):
-            state.reserve, state.reserve_value = state.validated.without_optimizer, track.best
-            state.history.worst = max(track.first, -math.inf if state.history.worst is None else state.history.worst)
-        state.track, state.validated, state.control = None, None, self.running_control
-
-    def compare_with_control(self, last: bool = False, **details: Any) -> Undone | None:
-        """It takes over if it is ahead. It goes on for as long as another stretch like its last would put it ahead."""
-        control, step = self.running_control, self._journal.step
-        if not control or not (last or step >= (control.until or 0)):
-            return None
-        earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure()
+    def control_is_ahead(self, last: bool = False) -> bool:
+        """If not, it goes on for as long as another stretch like its last would put it ahead."""
+        control, step, best = self.running_control, self.journal.step, self.state.best
+        assert control is not None
+        earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure(self.guard.mean)
         if control.value < value:
-            reason = "The optimizer alone, run as a shadow from earlier weights, has done better"
-            undone = self._return_to(control, reason, control.value, value, diagnosis="outrun", **details)
-            self.end_track()
-            return undone
-        catching_up = improvement(earlier, control.value) > improvement(control.value, value)
-        control.until = self._comparison_after(step - control.start, 1.0)
-        if last or not catching_up or control.until <= step:
+            why = "Your optimizer, run as a shadow from earlier weights, has done better"
+            self.return_to_control(why, control.value, value, diagnosis="outrun")
+            return True
+        goal = min(value, best.value) if best else value
+        control.until = self._after(min(step - control.start, self._affordable))
+        if (
+            last
+            or control.until <= step
+            or self.metric.gain(earlier, control.value) <= self.metric.gain(control.value, goal)
+        ):
             self.stop_control()
-        return None
+        return False
 
-    def finish(self) -> None:
-        """The fit must not end worse than an intervention has been: that may have led on to overfitting."""
-        state, best = self.state, self.state.reserve_value
-        if state.reserve and (value := self.measure()) - best > state.history.noise(best, best):
-            self.note(None, best, value, "The best weights are restored")
-            self._runtime.weights.restore(state.reserve)
-
-    def drop(self) -> None:
-        state = self.state
-        state.track, state.validated, state.reserve, state.reserve_value, state.control = (
-            None,
-            None,
-            None,
-            math.inf,
-            None,
-        )
-
-    def _undo(self, track: Track) -> Undone:
-        """The best weights lie next to those that overfit. So they stay only if they halve the control's metric."""
-        state, control = self.state, self.state.control
-        assert state.validated is not None
-        state.overfits += 1
-        if control:
-            value = self.measure(control.arm.weights) if self.running_control else control.value
-            if improvement(value, track.best) <= CLEAR_GAIN:
-                return self._return_to(control, None, track.best, track.latest)
-        self.note(None, track.best, track.latest, "The best weights are restored")
-        self._runtime.weights.restore(state.validated)
-        return Undone(None)
-
-    def _return_to(self, control: Control, why: str | None, best: float, latest: float, **details: Any) -> Undone:
+    def return_to_control(self, why: str, better: float, worse: float, **details: Any) -> None:
+        control = self.state.control
+        assert control is not None
         assert control.arm.weights is not None
-        outcome = "Training goes on from the optimizer's own weights"
-        self.note(why, best, latest, outcome, all_undone=True, **details)
-        self._runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
+        self.note(why, better, worse, "Training goes on from its weights", all_undone=True, **details)
+        self.runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
         # Validations of steps that were undone must not end the fit.
         self.validator.restore_stoppers(control.stoppers)
         self.state.control = None
-        return Undone(control)
 
-    def note(self, why: str | None, best: float, latest: float, outcome: str, **details: Any) -> None:
-        """With no `why`, the metric has got worse while the training loss fell."""
-        clear = self.state.history.is_clearly_worse(best, latest)
-        why = why or ("The latest steps overfit" if clear else "The latest steps have not helped")
-        found: dict[str, Any] = {"diagnosis": "overfitting", "all_undone": False, "clear": clear}
-        found |= self.validator.describe(best, latest) | details
-        figures = f"{found['metric']} is {found['metric_after']:.4g} against {found['metric_before']:.4g}"
-        self._journal.note_rollback(f"{why}: {figures}. {outcome}.", **found)
+    @property
+    def _affordable(self) -> float:
+        return self.budget.left(self.journal.counts.extra_work, self.journal.step)
 
-    def _is_decisive(self, track: Track) -> bool:
-        return improvement(track.first, track.best) > DECISIVE_GAIN
-
-    def _comparison_after(self, steps: float, share: float) -> int:
+    def _after(self, steps: float) -> int:
         """At the latest before the last step, so that the user's own hooks act on the final weights."""
-        steps = min(steps, share * self._budget.left(self._journal.counts.extra_work, self._journal.step))
-        return int(min(self._journal.step + steps, self._budget.planned - 1))
-
-    def _patience(self) -> float:
-        """In steps. EarlyStopping must not end the fit for an intervention's sake."""
-        if self.validator.impatient:
-            return 0.0
-        planned = self._budget.planned
-        steps = self._journal.step if planned == math.inf else EXCURSION_SHARE * planned
-        return max(steps, SHORTEST_EXCURSION) * 2**self.state.overfits
-
-    def measure(self, weights: Snapshot | None = None) -> float:
-        runtime = self._runtime
-        runtime.take_work()
-        with runtime.weights.swapped(weights):
-            value = self.validator.measure()
-        self.state.cost = runtime.take_work()
-        return value
+        return int(min(self.journal.step + steps, self.budget.planned - 1))
 
 
 def note_if_unchecked(journal: Journal) -> None:

@@ -1,9 +1,11 @@
 """What the guard asks of a host's validation."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from hybrid_opt.policy.progress import gain
 from hybrid_opt.runtime.runtime import Runtime
 
 if TYPE_CHECKING:
@@ -24,11 +26,28 @@ class Metric:
     name: str
     sign: int
 
+    def gain(self, before: float, after: float) -> float:
+        """As a logarithm: of a loss's ratio, or of a share's odds. A value below zero is taken to be one already."""
+        if self.sign < 0 and -1 < after < 0 and -1 < before < 0:
+            return math.log(after / before * (1 + before) / (1 + after))
+        if self.sign < 0:
+            before, after = -after, -before
+        return gain(before, after, 0.0) if min(before, after) >= 0 else before - after
+
+    def figures(self, before: float, after: float) -> dict[str, Any]:
+        """For an event's details."""
+        return {"metric": self.name, "metric_before": self.sign * before, "metric_after": self.sign * after}
+
+    def against(self, one: float, other: float) -> str:
+        return f"{self.name} is {self.sign * one:.4g} against {self.sign * other:.4g}"
+
 
 class Validator(ABC):
     """All values are signed, so that lower is better. One that is not `active` has no metric to protect."""
 
     active = False
+    # Whether the user wants none, and whether their own validation is being shown earlier weights.
+    is_declined = holds_still = False
 
     @abstractmethod
     def begin(self, runtime: Runtime, state: "ValidationState", wanted: bool) -> None: ...

@@ -51,6 +51,7 @@ _WORDS = {
     "switch_to_sigmasvd": "to {} steps",
     "switch_to_rotated": "to {} steps",
     "change_rate": "another rate",
+    "lead": "to {} steps",
     "trial_won": "to {} steps",
     "change_remedy": "to {} steps",
     "rewind": "restart",

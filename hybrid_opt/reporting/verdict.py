@@ -132,40 +132,40 @@ def _course(
 
 
 def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> list[str]:
-    """What won last, at what rate, and by how much. Where that was a change of rate, also how its method had won."""
-
-    def name(method: Any) -> str:
-        return optimizer if method == OPTIMIZER else steps_of(str(method)) + " steps"
-
-    def lead(won: dict[str, Any]) -> str:
-        loser = name(won["loser"]) + " at " if won["loser"] != won["remedy"] else ""
-        rate = "your own rate" if won["loser_rate"] == 1 else f"{figure(won['loser_rate'])} times it"
-        ahead = won.get("loss_after", math.inf) < won.get("loss_before", math.inf)
-        scores = [f"{won.get(key, math.inf):.4g}" for key in ("loss_after", "loss_before")]
-        result = f"a loss of {scores[0]} against {scores[1]} for {loser}{rate}, in a trial from step {won['start']:,}"
-        return result + ". That counts as a tie, which goes to the method that starts more slowly" * (not ahead)
-
+    """Who led at the end, at what rate, and on what evidence."""
     if starts := [i for i, event in enumerate(events) if event.details.get("started_over")]:
-        again, events = events[starts[-1]], events[starts[-1] :]
+        again, events = events[starts[-1]], events[starts[-1] + 1 :]
         trials = [trial for trial in trials if trial.step >= again.step]
-        return [f"The race began anew at step {again.step:,}.", *_race(events[1:], trials, optimizer)]
-    wins: list[dict[str, Any]] = [event.details for event in events if event.kind == "trial_won"]
-    if not wins:
-        if raced := [trial for trial in trials if not issubclass(kind_of(trial.arms[1].method), NewtonType)]:
-            return [f"{optimizer} at your own rate won: no challenger beat it in {_counted(len(raced), 'trial')}."]
-        return ["No trial of another optimizer or rate came to an end."]
-    last, winner = wins[-1], name(wins[-1]["remedy"])
-    sentences = [
-        f"{winner[0].upper()}{winner[1:]} won, at {figure(last['rate'])} times your learning rate: {lead(last)}."
-    ]
-    if (first := next((won for won in reversed(wins) if won["loser"] != won["remedy"]), last)) is not last:
-        sentences.append(f"At {figure(first['rate'])} times your rate, that method had won with {lead(first)}.")
-    rated = [e for e in events if e.kind in ("trial_won", "rollback") and "rate" in e.details]
-    if (cut := rated[-1]).kind != "trial_won":
-        sentences.append(
-            f"After harm at step {cut.step:,}, the rate fell to {figure(cut.details['rate'])} times yours."
-        )
-    return sentences
+        return [f"The race began anew at step {again.step:,}.", *_race(events, trials, optimizer)]
+    raced = [trial for trial in trials if not issubclass(kind_of(trial.arms[1].method), NewtonType)]
+    changes = [event for event in events if event.kind in ("lead", "trial_won")]
+    sentences = [_change(event, optimizer) for event in changes[:-1][:1] + changes[-1:]]
+    if kept := [trial for trial in raced if not changes or trial.step >= changes[-1].step]:
+        leader = "That lead" if changes else f"{optimizer} at your own rate"
+        sentences.append(f"{leader} was challenged in {_counted(len(kept), 'trial')}, and not replaced.")
+    cuts = [event for event in events if event.kind in ("change_rate", "rollback") and "rate" in event.details]
+    if cuts and not (changes and changes[-1].step > cuts[-1].step) and not episodes(events):
+        rate = figure(cuts[-1].details["rate"])
+        sentences.append(f"After harm at step {cuts[-1].step:,}, the rate fell to {rate} times yours.")
+    return sentences or ["No trial of another optimizer or rate came to an end."]
+
+
+def _change(event: Event, optimizer: str) -> str:
+    def name(method: str) -> str:
+        return optimizer if method == OPTIMIZER else steps_of(method) + " steps"
+
+    won: dict[str, Any] = event.details
+    winner, rate = name(won["remedy"]), f"at {figure(won['rate'])} times your learning rate"
+    winner = winner[0].upper() + winner[1:]
+    if event.kind == "lead":
+        return f"{winner} led from the start, {rate}."
+    loser = name(won["loser"]) + " at " if won["loser"] != won["remedy"] else ""
+    loser += "your own rate" if won["loser_rate"] == 1 else f"{figure(won['loser_rate'])} times it"
+    scores = [won.get(key, math.inf) for key in ("loss_after", "loss_before")]
+    result = f"a loss of {scores[0]:.4g} against {scores[1]:.4g} for {loser}, in a trial from step {won['start']:,}"
+    if won.get("tie") or not scores[0] < scores[1]:
+        return f"{winner} took over on a tie, {rate}, to search a plateau: {result}."
+    return f"{winner} won, {rate}: {result}."
 
 
 def _no_switch(mode: str, trials: list[TrialRecord], optimizer: str) -> str:

@@ -27,12 +27,14 @@ class RawGradients:
     """The loss's own gradients in the real backward passes, before any of the user's hooks has seen them."""
 
     def __init__(self) -> None:
+        self.params: list[Tensor] = []
         self.sums: dict[Tensor, Tensor] = {}
         self._latest: dict[Tensor, Tensor] = {}
         self._handles: list[RemovableHandle] = []
 
     def watch(self, params: Sequence[Tensor]) -> None:
         if not self._handles:
+            self.params = list(params)
             self._handles = [handle for param in params for handle in self._hook(param)]
 
     def remove(self) -> None:
@@ -52,28 +54,28 @@ class RawGradients:
             self.sums.pop(param, None)
         elif param in self.sums:
             # zero_grad may have zeroed it in place.
-            self.sums[param] *= _dense(param.grad).any()
+            self.sums[param] *= dense(param.grad).any()
         else:
-            self.sums[param] = _dense(param.grad).clone()
+            self.sums[param] = dense(param.grad).clone()
         if gradient is not None:
-            self._latest[param] = _dense(gradient).clone()
+            self._latest[param] = dense(gradient).clone()
 
     def _count(self, param: Tensor) -> None:
         """A call of autograd.grad is seen too, but never gets here."""
         if shards.is_sharded(param) and param.grad is not None:
             # FSDP calls no other hook of a shard's.
-            self.sums[param] = _dense(param.grad).clone()
+            self.sums[param] = dense(param.grad).clone()
         elif (latest := self._latest.pop(param, None)) is not None:
             self.sums[param] = latest.add_(self.sums[param]) if param in self.sums else latest
 
     def averaged(self, params: Sequence[Tensor], ranks: Ranks) -> list[Tensor]:
         """As DDP averages them. Zero for a parameter that got none."""
-        sums = [self.sums[p] if p in self.sums else torch.zeros_like(_dense(p)) for p in params]
+        sums = [self.sums[p] if p in self.sums else torch.zeros_like(dense(p)) for p in params]
         if not any(map(shards.is_sharded, params)):
             return ranks.means(sums)
         # Beside shards, it is up to the user whether a whole parameter's gradient is averaged.
         return [
-            own if shards.is_sharded(p) or p.grad is None else _dense(p.grad)
+            own if shards.is_sharded(p) or p.grad is None else dense(p.grad)
             for p, own in zip(params, sums, strict=True)
         ]
 
@@ -83,7 +85,7 @@ def altered(raw: Sequence[Tensor], got: Sequence[Tensor | None]) -> Tensor:
     factors, misfits = [], []
     for own, given in zip(raw, got, strict=True):
         own = own.flatten().float()
-        new = torch.zeros_like(own) if given is None else _dense(given).flatten().float()
+        new = torch.zeros_like(own) if given is None else dense(given).flatten().float()
         lengths, sizes = own.abs(), new.abs()
         longest, largest = lengths.max(), sizes.max()
         own, new = own / nonzero(longest), new / nonzero(largest)
@@ -105,7 +107,7 @@ def held_still(before: Tensor, param: Tensor) -> Tensor:
     """Whether a step that clearly moved the parameter left out entries with a large gradient."""
     if param.grad is None or not before.numel():
         return before.new_zeros((), dtype=torch.bool)
-    slopes, moves = _dense(param.grad).abs(), (as_real(param.detach()) - before).abs()
+    slopes, moves = dense(param.grad).abs(), (as_real(param.detach()) - before).abs()
     rounding, steep = torch.finfo(param.dtype).eps * before.abs().max(), slopes > 0.1 * slopes.max()
     # Where momentum has just changed its sign, a move rounds to nothing. About this many do so by chance.
     chance = 2 * steep.sum() * rounding / nonzero(moves.max())
@@ -148,7 +150,7 @@ class _Unhooking(TorchFunctionMode):
         return func(args[0], lambda gradient: None)
 
 
-def _dense(gradient: Tensor) -> Tensor:
+def dense(gradient: Tensor) -> Tensor:
     """An empty shard counts as one zero."""
-    dense = as_real(shards.local(gradient.detach()).to_dense()).as_subclass(Tensor)
-    return dense if dense.numel() else dense.new_zeros(1)
+    found = as_real(shards.local(gradient.detach()).to_dense()).as_subclass(Tensor)
+    return found if found.numel() else found.new_zeros(1)

@@ -193,7 +193,7 @@ class Evaluator:
     def same_function(self, first: Kept, second: Kept, generator: torch.Generator) -> bool:
         """Tried at a random point, since on a plateau every batch may have the same loss."""
         params = self.params
-        noise = [_random_weights(param, generator) for param in params]
+        noise = [random_weights(param, generator) for param in params]
         self._passes += 2
         try:
             with self.ranks.together(), visiting(params, flatten(params) + flatten(noise)), usual_kernels():
@@ -239,7 +239,7 @@ class Evaluator:
         return closure
 
 
-def _random_weights(param: Tensor, generator: torch.Generator) -> Tensor:
+def random_weights(param: Tensor, generator: torch.Generator) -> Tensor:
     """Drawn whole, one tensor at a time, so that the generator keeps in step however the ranks' shards differ."""
     shape = whole_shaped(param).shape
     noise = shards.own_part(torch.randn(shape, generator=generator, device="cpu"), leaf_of(param))

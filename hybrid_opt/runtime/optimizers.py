@@ -179,7 +179,7 @@ def has_stock_step(optimizer: Optimizer) -> bool:
 
 
 def stock_class(optimizer: Optimizer) -> Any:
-    """The class of torch's that it derives from, or `Optimizer`. A subclass's own step may have side effects."""
+    """The class of torch's that it derives from, or `Optimizer`."""
     kinds = (kind for kind in type(optimizer).__mro__ if kind.__module__.startswith("torch.optim"))
     return next(kinds, Optimizer)
 

@@ -35,8 +35,6 @@ class Prices:
     graph_batches: float = math.inf
     # One pass of a probe as a multiple of a plain pass, by subspace.
     probes: dict[str, float] = field(default_factory=dict)
-    # The cost correction's factors, by the kind of work.
-    corrections: dict[str, float] = field(default_factory=dict)
 
     def adam_step(self, accumulation: int) -> float:
         return accumulation * ((1 + GRADIENT_PASSES) * (self.forward or 0.0) + _TRAINER_SECONDS) + self.update
@@ -57,12 +55,6 @@ class Prices:
         made -= sum(param.numel() * param.element_size() for param in params) / (1 + GRADIENT_PASSES)
         self.graph_batches = max(_GRAPH_BYTES / max(made, 1), LEAST_SHARE)
         return found.reading.overhead
-
-    def estimate(self, params: list[Tensor], samples: int) -> None:
-        """Where the loss cannot be replayed: as if every weight met every sample once."""
-        size = sum(param.numel() for param in params)
-        self.forward = cost.seconds(calls=10 * len(params), flops=2 * size * samples, dtype=params[0].dtype)
-        self.update, self.samples = _update(params), samples
 
 
 def _update(params: list[Tensor]) -> float:

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.vectors import real_leaves
 from hybrid_opt.runtime.annealing import Annealing, Rate
 from hybrid_opt.runtime.batches import Kept, Pool, copy_batch, sample_count
-from hybrid_opt.runtime.cost_correction import REPLAYED, CostCorrection
-from hybrid_opt.runtime.evaluator import Evaluator
+from hybrid_opt.runtime.clipping import Clipping
+from hybrid_opt.runtime.evaluator import Evaluator, random_weights
 from hybrid_opt.runtime.host import Host
+from hybrid_opt.runtime.optimizer_state import beyond_copying
 from hybrid_opt.runtime.optimizers import Optimizers, is_trainable
 from hybrid_opt.runtime.prices import Prices
 from hybrid_opt.runtime.replay import Replay
@@ -89,7 +91,9 @@ class RuntimeState:
     problem: Problem | None = None
     prices: Prices = field(default_factory=Prices)
     first: FirstWeights | None = None
-    # In fast mode, from its first trial until it steps aside.
+    # What the user's own code was seen to do to the gradient's size.
+    clipping: Clipping | None = None
+    # In fast mode, from its first step until it steps aside.
     annealing: Annealing | None = None
 
 
@@ -110,13 +114,24 @@ class Runtime:
         self.model: nn.Module = host.model
         self.weights = Weights(self.model, optimizers, state.positions, state.layer_buffers, ranks)
         self.pool: Pool | None = None
-        # A run that must repeat cannot listen to the clock.
-        self.correction = None if torch.are_deterministic_algorithms_enabled() else CostCorrection(ranks)
         self._seconds = 0.0
 
     @property
     def can_replay(self) -> bool:
         return self.replayable and self._fit.step >= self.state.retry_at
+
+    @property
+    def can_compare(self) -> bool:
+        return self.can_replay and self.pool is not None
+
+    @property
+    def can_shadow(self) -> bool:
+        """Whether a copy of the user's optimizer would step as they do."""
+        return self.can_replay and not (self.state.objections or beyond_copying(self.optimizers))
+
+    @property
+    def floor(self) -> float:
+        return self._fit.floor
 
     @property
     def may_consume(self) -> bool:
@@ -160,17 +175,17 @@ class Runtime:
         found = self.optimizers.trainable_positions
         return self.state.positions if self.state.annealing and not found else found
 
-    def learning_rates(self, own: bool) -> list[Rate | None]:
+    def learning_rates(self, own: bool, annealed: bool = True) -> list[Rate | None]:
         """Of each group, for an arm whose rate is 1. `own` is for the user's optimizer at the user's own rate."""
         groups, annealing = self.optimizers.groups, self.state.annealing
-        if annealing is None:
+        if annealing is None or not annealed:
             return [group.get("lr") for group in groups]
         return list((annealing.own_rates if own else annealing.rates)(groups, self._fit.step, self.end))
 
-    def optimizer_rates(self, rate: float, scale: float = 1.0) -> dict[int, Rate]:
+    def optimizer_rates(self, rate: float, scale: float = 1.0, annealed: bool = True) -> dict[int, Rate]:
         """By the id of each group that has one, for the user's optimizer at a multiple of its own."""
         found = {}
-        for group, base in zip(self.optimizers.groups, self.learning_rates(own=rate == 1), strict=True):
+        for group, base in zip(self.optimizers.groups, self.learning_rates(rate == 1, annealed), strict=True):
             if base is not None:
                 # A compiled or captured step must go on getting a tensor.
                 if isinstance(group["lr"], Tensor) and not isinstance(base, Tensor):
@@ -181,12 +196,14 @@ class Runtime:
     def clip(self, gradients: list[Tensor]) -> None:
         """In place, as the real step does."""
         self.host.clipping.apply(gradients)
+        if self.state.clipping:
+            self.state.clipping.apply(gradients)
 
     def follow(self, positions: list[int]) -> None:
         """Other parameters are trained from here on."""
         state = self.state
         state.positions, state.exempt, state.problem = positions, [], None
-        state.prices = Prices(corrections=state.prices.corrections)
+        state.prices = Prices()
         self.weights = Weights(self.model, self.optimizers, positions, state.layer_buffers, self.ranks)
 
     def keep_first_weights(self) -> None:
@@ -200,6 +217,13 @@ class Runtime:
         kept = dict(zip(first.positions, first.weights.params, strict=True)) if (first := self.state.first) else {}
         wanted = self.free_positions
         return [kept[position] for position in wanted] if kept.keys() >= set(wanted) and kept else None
+
+    def perturbed(self, scale: float) -> Snapshot:
+        """The present weights, plus this multiple of random ones."""
+        made = self.weights.snapshot()
+        for part, param in zip(made.params, real_leaves(self.weights.params), strict=True):
+            part.add_(random_weights(param, self.state.generator), alpha=scale)
+        return made
 
     def draw_seed(self) -> int:
         return int(torch.randint(2**31 - 1, (), generator=self.state.generator, device="cpu"))
@@ -234,8 +258,7 @@ class Runtime:
     @property
     def step_seconds(self) -> float:
         """A step of the user's optimizer, in the counted seconds of a replay. It is the unit of work."""
-        prices = self.state.prices
-        return prices.adam_step(self.state.accumulation) / prices.corrections.get(REPLAYED, 1.0)
+        return self.state.prices.adam_step(self.state.accumulation)
 
     @property
     def pass_work(self) -> float:
@@ -253,13 +276,4 @@ class Runtime:
         """All that has been counted since the last call. It is added to the fit's."""
         work, self._seconds = self.in_work(self._seconds), 0.0
         self._fit.add_work(work)
-        if self.correction:
-            self.correction.replayed(work)
         return work
-
-    def correct_prices(self) -> list[tuple[str, float, float]]:
-        """Apply what the clock has found to later counts, and return it."""
-        found, corrections = self.correction.close_window() if self.correction else [], self.state.prices.corrections
-        for kind, ratio, _ in found:
-            corrections[kind] = ratio * corrections.get(kind, 1.0)
-        return found

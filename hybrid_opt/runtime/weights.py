@@ -1,37 +1,35 @@
 """The trained parameters and the statistics that belong with them, tensor by tensor."""
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any
 
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
-from torch.optim import Optimizer
 
 from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, stacked, whole_shaped
+from hybrid_opt.runtime import optimizer_state
+from hybrid_opt.runtime.optimizer_state import OptimizerState
 from hybrid_opt.runtime.optimizers import Optimizers
 
-OptimizerState = list[dict[str, Any]]
 _STATISTICS = ("running_mean", "running_var")
 
 
 @dataclass
 class Snapshot:
-    """Complex parameters are held as pairs of real numbers. `optimizer` is empty, or has each parameter's state."""
+    """Complex parameters are held as pairs of real numbers. `optimizer` is empty unless it was asked for."""
 
     params: list[Tensor]
     # Running statistics follow the weights, and are averaged with them.
     statistics: list[Tensor] = field(default_factory=list)
     optimizer: OptimizerState = field(default_factory=list)
-    # Others in floating point, by name: the layers' own, or all where the whole model is to come back as it was.
+    # The layers' other buffers that a pass writes to, by name.
     buffers: dict[str, Tensor] = field(default_factory=dict)
 
     @property
@@ -73,27 +71,24 @@ class Weights:
         changed = stacked([(after[name] != before[name]).any() for name in names]).tolist() if names else []
         self._layer_buffers[:] = sorted({*self._layer_buffers, *compress(names, changed)})
 
-    def snapshot(self, with_optimizer: bool = False, with_buffers: bool = False) -> Snapshot:
+    def snapshot(self, with_optimizer: bool = False) -> Snapshot:
         state = self.optimizer_state() if with_optimizer else []
-        buffers = self._copied_buffers(None if with_buffers else self._layer_buffers)
-        return Snapshot(cloned(self.params), self.statistics(), state, buffers)
+        return Snapshot(cloned(self.params), self.statistics(), state, self._copied_buffers(self._layer_buffers))
 
     def displaced_by(self, other: Snapshot | None) -> Snapshot:
         """A snapshot of all that `other` would overwrite."""
         names = [*self._layer_buffers, *(other.buffers if other else ())]
         return Snapshot(cloned(self.params), self.statistics(), buffers=self._copied_buffers(names))
 
-    def _copied_buffers(self, names: list[str] | None) -> dict[str, Tensor]:
-        """None stands for all."""
-        found = self._other_buffers() if names != [] else {}
-        return {name: part.detach().clone() for name, part in found.items() if names is None or name in names}
+    def _copied_buffers(self, names: list[str]) -> dict[str, Tensor]:
+        found = self._other_buffers() if names else {}
+        return {name: part.detach().clone() for name, part in found.items() if name in names}
 
     def statistics(self) -> list[Tensor]:
         return cloned(self._buffers())
 
     def optimizer_state(self) -> OptimizerState:
-        owners = self._optimizers.owners()
-        return [copy.deepcopy(owners[param].state.get(param, {})) for param in self.params]
+        return optimizer_state.copied(self._optimizers, self.params)
 
     def restore(self, snapshot: Snapshot) -> None:
         """The optimizer's state too, if the snapshot has it."""
@@ -101,9 +96,8 @@ class Weights:
         if self._optimizers.is_sharded:
             shards.reshard(self._model)
         self.restore_statistics(snapshot)
-        owners = self._optimizers.owners() if snapshot.optimizer else {}
-        for param, saved in zip(self.params, snapshot.optimizer, strict=True) if owners else ():
-            owners[param].state[param] = placed_for(owners[param], param, copy.deepcopy(saved))
+        if snapshot.optimizer:
+            optimizer_state.restore(self._optimizers, self.params, snapshot.optimizer)
 
     def restore_statistics(self, snapshot: Snapshot) -> None:
         """Not if layers have come or gone since."""
@@ -168,7 +162,14 @@ class Weights:
         return [math.sqrt(total / whole_shaped(param).numel()) for total, param in pairs]
 
     def _buffers(self) -> list[Tensor]:
-        return [part for name, part in self._model.named_buffers() if name.endswith(_STATISTICS)]
+        """Those in a frozen part, such as a teacher or a target network, are the user's."""
+        found = [(name, part) for name, part in self._model.named_buffers() if name.endswith(_STATISTICS)]
+        return [part for name, part in found if self._is_among_trained(name.split(".")[:-2])]
+
+    def _is_among_trained(self, path: list[str]) -> bool:
+        """Asks the nearest module around a layer that has any parameters."""
+        params = list(self._model.get_submodule(".".join(path)).parameters())
+        return any(param.requires_grad for param in params) if params or not path else self._is_among_trained(path[:-1])
 
     def _other_buffers(self) -> dict[str, Tensor]:
         """Those that a checkpoint holds. Integers, such as counters, are left out."""
@@ -181,11 +182,6 @@ class Weights:
             and not is_lazy(part)
             and not (name.endswith(_STATISTICS) or name in module._non_persistent_buffers_set)
         }
-
-    def buffer_sum(self) -> float:
-        """A number that changes when they do."""
-        sums = [part.float().nan_to_num(0.0, 0.0, 0.0).sum() for part in self._other_buffers().values()]
-        return self.holders.mean_of(float(stacked(sums).sum()))[0] if sums else 0.0
 
 
 def cloned(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -217,16 +213,3 @@ def _alike(tensors: Sequence[Tensor], others: Sequence[Tensor]) -> bool:
 def _widened(tensor: Tensor) -> Tensor:
     """A copy. Sixteen bits would round away a small share of a small step."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32), copy=True)
-
-
-def placed_for(optimizer: Optimizer, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint loads onto the CPU. The optimizer's live state shows best where each entry belongs."""
-    live, counts_on_device = optimizer.state.get(param, {}), any(map(optimizer.defaults.get, ("fused", "capturable")))
-    for name, value in state.items():
-        if isinstance(value, Tensor) and isinstance(live.get(name), Tensor):
-            state[name] = value.to(live[name].device)
-        elif isinstance(value, Tensor) and (name != "step" or counts_on_device):
-            state[name] = value.to(param.device)
-        if isinstance(value, Tensor) and name != "step":
-            state[name] = shards.sharded_like(param, state[name])
-    return state

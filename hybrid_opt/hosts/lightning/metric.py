@@ -12,6 +12,7 @@ from hybrid_opt.policy.validator import Metric
 # Whole names whose direction is part of their definition. One word more, as in "acc_drop", and it is not known.
 _DEFINED = dict.fromkeys(("nll", "mse", "rmse", "mae", "mape", "err", "perplexity", "ppl", "wer", "cer", "fid"), 1)
 _DEFINED |= dict.fromkeys(("acc", "accuracy", "auc", "auroc", "f1", "iou", "miou", "r2", "psnr", "ssim", "bleu"), -1)
+_RANKING = ("ndcg", "mrr", "map", "recall", "precision", "hr", "hit", "hits", "hit_rate", "hit_ratio")
 _STAGES = {"val", "valid", "validation", "eval", "dev", "test", "step", "epoch", "dataloader", "idx"}
 _NEGATIONS = {"neg", "negative", "minus", "inv", "inverse"}
 
@@ -71,7 +72,9 @@ def _by_definition(name: str) -> int:
     words = _words(name)
     if "loss" in words[:1] + words[-1:] or words[-1:] == ["error"]:
         return 0 if _NEGATIONS.intersection(words) else 1
-    return _DEFINED.get("_".join(words), 0)
+    # A ranking metric may name its cut-off, as in "ndcg_at_10".
+    ranking = re.sub(r"(_at)?(_k)?\d*$", "", "_".join(words))
+    return -1 if ranking in _RANKING else _DEFINED.get("_".join(words), 0)
 
 
 def _preference(name: str) -> tuple[bool, bool, int, str]:

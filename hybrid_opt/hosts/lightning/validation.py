@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -29,12 +29,9 @@ class Validation(Validator):
 
     def __init__(self, trainer: Any, own: Any, guard: str | None, ask: Callable[[str], None]) -> None:
         self.trainer, self._own, self._guard, self._ask = trainer, own, guard, ask
-        # The step at which the Trainer last validated the live weights, and whether it is being shown earlier ones.
-        self.validated_step: int | None = None
-        self.holds_still = False
+        self.is_declined = guard is None
         self._loop: Any = None
-        # The metric in the Trainer's own validation, before any extra one has run, and the names that it logged.
-        self._seen: Metric | None = None
+        # What the Trainer's own validation has logged.
         self._real_names: set[str] | None = None
         # Of the latest extra pass: the samples in each batch, and what it logged.
         self._sizes: list[int] = []
@@ -63,7 +60,8 @@ class Validation(Validator):
                 state.with_callbacks, alone = True, logged
                 state.with_callbacks = not ranks.all((logged := self._counted()).keys() == alone.keys())
             try:
-                metric = self._choose(logged, self._ask)
+                directions = {name: rises for name, (_, rises) in logged.items()}
+                metric = choose_metric(self._guard or "auto", self.trainer, directions, self._ask)
             except UnknownDirectionError as error:
                 raise ValidationError(str(error)) from error
             state.metric = (metric.name, metric.sign) if ranks.all(metric is not None) and metric else None
@@ -82,30 +80,16 @@ class Validation(Validator):
             return False
         return not logged or bool(wanted and not wanted & logged.keys())
 
-    def _choose(self, logged: Logged, ask: Callable[[str], None]) -> Metric | None:
-        assert self._guard is not None
-        return choose_metric(self._guard, self.trainer, {name: rises for name, (_, rises) in logged.items()}, ask)
-
     def real_value(self) -> float:
-        """Of the Trainer's own validation, as it ends. The user is asked nothing until the answer matters."""
+        """Of the Trainer's own validation, as it ends. NaN until an extra one has chosen the metric."""
         logged = _read(self.trainer._results)
         self._real_names = set(logged)
-        with suppress(UnknownDirectionError):
-            self._seen = self.metric or self._choose(logged, lambda question: None)
         for name, scheduler in plateau_schedulers(self.trainer) if self.holds_still else ():
             # Weights that are held still say nothing of the rate, so this validation is not to count.
             scheduler.num_bad_epochs = max(scheduler.num_bad_epochs - (name in logged or name is None), -1)
-        metric = self._seen
+        metric = self.metric
         own = metric.sign * logged[metric.name][0] if metric and metric.name in logged else math.nan
         return self._runtime.ranks.mean_of(own)[0]
-
-    def describe(self, before: float, after: float) -> dict[str, Any]:
-        # A resumed fit may have seen none yet.
-        if not (self.metric or self._seen):
-            self.measure()
-        metric = self.metric or self._seen
-        assert metric is not None
-        return {"metric": metric.name, "metric_before": metric.sign * before, "metric_after": metric.sign * after}
 
     @property
     def impatient(self) -> bool:

@@ -1,0 +1,89 @@
+"""Who leads first in fast mode, and whether a race can be held at all."""
+
+from dataclasses import dataclass
+
+from hybrid_opt.curvature import shards
+from hybrid_opt.curvature.outliers import trained_share
+from hybrid_opt.engine.faults import Faults
+from hybrid_opt.engine.real_step import RealStep
+from hybrid_opt.methods.method import FIRST_ORDER_STEPS
+from hybrid_opt.methods.rotated import Rotated
+from hybrid_opt.policy.controller import DWELL
+from hybrid_opt.policy.switches import AUDITED_STEPS, Switches
+from hybrid_opt.runtime.annealing import Annealing
+from hybrid_opt.runtime.optimizers import ascends
+
+
+@dataclass
+class FirstLeader:
+    """The user's optimizer takes two steps, which show their update rule. Then rotated steps take fresh weights.
+
+    Trained ones stay with the user's optimizer until a trial says otherwise: a high rate would forget for good.
+    """
+
+    switches: Switches
+    real_step: RealStep
+    faults: Faults
+
+    def __post_init__(self) -> None:
+        own = self._controller = self.switches.controller
+        self._journal, self._steering, self._runtime = own.journal, own.steering, own.runtime
+
+    @property
+    def is_due(self) -> bool:
+        return self._steering.race is not None and self.switches.guard.state.good is None
+
+    def prepare(self) -> None:
+        """With the newest batch in the pool."""
+        race, runtime, step = self._steering.race, self._runtime, self._journal.step
+        assert race is not None
+        is_new = runtime.state.prices.forward is None or runtime.state.annealing is None
+        if is_new and (obstacle := self._obstacle()):
+            self.faults.step_aside(obstacle)
+        elif runtime.state.annealing is None:
+            race.start, race.pretrained = step, self._is_trained()
+            runtime.state.annealing = Annealing.of(runtime.optimizers.groups)
+        elif step >= race.start + AUDITED_STEPS and not self.real_step.finds_own_copy():
+            if not (race.has_leader or race.pretrained):
+                self._lead()
+            race.has_leader = self._controller.schedule.due = True
+            self.switches.guard.keep()
+            self.switches.guard.check_after()
+
+    def _obstacle(self) -> str | None:
+        runtime, groups = self._runtime, self._runtime.optimizers.groups
+        if any(group.get("lr") is None for group in groups):
+            return "the optimizer has no learning rate to set"
+        if any(map(ascends, groups)):
+            return "some parameters maximize the loss, so a lower one is not always better"
+        if runtime.may_consume:
+            return "training_step may draw from an iterator, which a replay would use up; pass loss_fn"
+        if self.real_step.finds_inner_hooks() or runtime.state.objections:
+            return "a hook alters the gradients, so a lower loss is not always what is meant"
+        return None
+
+    def _is_trained(self) -> bool:
+        runtime = self._runtime
+        with runtime.evaluator(first_order=True):
+            # A pass leaves some weights whole.
+            shards.reshard(runtime.model)
+            share = trained_share(runtime.model.parameters())
+        return runtime.weights.holders.mean_of(share)[0] > 1 / 2
+
+    def _lead(self) -> None:
+        controller, runtime, step = self._controller, self._runtime, self._journal.step
+        method = controller.methods.get(Rotated.name)
+        if not (method and method.applies(situation := controller.situation)):
+            return
+        if not controller.allowance.affords_to_lead(method.begin(situation)):
+            return
+        self.switches.validation.on_switch()
+        # At far too high a rate, two steps can spoil the first weights.
+        first = runtime.state.first
+        is_near = first and step == AUDITED_STEPS and first.positions == runtime.state.positions
+        if first and is_near and self.switches.guard.compare(first.weights).gain <= 0:
+            runtime.weights.restore(first.weights)
+        self._steering.begin_with(self._journal, method.begin(situation))
+        self._steering.jump = runtime.weights.snapshot()
+        # They fill their memory before any trial, and search any plateau before a probe is paid for.
+        controller.schedule.rest, controller.stalls.next_probe = step + FIRST_ORDER_STEPS, step + DWELL

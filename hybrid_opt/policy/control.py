@@ -1,0 +1,44 @@
+"""The control: the run that the user would have had, as a shadow from the weights at which the fit left it.
+
+It stands still until it is needed. Then it takes two steps on each batch until it has caught up with the fit.
+"""
+
+from dataclasses import dataclass, field
+
+from hybrid_opt.methods.method import Arm
+from hybrid_opt.methods.optimizer import UserOptimizer
+from hybrid_opt.policy.handback import Handback
+from hybrid_opt.policy.validator import Stoppers
+from hybrid_opt.runtime.runtime import Runtime
+
+
+@dataclass
+class Control:
+    arm: Arm
+    # The step at which the fit left it, and the one that it has reached.
+    start: int
+    reached: int
+    # Its metric at its latest comparison, or at the start.
+    value: float
+    # As they were at the start.
+    handback: Handback | None = None
+    stoppers: Stoppers = field(default_factory=list)
+    # While it runs, the step of its next comparison.
+    until: int | None = None
+
+    @property
+    def has_run(self) -> bool:
+        return self.reached > self.start
+
+    def promised(self, step: int) -> int:
+        """Its steps before the next comparison."""
+        return 0 if self.until is None else max(self.until, step) - self.reached
+
+    def advance(self, runtime: Runtime, optimizer: UserOptimizer, step: int) -> None:
+        """On the newest batch, and on the one before if it is behind."""
+        with runtime.weights.swapped(self.arm.weights), runtime.evaluator(first_order=True) as evaluator:
+            for turns in (1, 0) if self.reached < step else (0,):
+                with evaluator.pool.turned(turns):
+                    optimizer.step(self.arm, evaluator)
+                self.reached += 1
+            self.arm.weights = runtime.weights.snapshot()
