@@ -16,7 +16,8 @@ import torch
 from torch.utils.data import DataLoader
 
 from benchmarks import schedule
-from benchmarks.setups import Learner, Setup
+from benchmarks.moving import LEARNERS
+from benchmarks.setups import Setup
 from benchmarks.trial import QUIET
 from hybrid_opt import HybridOptimization
 
@@ -28,14 +29,14 @@ def validation_loss(setup: Setup, seed: int, *callbacks: lightning.Callback) -> 
     """At the end of the fit. The seed sets the first weights and the order of the batches."""
     train, held_out = setup.splits()
     torch.manual_seed(seed)
-    size, module = min(setup.batch_size or len(train), len(train)), Learner(setup)
+    size, module = min(setup.batch_size or len(train), len(train)), LEARNERS[setup.moving](setup)
     epoch = len(train) // size
     order = torch.utils.data.BatchSampler(torch.utils.data.RandomSampler(range(len(train))), size, drop_last=True)
     batches = DataLoader(torch.utils.data.TensorDataset(train.features, train.labels), None, sampler=order)
     every = max(setup.steps // epoch // setup.validations, 1) if setup.validations else 10**6
     options = {"max_steps": setup.steps, "check_val_every_n_epoch": every, "deterministic": True}
     lightning.Trainer(callbacks=list(callbacks), **QUIET, **options).fit(module, batches, held_out.loader(500))
-    loss = float(module.eval().training_step((held_out.features, held_out.labels), 0).detach())
+    loss = float(module.eval().score((held_out.features, held_out.labels)).detach())
     return loss if math.isfinite(loss) else math.inf
 
 
@@ -104,7 +105,8 @@ def main() -> None:
         ):
             done[result["number"]] = result
             options.output.write_text("".join(json.dumps(row) + "\n" for row in done.values()))
-            print(f"{result['number']}: {result['hybrid']:.4g} against {result['plain'][0]:.4g}, {outcome(result)}")
+            losses = f"{result['hybrid']:.4g} against {result['plain'][0]:.4g}"
+            print(f"{result['number']} ({result['setup']['moving']} moves): {losses}, {outcome(result)}")
     results = [done[number] for number in numbers]
     print(f"\n{table(results)}")
     raise SystemExit(any(outcome(result) == "harmed" for result in results))

@@ -18,6 +18,20 @@ _ACTIVATIONS = {"relu": nn.ReLU, "tanh": nn.Tanh, "gelu": nn.GELU, "sigmoid": nn
 _MODELS = ("mlp", "mlp", "mlp", "deep", "deep", "batchnorm", "dropout", "linear", "gru", "attention", "convolution")
 # With each one's usual rate.
 _OPTIMIZERS = {"adam": 3e-3, "adamw": 3e-3, "sgd": 3e-2, "rmsprop": 1e-3}
+# From this number on, every other set-up has a moving part.
+_FIRST_MOVING = 1000
+_MOVING = (
+    "pruning",
+    "global pruning",
+    "quantization",
+    "own average",
+    "teacher",
+    "target",
+    "late term",
+    "curriculum",
+    "averaging",
+    "below zero",
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,8 @@ class Setup:
     cosine: bool
     steps: int
     validations: int
+    # What moves beside the weights.
+    moving: str
 
     @classmethod
     def numbered(cls, number: int) -> "Setup":
@@ -55,6 +71,7 @@ class Setup:
             cosine=pick([False, False, True]),
             steps=pick([300, 600, 1200]),
             validations=pick([0, 3, 10, 40]),
+            moving=pick(_MOVING) if number >= _FIRST_MOVING and number % 2 else "nothing",
         )
 
     def splits(self) -> tuple[Rows, Rows]:
@@ -84,13 +101,19 @@ class Learner(lightning.LightningModule):
         return self.criterion(self.network(batch[0]), batch[1])
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        self.log("val_loss", self.training_step(batch, batch_idx), batch_size=len(batch[0]))
+        self.log("val_loss", self.held_out_loss(batch), batch_size=len(batch[0]))
+
+    def held_out_loss(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        return self.criterion(self.network(batch[0]), batch[1])
+
+    def score(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        return self.held_out_loss(batch)
 
     def configure_optimizers(self) -> tuple[list[optim.Optimizer], list[dict]]:
         setup = self.chosen
         kind = {"adam": optim.Adam, "adamw": optim.AdamW, "sgd": optim.SGD, "rmsprop": optim.RMSprop}[setup.optimizer]
         options = {"adamw": {"weight_decay": 0.1}, "sgd": {"momentum": 0.9}}.get(setup.optimizer, {})
-        optimizer = kind(self.parameters(), setup.rate, **options)
+        optimizer = kind(self.network.parameters(), setup.rate, **options)
         schedule = optim.lr_scheduler.CosineAnnealingLR(optimizer, setup.steps)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}] * setup.cosine
 

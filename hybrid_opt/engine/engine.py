@@ -213,6 +213,7 @@ class Engine:
         driver, self._driver = self._driver, None
         if driver:
             driver.override.remove()
+            driver.runtime.drop_batches()
 
     def _close(self, steps: int) -> None:
         self._detach()

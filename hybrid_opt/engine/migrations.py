@@ -9,6 +9,7 @@ from hybrid_opt.curvature.vectors import as_real
 from hybrid_opt.engine.rotated_migration import rotated_state
 from hybrid_opt.engine.schema import FORMAT
 from hybrid_opt.formats import check_format, to_plain
+from hybrid_opt.policy.spectrum import SADDLES
 from hybrid_opt.runtime.weights import Snapshot
 
 Stored = dict[str, Any]
@@ -41,6 +42,7 @@ def _from_format_4(old: Stored) -> Stored:
         if arm and arm["method"] == "rotated":
             arm["state"] = rotated_state(arm["state"])
     old["validation"] = _best_and_control(old["validation"], race, step)
+    old["stalls"]["saddle"] = old["stalls"]["place"] in SADDLES
     if steering["intervention"]:
         schedule["dwell"], schedule["rest"] = schedule.get("rest", 0), 0
     if race:

@@ -41,7 +41,7 @@ _KEYS: dict[type, str] = {
     Event: "step kind reason details",
     TrialRecord: "step arms winner",
     ArmRecord: "method rate work score",
-    Stalls: "monitor reason unprobed steps loss baseline_loss measured place next_probe wait next_routine",
+    Stalls: "monitor reason unprobed steps loss baseline_loss measured place saddle next_probe wait next_routine",
     Monitor: """patience buckets width smooth_windows noisy merely_slow gradient_norm gradient_balance
         peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
     Budget: "multiple planned timed unpaid rivalry",
@@ -59,7 +59,7 @@ _KEYS: dict[type, str] = {
     GuardState: "good next_check kept_at rollbacks latest spread mean steps averaging live overwritten",
     ValidationState: """best control checked passed since next_check worst first cost spent overfits metric
         with_callbacks""",
-    Best: "weights value loss",
+    Best: "weights value loss is_start",
     Control: "arm start reached value handback stoppers until",
     Snapshot: "params statistics optimizer buffers",
     RuntimeState: """generator positions layer_buffers exempt objections observed epoch_length grouped accumulation

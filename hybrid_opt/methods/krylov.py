@@ -12,4 +12,5 @@ class Krylov(SigmaSVD):
         return self.runtime.problem.exact and situation.stalled
 
     def is_first_choice(self, situation: Situation) -> bool:
-        return situation.stationary or situation.saddle
+        """Where the loss sums squares, the span of their gradients is the better subspace."""
+        return situation.stationary or (situation.saddle and self.runtime.problem.residual_passes is None)

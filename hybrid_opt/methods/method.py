@@ -36,8 +36,9 @@ class Situation:
     # Whether some layers get next to no gradient, and whether none gets any.
     vanishing: bool = False
     stationary: bool = False
-    # Whether the probe found a saddle, a flat region or an ill-conditioned valley, and whether one of the first two.
+    # Whether the probe found a saddle, a flat region or an ill-conditioned valley.
     curved: bool = False
+    # Whether it is one of the first two, and SigmaSVD has had no trial there.
     saddle: bool = False
     # Whether another method than the user's optimizer is stepping.
     intervening: bool = False

@@ -28,6 +28,9 @@ class GaussNewton(NewtonType):
     def applies(self, situation: Situation) -> bool:
         return self.runtime.problem.residual_passes is not None and not situation.stationary
 
+    def is_first_choice(self, situation: Situation) -> bool:
+        return situation.saddle and self.runtime.problem.exact
+
     def begin(self, situation: Situation) -> Arm:
         """An excursion shows no gain until it ends, and a rival that gains steadily would win meanwhile."""
         length = LONGEST_EXCURSION if situation.intervening and self.runtime.problem.exact else _SETTLING

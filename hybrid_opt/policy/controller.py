@@ -116,10 +116,12 @@ class Controller:
         affordable = self.allowance.affords_trial(LEAST_TRIAL, situation, situation.plateau or situation.spent)
         if self.journal.step < schedule.rest or not (situation.racing or (wanted and affordable)):
             return None
-        soon = situation.spent and not situation.plateau
+        soon, leader = situation.spent and not situation.plateau, self.steering.incumbent.method
 
-        def place(one: Challenger) -> tuple[bool, float]:
-            return one.arm.terms.patience > max(2 * work, _LONG_PATIENCE), schedule.lost.get(one.key, 0.0)
+        def place(one: Challenger) -> tuple[bool, float, bool]:
+            is_long = one.arm.terms.patience > max(2 * work, _LONG_PATIENCE)
+            # In a race, the leader's rate is likelier to be wrong than its method.
+            return is_long, schedule.lost.get(one.key, 0.0), one.raced and one.arm.method != leader
 
         for challenger in sorted(self._challengers(situation), key=place):
             make = self._raced_trial if challenger.raced else self._trial
@@ -130,7 +132,7 @@ class Controller:
         return None
 
     def _challengers(self, situation: Situation) -> Iterator[Challenger]:
-        """The likeliest first: other methods, then the incumbent's at other rates. In a healthy race, the reverse."""
+        """The likeliest first: other methods, then the incumbent's own at other rates."""
         incumbent, applying = self.steering.incumbent, self.methods.applying(situation)
         own, healthy = self.methods[incumbent.method], not (situation.stalled or situation.intervening)
 
@@ -139,7 +141,6 @@ class Controller:
             return Challenger(arm, opening, healthy and not (raced or situation.converging), raced)
 
         own_rates = [entered(own.at_rate(incumbent, rate)) for rate in own.other_rates(incumbent, situation)]
-        yield from own_rates if healthy else ()
         openings = [method.begin(situation) for method in applying if method.opens]
         for method in applying:
             if method.name != incumbent.method and not method.opens:
@@ -152,7 +153,7 @@ class Controller:
         searching = own_rates and situation.plateau and incumbent.terms.searches
         if searching and Challenger(fresh := own.begin(situation)).key != Challenger(incumbent).key:
             yield from (entered(replace(fresh, rate=fresh.rate / RATE_RATIO), opening) for opening in openings)
-        yield from () if healthy else own_rates
+        yield from own_rates
 
     def _raced_trial(self, challenger: Challenger, situation: Situation) -> Trial | None:
         arm, incumbent, step, end = challenger.arm, self.steering.incumbent, self.journal.step, self.runtime.end
@@ -199,7 +200,9 @@ class Controller:
         if trial.length < trial.patience and (situation.unlearnt or self.runtime.problem.exact):
             return more <= self.allowance.left
         searching = trial.margin < 0 and situation.plateau and more <= self.allowance.credit(situation)
-        return self.allowance.affords_trial(more, situation, searching)
+        # Where every layer gets a gradient, cheaper steps are waiting to search the plateau.
+        may_wait = trial.margin < 0 or situation.vanishing or not situation.plateau
+        return may_wait and self.allowance.affords_trial(more, situation, searching)
 
     def advance(self, trial: Trial, rejects: Callable[[Trial], bool]) -> bool:
         """One batch's worth of the trial. Returns whether the challenger has won, and nothing `rejects` that."""
@@ -241,6 +244,7 @@ class Controller:
     def on_result(self, trial: Trial, won: bool) -> None:
         step, work, schedule = self.journal.step, self.journal.work, self.schedule
         schedule.trial, schedule.due = None, True
+        self.stalls.saddle &= trial.challenger.terms.jitters
         # On a full batch, a method that is far behind at first may overtake later.
         most = 1 if self.runtime.problem.exact else _LONGEST_WAIT
         behind = 0.0 if won or trial.result is None else -trial.result.gain / CLEAR_GAIN

@@ -30,8 +30,9 @@ class Stalls:
     loss: float = math.nan
     baseline_loss: float | None = None
     measured: bool = False
-    # What the latest probe found.
+    # What the latest probe found, and whether that is a saddle or a flat region where SigmaSVD has had no trial.
     place: str = ""
+    saddle: bool = False
     next_probe: int = 0
     wait: int = 0
     next_routine: int = 0
@@ -75,7 +76,8 @@ class Stalls:
             self.baseline_loss, self.measured, self.place = self.monitor.first_loss, True, "plateau"
 
     def on_probe(self, place: str, step: int) -> None:
-        self.place, self.next_routine = place, step + min(max(step, 10), _LONGEST_GAP)
+        self.place, self.saddle = place, place in SADDLES
+        self.next_routine = step + min(max(step, 10), _LONGEST_GAP)
 
     def back_off(self, journal: Journal, why: str | None, least: float = 0.0) -> None:
         """With no `why`, something else follows, and the wait is not worth an event."""
@@ -102,7 +104,7 @@ class Stalls:
             vanishing=monitor.vanishing,
             stationary=monitor.gradient_norm == 0,
             curved=self.place in CURVED,
-            saddle=self.place in SADDLES,
+            saddle=self.saddle,
             intervening=intervening,
             spent=stalled and present is not None and journal.work > 2 * present.level_work,
             peak_rate=monitor.peak_learning_rate,

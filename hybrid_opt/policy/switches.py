@@ -14,7 +14,7 @@ from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.monitor import Window
-from hybrid_opt.policy.progress import CLEAR_GAIN
+from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN
 from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import ValidationGuard
@@ -69,7 +69,7 @@ class Switches:
             weights.restore(replace(weights.snapshot(), optimizer=arm.state.moments))
         won = replace(arm, weights=None, state=None if arm.method == OPTIMIZER else arm.state)
         if stays_in_race:
-            steering.choose(self._journal, won, trial.step, result, tie=trial.margin < 0)
+            steering.choose(self._journal, won, trial.step, result, tie=trial.margin < 0 and result.gain < LEAST_GAIN)
         else:
             self._intervene(trial, won)
         if trial.opening or not same:
@@ -205,7 +205,7 @@ class Switches:
         self._end(why, scale, **details)
         if self.validation.validator.active:
             self.validate(last=True)
-        self.validation.state.control = self.validation.running_control
+        self.validation.after_intervention()
 
     def _end(self, why: str, scale: float | None = None, **details: Any) -> None:
         controller, stalls, present = self.controller, self._stalls, self._steering.intervention
@@ -232,7 +232,7 @@ class Switches:
         assert self._steering.intervention is not None
         self._steering.intervention.paid &= self.guard.state.kept_at > self._steering.intervention.step and rolls_back
         self._end(why)
-        self.validation.state.control = None
+        self.validation.after_intervention()
         self.controller.schedule.lost.clear()
 
     def validate(self, last: bool = False) -> None:
@@ -283,6 +283,7 @@ class Switches:
             self._end("they did not help the validation metric")
         if control:
             steering.race, steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
+        self.validation.after_intervention()
         earlier = control.handback if control else Handback(journal.step)
         steering.handback = earlier and replace(earlier, last_check=journal.step, rehearsed=False)
         self.guard.forget_mean()

@@ -38,6 +38,8 @@ class Best:
     value: float
     # At most, their training loss when they were kept.
     loss: float = math.inf
+    # Whether they are those of the user's own run, at the first switch.
+    is_start: bool = False
 
 
 @dataclass
@@ -108,7 +110,7 @@ class ValidationGuard:
                 return
             if repeats and state.best is None:
                 self._require_response(value)
-            self._offer(value)
+            self._offer(value, is_start=state.best is None)
         state.since, state.checked, state.passed = self.journal.work, step, step
         if state.control is None and self.steering.is_users_own:
             start, handback = runtime.weights.snapshot(with_optimizer=True).on_host(), self.steering.handback
@@ -187,14 +189,14 @@ class ValidationGuard:
         if self.state.best and not self.steering.intervention:
             self._offer(value)
 
-    def _offer(self, value: float) -> None:
+    def _offer(self, value: float, is_start: bool = False) -> None:
         """Of the weights in place."""
         state, level = self.state, self.guard.state
         state.worst = max(state.worst, value) if math.isfinite(value) else state.worst
         if state.best is None or value < state.best.value:
             weights = self.runtime.weights.snapshot(with_optimizer=self.steering.race is None).on_host()
             loss = level.latest + 2 * level.spread
-            state.best = Best(weights, value, loss if math.isfinite(loss) else math.inf)
+            state.best = Best(weights, value, loss if math.isfinite(loss) else math.inf, is_start)
             state.passed = self.journal.step
 
     def _fit_beyond_best(self, value: float) -> float | None:
@@ -222,6 +224,11 @@ class ValidationGuard:
         assert self.state.best is not None
         self.note("The latest steps have not helped", self.state.best.value, value, "The best weights are restored")
         self.runtime.weights.restore(self.state.best.weights)
+
+    def after_intervention(self) -> None:
+        """One that has gained nothing leaves the user's run to itself."""
+        state = self.state
+        state.best, state.control = None if state.best and state.best.is_start else state.best, self.running_control
 
     def drop(self) -> None:
         self.state.best = self.state.control = self.state.first = None
@@ -278,7 +285,7 @@ class ValidationGuard:
         control = self.state.control
         assert control is not None
         assert control.arm.weights is not None
-        self.note(why, better, worse, "Training goes on from its weights", all_undone=True, **details)
+        self.note(why, better, worse, "Training goes on from your optimizer's own weights", all_undone=True, **details)
         self.runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
         # Validations of steps that were undone must not end the fit.
         self.validator.restore_stoppers(control.stoppers)

@@ -9,7 +9,6 @@ from torch import nn, optim
 from torch.nn import functional
 
 from hybrid_opt import HybridOptimization
-from hybrid_opt.policy.race import Race
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
 from hybrid_opt.tasks.splits import Rows

@@ -6,7 +6,7 @@ from torch import nn
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.curvature import cost
-from hybrid_opt.runtime import cost_correction, prices
+from hybrid_opt.runtime import prices
 from hybrid_opt.runtime.batches import Kept
 from tests.training import Delays, Parity, Regressor, StopAt, fit, kinds, loader, parity_loader
 
