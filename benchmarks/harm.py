@@ -57,6 +57,7 @@ def compare(number: int, mode: Any = "auto") -> Result:
         "plain": plain,
         "seconds": seconds,
         "overfitting": sum(event.details.get("diagnosis") == "overfitting" for event in callback.events),
+        "objective_moved": any("objective_moved" in event.details for event in callback.events),
         "warnings": [str(warning.message) for warning in caught if "HybridOptimization" in str(warning.message)],
         "summary": callback.summary(),
     }

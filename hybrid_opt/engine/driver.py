@@ -441,7 +441,7 @@ class Driver:
         """In an intervention, unless the present weights have just been found no worse."""
         state = self.state.validation
         has_passed = state.passed == self.journal.step and not moved
-        return state.best.weights if state.best and self.state.steering.intervention and not has_passed else None
+        return self.validation.best_weights if self.state.steering.intervention and not has_passed else None
 
     @property
     def _mean(self) -> Snapshot | None:

@@ -56,6 +56,11 @@ class FirstLeader:
             return "the optimizer has no learning rate to set"
         if any(map(ascends, groups)):
             return "some parameters maximize the loss, so a lower one is not always better"
+        if runtime.host.compares_layers:
+            return (
+                "global pruning ranks all layers' weights by size, and faster steps change those sizes, which can "
+                "empty a layer; pass use_global_unstructured=False"
+            )
         if runtime.may_consume:
             return "training_step may draw from an iterator, which a replay would use up; pass loss_fn"
         if self.real_step.finds_inner_hooks() or runtime.state.objections:

@@ -56,8 +56,8 @@ _KEYS: dict[type, str] = {
     Race: "start pretrained has_leader",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
-    GuardState: "good next_check kept_at rollbacks latest spread mean steps averaging live overwritten",
-    ValidationState: """best control checked passed since next_check worst first cost spent overfits metric
+    GuardState: "good next_check kept_at rollbacks latest spread lowest rise mean steps averaging live overwritten",
+    ValidationState: """best control checked passed since next_check worst first cost spent overfits objective_moved metric
         with_callbacks""",
     Best: "weights value loss is_start",
     Control: "arm start reached value handback stoppers until",

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from hybrid_opt.policy.journal import Journal
-from hybrid_opt.policy.monitor import Window
+from hybrid_opt.policy.monitor import WINDOW, Window
 from hybrid_opt.policy.progress import CLEAR_GAIN, Comparison, gain
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.runtime.evaluator import NoLossError
@@ -37,6 +37,9 @@ class GuardState:
     # The latest mean training loss, and its standard error.
     latest: float = math.nan
     spread: float = 0.0
+    # At most, the lowest loss that good weights have had. And by how much theirs has risen since, at least.
+    lowest: float = math.inf
+    rise: float = 0.0
     # The running mean of the leader's weights, the steps that it covers, and whether it stands in for the live ones.
     mean: Snapshot | None = None
     steps: int = 0
@@ -124,6 +127,8 @@ class Guard:
         lead = Comparison.of(live, averaged[0], self._runtime.floor) if averaged else None
         state.averaging = lead is not None and not lead.harmed(0.0)
         comparison = self._comparison(good, averaged[0] if state.averaging else live)
+        state.rise = self.rise_since(state.lowest, comparison)
+        state.lowest = min(state.lowest, comparison.before + 2 * self._error_of(comparison))
         if last and self.mean:
             weights.restore(self.mean)
         if harmed := comparison.harmed(tolerance):
@@ -133,6 +138,17 @@ class Guard:
             with weights.swapped(self.mean):
                 self.keep()
         return harmed
+
+    def rise_since(self, earlier: float, comparison: Comparison) -> float:
+        """Of the first weights' loss, beyond its noise. Only a change in the objective or in the data can raise it."""
+        least = comparison.before - 2 * self._error_of(comparison)
+        return -gain(earlier, least, comparison.floor) if math.isfinite(earlier) else 0.0
+
+    def _error_of(self, comparison: Comparison) -> float:
+        """Of the first weights' loss. One batch does not show it, but the training loss does."""
+        runtime = self._runtime
+        is_shown = runtime.problem.exact or runtime.state.epoch_length == 1 or len(runtime.judges) > 1
+        return comparison.spread if is_shown else self.state.spread * math.sqrt(WINDOW)
 
     def _losses(self, others: list[Snapshot], with_decay: bool = True) -> list[list[float]]:
         """On each of the judging batches: of the weights in place, and then of the others."""
@@ -159,7 +175,7 @@ class Guard:
         self._journal.note_rollback(f"{reason} The last good weights are restored.", **details)
 
     def release(self) -> None:
-        self.state.good = None
+        self.state.good, self.state.lowest = None, math.inf
         self.forget_mean()
 
     @contextmanager

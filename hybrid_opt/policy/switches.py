@@ -14,7 +14,7 @@ from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.monitor import Window
-from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN
+from hybrid_opt.policy.progress import CLEAR_GAIN, ESCAPE_GAIN, LEAST_GAIN, gain
 from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import ValidationGuard
@@ -162,6 +162,10 @@ class Switches:
         tolerance = CLEAR_GAIN if steering.race else arm.terms.tolerance
         if harmed := self._runtime.can_compare and guard.check(journal.label(arm.method), tolerance):
             self.void_steps()
+        # Half of all that was gained, which no choice of batches explains.
+        gained = gain(self._stalls.monitor.first_loss or guard.state.lowest, guard.state.lowest, self._floor)
+        if guard.state.rise > max(ESCAPE_GAIN, gained / 2):
+            self.validation.on_moved_objective()
         if handback:
             handback.record(journal.step, harmed)
             if handback.finished:
@@ -246,18 +250,19 @@ class Switches:
         best, control = state.best, state.control
         assert best is not None
         state.overfits += 1
-        # The best weights lie next to those that overfit. So they stay only if they halve the control's metric.
-        usable = control and (control.until is None or control.reached >= self._journal.step)
-        if (
-            usable
-            and control
-            and validation.metric.gain(validation.measure(control.arm.weights), best.value) <= CLEAR_GAIN
-        ):
+        if control and self._is_place_to_return(control, best.value if validation.best_weights else value):
             validation.return_to_control("The latest steps have not helped", best.value, value)
             self._follow(control)
         else:
             validation.restore_best(value)
             self._follow(None)
+
+    def _is_place_to_return(self, control: Control, kept: float) -> bool:
+        """The best weights lie next to those that overfit. So they stay only if they halve the control's metric."""
+        validation = self.validation
+        if control.until is not None and control.reached < self._journal.step:
+            return False
+        return validation.metric.gain(validation.measure(control.arm.weights), kept) <= CLEAR_GAIN
 
     def compare_with_control(self, last: bool = False) -> None:
         control = self.validation.running_control
@@ -286,8 +291,9 @@ class Switches:
         self.validation.after_intervention()
         earlier = control.handback if control else Handback(journal.step)
         steering.handback = earlier and replace(earlier, last_check=journal.step, rehearsed=False)
-        self.guard.forget_mean()
-        self.guard.keep() if steering.handback else self.guard.release()
+        self.guard.release()
+        if steering.handback:
+            self.guard.keep()
         self.void_steps()
         self._stalls.restart(self._stalls.loss)
         self._stalls.back_off(

@@ -59,6 +59,8 @@ class ValidationState:
     cost: float = 1.0
     spent: float = 0.0
     overfits: int = 0
+    # Whether the training objective has changed. Earlier weights then never come back, and only the control guards.
+    objective_moved: bool = False
     # The metric's name and sign, once it is known, and whether one of the user's callbacks logs it.
     metric: tuple[str, int] | None = None
     with_callbacks: bool = False
@@ -110,9 +112,9 @@ class ValidationGuard:
                 return
             if repeats and state.best is None:
                 self._require_response(value)
-            self._offer(value, is_start=state.best is None)
+            self._fit_beyond_best(value) if state.best else self._offer(value, is_start=True)
         state.since, state.checked, state.passed = self.journal.work, step, step
-        if state.control is None and self.steering.is_users_own:
+        if self.steering.is_users_own and not self.running_control:
             start, handback = runtime.weights.snapshot(with_optimizer=True).on_host(), self.steering.handback
             own = ShadowState(start.optimizer, rehearsed=True, annealed=False)
             arm = Arm(OPTIMIZER, TERMS, own, handback.scale if handback else 1.0, start.without_optimizer)
@@ -132,11 +134,8 @@ class ValidationGuard:
             )
 
     def rejects(self, trial: Trial) -> bool:
-        """On batches that repeat, a lower loss is no evidence, so the winner must not be behind in the metric.
-
-        A full batch is left to the checks: there the metric often rises for a while on the way to the solution.
-        """
-        if not (self.validator.active and self._has_repeated and trial.margin >= 0) or self.runtime.problem.exact:
+        """On batches that repeat, a lower loss is no evidence, so the winner must not be behind in the metric."""
+        if not (self.validator.active and self._has_repeated and trial.margin >= 0):
             return False
         real, shadow = (self.measure(entry.weights) for entry in (trial.real, trial.shadow))
         if behind := self.is_ahead(real, shadow):
@@ -174,7 +173,7 @@ class ValidationGuard:
             if math.isnan(value := self.measure()):
                 return None
             fitted = self._fit_beyond_best(value)
-        self._watch_gap(value)
+        self._follow_metric(value)
         if fitted is None:
             state.passed = step
             return None
@@ -208,27 +207,40 @@ class ValidationGuard:
             if not runtime.can_compare:
                 return 0.0
             found = self.guard.compare(best.weights)
-            # If their own training loss has risen, the user has changed the objective, and may mean to pay for that.
-            if not gain(best.loss, found.before - 2 * found.spread, found.floor) < -ESCAPE_GAIN:
-                return found.gain
-            state.best = None
+            if self.guard.rise_since(best.loss, found) > ESCAPE_GAIN:
+                self.on_moved_objective()
+            return found.gain
         self._offer(value)
         return None
 
+    def on_moved_objective(self) -> None:
+        """The user may mean to pay for a new term in the metric, and earlier gains may be void."""
+        if self.state.best and not self.state.objective_moved:
+            self.state.objective_moved = True
+            reason = "The training loss of earlier weights has risen, so the objective or the data have changed."
+            outcome = f"Those weights will not come back, even if their {self.metric.name} is better."
+            self.journal.note("unchecked", f"{reason} {outcome}", objective_moved=True)
+            self.start_control(again=True)
+
+    @property
+    def best_weights(self) -> Snapshot | None:
+        """If they may come back."""
+        return self.state.best.weights if self.state.best and not self.state.objective_moved else None
+
     def finish(self) -> None:
         """The fit must not end behind its best weights."""
-        if self.state.best and self._fit_beyond_best(value := self.measure()) is not None:
+        if self.best_weights and self._fit_beyond_best(value := self.measure()) is not None:
             self.restore_best(value)
 
     def restore_best(self, value: float) -> None:
-        assert self.state.best is not None
-        self.note("The latest steps have not helped", self.state.best.value, value, "The best weights are restored")
-        self.runtime.weights.restore(self.state.best.weights)
+        if (best := self.state.best) and self.best_weights:
+            self.note("The latest steps have not helped", best.value, value, "The best weights are restored")
+            self.runtime.weights.restore(best.weights)
 
     def after_intervention(self) -> None:
         """One that has gained nothing leaves the user's run to itself."""
-        state = self.state
-        state.best, state.control = None if state.best and state.best.is_start else state.best, self.running_control
+        if self.state.best and self.state.best.is_start:
+            self.state.best, self.state.control = None, self.running_control
 
     def drop(self) -> None:
         self.state.best = self.state.control = self.state.first = None
@@ -240,30 +252,34 @@ class ValidationGuard:
         control = self.state.control
         return control if control and control.until is not None else None
 
-    def _watch_gap(self, value: float) -> None:
-        """Where the training loss falls far more than the metric, the slower way may end ahead."""
+    def _gap(self, value: float) -> float:
+        """By how much more the training loss has fallen than the metric, since the first check."""
         state, loss = self.state, self.guard.state.latest
         first = state.first = state.first or ((value, loss) if math.isfinite(value + loss) else None)
-        if first and gain(first[1], loss, self.runtime.floor) - self.metric.gain(first[0], value) > CLEAR_GAIN:
-            self.start_control()
-        if (control := self.running_control) and self.metric.gain(control.value, value) > DECISIVE_GAIN:
-            control.until = self.journal.step if control.value < math.inf else control.until
+        return gain(first[1], loss, self.runtime.floor) - self.metric.gain(first[0], value) if first else 0.0
 
-    def start_control(self) -> None:
-        """Once. A fit that the clock ends gets none: there, steps do not compare."""
+    def _follow_metric(self, value: float) -> None:
+        """Where the leader memorizes, the slower way may end ahead. Where it is far ahead, the control may end."""
+        if self._gap(value) > CLEAR_GAIN:
+            self.start_control()
+        if (control := self.running_control) and DECISIVE_GAIN < self.metric.gain(control.value, value) < math.inf:
+            control.until = self.journal.step if control.reached >= self.journal.step else control.until
+
+    def start_control(self, again: bool = False) -> None:
+        """A fit that the clock ends gets none: there, steps do not compare."""
         control, step = self.state.control, self.journal.step
-        if control and control.until is None and not (control.has_run or self.budget.timed) and self.runtime.can_shadow:
-            behind = step - control.reached
-            if 2 * behind <= self._affordable and (behind or self.budget.planned < math.inf):
-                control.until = self._after(behind or min(_CONTROL_STEPS, _CONTROL_SHARE * self._affordable))
+        if not control or control.until is not None or (control.has_run and not again):
+            return
+        behind, possible = step - control.reached, self.runtime.can_shadow and not self.budget.timed
+        if possible and 2 * behind <= self._affordable and (behind or self.budget.planned < math.inf):
+            control.until = self._after(behind or min(_CONTROL_STEPS, _CONTROL_SHARE * self._affordable))
 
     def stop_control(self) -> None:
-        """During an intervention it stays, as the place to go back to."""
         if control := self.running_control:
-            control.until, self.state.control = None, control if self.steering.intervention else None
+            control.until = None
 
     def control_is_ahead(self, last: bool = False) -> bool:
-        """If not, it goes on for as long as another stretch like its last would put it ahead."""
+        """If not, it goes on for as long as it may yet be."""
         control, step, best = self.running_control, self.journal.step, self.state.best
         assert control is not None
         earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure(self.guard.mean)
@@ -271,13 +287,13 @@ class ValidationGuard:
             why = "Your optimizer, run as a shadow from earlier weights, has done better"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
-        goal = min(value, best.value) if best else value
+        goal = min(value, best.value) if best and self.best_weights else value
+        pace, distance = self.metric.gain(earlier, control.value), self.metric.gain(control.value, goal)
+        # Beside a leader that is past its best, or has learnt the data by heart, any pace will do.
+        is_spent = self.is_ahead(goal, value) or self._gap(value) > DECISIVE_GAIN
+        is_spent = is_spent and distance < DECISIVE_GAIN and pace > -LEAST_GAIN
         control.until = self._after(min(step - control.start, self._affordable))
-        if (
-            last
-            or control.until <= step
-            or self.metric.gain(earlier, control.value) <= self.metric.gain(control.value, goal)
-        ):
+        if last or control.until <= step or not (pace > distance or is_spent or self.state.objective_moved):
             self.stop_control()
         return False
 

@@ -34,6 +34,11 @@ class Host(ABC):
         return None
 
     @property
+    def compares_layers(self) -> bool:
+        """Whether weights of different layers are known to be ranked by their size, as in global pruning."""
+        return False
+
+    @property
     def is_listening(self) -> bool:
         """Whether the steps are those of the fit, and not of a finder inside it."""
         return True

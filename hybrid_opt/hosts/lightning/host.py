@@ -35,6 +35,10 @@ class TrainerHost(Host):
         return support.strategy_obstacle(self._trainer, mode, self._module) or support.module_obstacle(self._module)
 
     @property
+    def compares_layers(self) -> bool:
+        return any(getattr(one, "_use_global_unstructured", False) for one in self._trainer.callbacks)
+
+    @property
     def is_listening(self) -> bool:
         """A finder trains with callbacks of its own for a while."""
         return self._own in self._trainer.callbacks
