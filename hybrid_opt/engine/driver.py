@@ -84,7 +84,7 @@ class Driver:
         self._prober = Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
         self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
-        self._first_leader = FirstLeader(self.switches, self.real_step, self.faults)
+        self._first_leader = FirstLeader(self.switches, self.real_step, self.faults, state.readings)
         self._must_find_squares = state.choice.needs_squares and journal.mode != OFF
         self._prepared_step: int | None = None
         # The step at which the user's own validation was last shown the present weights.

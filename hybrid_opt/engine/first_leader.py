@@ -5,13 +5,17 @@ from dataclasses import dataclass
 from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.outliers import trained_share
 from hybrid_opt.engine.faults import Faults
+from hybrid_opt.engine.readings import Readings
 from hybrid_opt.engine.real_step import RealStep
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS
 from hybrid_opt.methods.rotated import Rotated
 from hybrid_opt.policy.controller import DWELL
+from hybrid_opt.policy.monitor import VANISHING, WINDOW
 from hybrid_opt.policy.switches import AUDITED_STEPS, Switches
 from hybrid_opt.runtime.annealing import Annealing
 from hybrid_opt.runtime.optimizers import ascends
+
+_LATEST_LEAD = 2 * WINDOW
 
 
 @dataclass
@@ -24,6 +28,7 @@ class FirstLeader:
     switches: Switches
     real_step: RealStep
     faults: Faults
+    readings: Readings
 
     def __post_init__(self) -> None:
         own = self._controller = self.switches.controller
@@ -44,7 +49,11 @@ class FirstLeader:
             race.start, race.pretrained = step, self._is_trained()
             runtime.state.annealing = Annealing.of(runtime.optimizers.groups)
         elif step >= race.start + AUDITED_STEPS and not self.real_step.finds_own_copy():
-            if not (race.has_leader or race.pretrained):
+            is_open, vanishing = not (race.has_leader or race.pretrained), self.readings.gradient_balance < VANISHING
+            # Gradients often vanish in the first steps. Where they go on doing so, only curvature will help.
+            if is_open and vanishing and step < race.start + _LATEST_LEAD:
+                return
+            if is_open and not vanishing:
                 self._lead()
             race.has_leader = self._controller.schedule.due = True
             self.switches.guard.keep()
@@ -83,9 +92,9 @@ class FirstLeader:
         if not controller.allowance.affords_to_lead(method.begin(situation)):
             return
         self.switches.validation.on_switch()
-        # At far too high a rate, two steps can spoil the first weights.
+        # At far too high a rate, a few steps can spoil the first weights.
         first = runtime.state.first
-        is_near = first and step == AUDITED_STEPS and first.positions == runtime.state.positions
+        is_near = first and step <= _LATEST_LEAD and first.positions == runtime.state.positions
         if first and is_near and self.switches.guard.compare(first.weights).gain <= 0:
             runtime.weights.restore(first.weights)
         self._steering.begin_with(self._journal, method.begin(situation))

@@ -17,7 +17,7 @@ _HEALTHY, STALLED, LEVEL = 0.3, 0.1, 0.05
 # A loss without noise is slow below this gain a step, at which it halves in 200 steps.
 _SLOW_RATE = math.log(2) / 200
 # Gradients vanish where one layer's norm is below this share of another's.
-_VANISHING = 1e-3
+VANISHING = 1e-3
 
 _MOST_BUCKETS = 64
 
@@ -101,7 +101,7 @@ class Monitor:
 
     @property
     def vanishing(self) -> bool:
-        return self.gradient_balance < _VANISHING
+        return self.gradient_balance < VANISHING
 
     @property
     def needs_curvature(self) -> bool:
