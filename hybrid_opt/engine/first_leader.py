@@ -49,7 +49,9 @@ class FirstLeader:
             race.start, race.pretrained = step, self._is_trained()
             runtime.state.annealing = Annealing.of(runtime.optimizers.groups)
         elif step >= race.start + AUDITED_STEPS and not self.real_step.finds_own_copy():
-            is_open, vanishing = not (race.has_leader or race.pretrained), self.readings.gradient_balance < VANISHING
+            self.readings.read()
+            is_open = not (race.has_leader or race.pretrained)
+            vanishing = runtime.ranks.mean_of(self.readings.gradient_balance)[0] < VANISHING
             # Gradients often vanish in the first steps. Where they go on doing so, only curvature will help.
             if is_open and vanishing and step < race.start + _LATEST_LEAD:
                 return

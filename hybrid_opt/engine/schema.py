@@ -57,8 +57,8 @@ _KEYS: dict[type, str] = {
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
     GuardState: "good next_check kept_at rollbacks latest spread lowest rise mean steps averaging live overwritten",
-    ValidationState: """best control checked passed since next_check worst first cost spent overfits objective_moved metric
-        with_callbacks""",
+    ValidationState: """best control checked passed since next_check worst first cost spent overfits
+        objective_moved metric with_callbacks""",
     Best: "weights value loss is_start",
     Control: "arm start reached value handback stoppers until",
     Snapshot: "params statistics optimizer buffers",

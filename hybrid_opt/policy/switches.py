@@ -251,7 +251,7 @@ class Switches:
         assert best is not None
         state.overfits += 1
         if control and self._is_place_to_return(control, best.value if validation.best_weights else value):
-            validation.return_to_control("The latest steps have not helped", best.value, value)
+            validation.return_to_control(None, best.value, value)
             self._follow(control)
         else:
             validation.restore_best(value)

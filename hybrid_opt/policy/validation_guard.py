@@ -28,6 +28,7 @@ _SHARE, _SPACING = 0.05, 0.2
 _EXCURSION_SHARE, _SHORTEST_EXCURSION = 0.1, 20
 # As a share of the metric, or of its fall so far if that is less: a smaller lead is a tie.
 _TIE = 0.01
+_CLEARLY_WORSE = 0.05
 # A slow start is over within this many steps. The control may reserve this share of the budget's rest for them.
 _CONTROL_STEPS, _CONTROL_SHARE = 2000, 2 / 3
 
@@ -93,9 +94,11 @@ class ValidationGuard:
         """A constant in the metric cannot widen a tie."""
         return other - one > _TIE * min(abs(one), max(self.state.worst - one, 0.0))
 
-    def note(self, why: str, better: float, worse: float, outcome: str, **details: Any) -> None:
-        figures = self.metric.figures(better, worse)
-        clear = self.metric.gain(worse, better) > LEAST_GAIN
+    def note(self, why: str | None, better: float, worse: float, outcome: str, **details: Any) -> None:
+        """With no `why`, the metric has got worse. That is called overfitting only if it is not slight."""
+        figures, fall = self.metric.figures(better, worse), self.state.worst - better
+        clear = worse - better > max(_CLEARLY_WORSE * abs(better), _TIE * fall)
+        why = why or ("The latest steps overfit" if clear else "The latest steps have not helped")
         details = {"diagnosis": "overfitting", "all_undone": False, "clear": clear} | figures | details
         self.journal.note_rollback(f"{why}: {self.metric.against(worse, better)}. {outcome}.", **details)
 
@@ -106,7 +109,7 @@ class ValidationGuard:
         state, step, runtime = self.state, self.journal.step, self.runtime
         if not self.validator.active:
             return
-        value, repeats = math.inf, self.budget.planned > runtime.epoch_steps
+        value, repeats = math.inf, self.budget.planned > runtime.first_repeat
         if repeats or not self.steering.race:
             if math.isnan(value := self.measure()):
                 return
@@ -149,7 +152,7 @@ class ValidationGuard:
     @property
     def _has_repeated(self) -> bool:
         """Until then, the training loss is itself one on unseen data."""
-        return self.journal.step >= self.runtime.epoch_steps
+        return self.journal.step >= self.runtime.first_repeat
 
     @property
     def is_checking(self) -> bool:
@@ -200,7 +203,7 @@ class ValidationGuard:
 
     def _fit_beyond_best(self, value: float) -> float | None:
         """If the best weights are ahead of those in place today, how much better the latter fit the training data."""
-        state, best, runtime = self.state, self.state.best, self.runtime
+        best, runtime = self.state.best, self.runtime
         if best and self.is_ahead(best.value, value):
             best.value = self.measure(best.weights)
         if best and self.is_ahead(best.value, value):
@@ -234,7 +237,7 @@ class ValidationGuard:
 
     def restore_best(self, value: float) -> None:
         if (best := self.state.best) and self.best_weights:
-            self.note("The latest steps have not helped", best.value, value, "The best weights are restored")
+            self.note(None, best.value, value, "The best weights are restored")
             self.runtime.weights.restore(best.weights)
 
     def after_intervention(self) -> None:
@@ -297,7 +300,7 @@ class ValidationGuard:
             self.stop_control()
         return False
 
-    def return_to_control(self, why: str, better: float, worse: float, **details: Any) -> None:
+    def return_to_control(self, why: str | None, better: float, worse: float, **details: Any) -> None:
         control = self.state.control
         assert control is not None
         assert control.arm.weights is not None

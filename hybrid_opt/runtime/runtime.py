@@ -170,6 +170,11 @@ class Runtime:
         return self.state.epoch_length / self.state.accumulation
 
     @property
+    def first_repeat(self) -> float:
+        """The step from which batches may come again. A stream of unknown length may go round at any time."""
+        return self.epoch_steps if self.epoch_steps < math.inf else 0.0
+
+    @property
     def trainable_positions(self) -> list[int]:
         """A schedule that has run down to zero freezes nothing where fast mode sets the rates."""
         found = self.optimizers.trainable_positions
