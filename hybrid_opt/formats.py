@@ -22,6 +22,12 @@ def check_format(found: object, newest: int, what: str) -> None:
         )
 
 
+def is_plain(value: Any) -> bool:
+    if type(value) in (list, tuple, dict):
+        return all(map(is_plain, [*value, *value.values()] if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str, torch.Tensor)
+
+
 def to_plain(value: Any) -> Any:
     """Dataclasses become dicts. Containers are copied, and tensors are not."""
     if is_dataclass(value):

@@ -54,3 +54,9 @@ def sandbox(tmp_path, monkeypatch):
 @pytest.fixture
 def logging_modules(monkeypatch):
     monkeypatch.setattr("tests.training.Regressor.logs", True)
+
+
+@pytest.fixture
+def unscored_trials(monkeypatch):
+    """Steps that overfit win their trial, so that the guard has to undo them."""
+    monkeypatch.setattr("hybrid_opt.policy.validation_guard.ValidationGuard.rejects", lambda *arguments: False)

@@ -1,7 +1,5 @@
 """Real Trainers on tiny tasks."""
 
-import time
-
 import lightning.pytorch as lightning
 import torch
 from torch import nn
@@ -13,6 +11,7 @@ from hybrid_opt import HybridOptimization
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
 from tests import zoo
+from tests.loops import lesson
 
 QUIET = {
     "accelerator": "cpu",
@@ -21,7 +20,6 @@ QUIET = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
     "num_sanity_val_steps": 0,
-    # No brake, so that no decision depends on the clock.
     "deterministic": True,
 }
 
@@ -159,6 +157,11 @@ def stalling_physics(outer=lambda loss: loss):
     return module
 
 
+def smooth_physics():
+    """With no squares, and at a steady rate: Adam is slow, and at no saddle."""
+    return Physics(without_squares)
+
+
 def without_squares(loss):
     """The same minimum, by a route that hides the residuals."""
     return torch.stack([loss, -loss]).max()
@@ -190,18 +193,6 @@ class StopAt(lightning.Callback):
 
     def on_train_batch_end(self, trainer, *args):
         trainer.should_stop = trainer.global_step >= self.step
-
-
-class Delays:
-    """In place of the `time` module: the real clock, and sleeps that take none of it."""
-
-    slept = 0.0
-
-    def perf_counter(self):
-        return time.perf_counter() + self.slept
-
-    def sleep(self, seconds):
-        self.slept += seconds
 
 
 class StopAfterNewtonSteps(lightning.Callback):
@@ -236,14 +227,6 @@ class Examined(Student):
 
     def validation_step(self, batch, batch_idx):
         self.log("val_loss", self.loss(batch))
-
-
-def lesson(rows, seed=1):
-    fixed, drawn = torch.Generator().manual_seed(0), torch.Generator().manual_seed(seed)
-    mixing, first, second = (torch.randn(shape, generator=fixed) for shape in ((20, 20), (20, 8), (8, 2)))
-    causes = torch.randn(rows, 20, generator=drawn)
-    targets = (causes @ first / 4).tanh() @ second / 2 + 0.05 * torch.randn(rows, 2, generator=drawn)
-    return causes * 0.8 ** torch.arange(20) @ mixing, targets
 
 
 def lessons(steps=100, batch_size=64):

@@ -118,7 +118,6 @@ class Driver:
         """`done` is the batches of this epoch that came before."""
         state, host, budget = self.runtime.state, self.host, self.state.budget
         self._batches_in_epoch, self._counts_batches, self.has_plan = done, not math.isfinite(host.epoch_length), True
-        self.runtime.drop_batches()
         state.epoch_length = state.epoch_length if self._counts_batches else host.epoch_length
         state.accumulation = host.accumulation or state.accumulation
         budget.planned, budget.timed = host.planned_steps(self.journal.step, done, state.epoch_length), host.is_timed

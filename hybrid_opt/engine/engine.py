@@ -53,6 +53,7 @@ class Engine:
 
     def start_epoch(self) -> None:
         if self._driver:
+            self._driver.runtime.drop_batches()
             self.containment.between_steps(False, self._driver.start_epoch, 0)
 
     def start_batch(self, batch: Any, index: int, position: int) -> None:
@@ -116,12 +117,10 @@ class Engine:
             self.containment.feature("its last checked weights", self._driver.leave_checked_weights)
         self._close(steps)
 
-    def tell(self, log: logging.Logger) -> None:
+    def tell(self, log: Callable[[int, str], None]) -> None:
         """The summary. A cause is worth telling even to someone who has silenced the host's notes."""
         level = logging.WARNING if self.state.findings.causes else logging.INFO
-        self.containment.feature(
-            "its summary", lambda: log.log(level, f"HybridOptimization: {short_summary(self.state)}")
-        )
+        self.containment.feature("its summary", lambda: log(level, f"HybridOptimization: {short_summary(self.state)}"))
 
     @property
     def phase(self) -> str:

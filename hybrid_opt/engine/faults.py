@@ -20,6 +20,7 @@ from hybrid_opt.policy.journal import OFF
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.validator import ValidationError
 from hybrid_opt.runtime.evaluator import NoLossError
+from hybrid_opt.runtime.optimizer_state import beyond_copying
 from hybrid_opt.runtime.replay import raised_by_user, raised_in_replay
 
 T = TypeVar("T")
@@ -162,6 +163,14 @@ class Faults:
             self._runtime.drop_batches()
             self.contained(lambda: self.switches.hand_back("a step failed"))
         self._warn(reason, error)
+
+    def tell_if_uncopied(self) -> None:
+        """Before other steps are taken."""
+        if name := beyond_copying(self._runtime.optimizers):
+            self._warn(
+                f"{name} may hold state that cannot be copied. So your optimizer is not tried at other rates, nor run "
+                "as a control, and a rollback does not reset that state."
+            )
 
     def retire(self, method: str, failure: Exception | None) -> None:
         name = self._journal.label(method)

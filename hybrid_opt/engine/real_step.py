@@ -208,4 +208,6 @@ class RealStep:
         """Asked before a method's first steps: an optimizer's copy of the weights may not exist before its own."""
         if keeper := next(filter(keeps_weights, self._runtime.optimizers.members), None):
             self.faults.bar(OWN_COPY.format(type(keeper).__name__))
+        else:
+            self.faults.tell_if_uncopied()
         return keeper is not None

@@ -26,13 +26,14 @@ from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Entry, Trial
 from hybrid_opt.policy.validation_guard import Best, ValidationState
 from hybrid_opt.runtime.annealing import Annealing
+from hybrid_opt.runtime.batches import Kept, Pool
 from hybrid_opt.runtime.clipping import Clipping
 from hybrid_opt.runtime.prices import Prices
 from hybrid_opt.runtime.runtime import FirstWeights, Problem, RuntimeState
 from hybrid_opt.runtime.weights import Snapshot
 
 FORMAT = 5
-# Of the scratch work: the trial under way. A release that changes its layout raises this, and runs the trial again.
+# Of the scratch work: the trial under way, and kept batches. A release that changes their layout raises this.
 SCRATCH_FORMAT = 1
 
 _KEYS: dict[type, str] = {
@@ -64,6 +65,8 @@ _KEYS: dict[type, str] = {
     Snapshot: "params statistics optimizer buffers",
     RuntimeState: """generator positions layer_buffers exempt objections observed epoch_length grouped accumulation
         retry_at problem prices first clipping annealing""",
+    Pool: "group size spare recent older retired",
+    Kept: "batch index seed",
     Clipping: "norm value",
     Annealing: "unit shares",
     Problem: "exact residual_passes",
@@ -78,7 +81,8 @@ _KEYS: dict[type, str] = {
 
 
 def _state_type(arm: dict[str, Any]) -> type:
-    return next(iter(kind_of(arm["method"]).schema))
+    """A kept batch is plain data."""
+    return next(iter(kind_of(arm["method"]).schema)) if "method" in arm else object
 
 
 SCHEMA = Schema(_KEYS | {kind: keys for method in METHODS for kind, keys in method.schema.items()}, _state_type)

@@ -12,6 +12,7 @@ from hybrid_opt.causes.findings import Findings
 from hybrid_opt.engine.migrations import migrated, split_weights
 from hybrid_opt.engine.readings import Readings
 from hybrid_opt.engine.schema import FORMAT, SCHEMA, SCRATCH_FORMAT
+from hybrid_opt.formats import is_plain
 from hybrid_opt.methods.choice import Choice
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.controller import Schedule
@@ -23,6 +24,7 @@ from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import ValidationState
 from hybrid_opt.runtime.annealing import decay
+from hybrid_opt.runtime.batches import Pool
 from hybrid_opt.runtime.optimizers import Optimizers
 from hybrid_opt.runtime.runtime import RuntimeState
 
@@ -71,10 +73,13 @@ class State:
         stalls, budget = Stalls(Monitor(settings.patience)), Budget(settings.budget)
         return cls(settings.choice, Journal(mode), stalls, budget, runtime, steering=Steering.fresh(mode))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, with_batches: bool = False) -> dict[str, Any]:
         self.readings.losses = list(self.readings.read())
         parts = {key: SCHEMA.dump(getattr(self, key)) for key in _PARTS}
         scratch = {"format": SCRATCH_FORMAT, "trial": SCHEMA.dump(self.schedule.trial)}
+        pool = self.runtime.pool
+        if with_batches and pool and is_plain([kept.batch for kept in (*pool.recent, *pool.older)]):
+            scratch["pool"] = SCHEMA.dump(pool)
         return {"format": FORMAT, "signature": self.choice.signature, **parts, "scratch": scratch}
 
     @classmethod
@@ -84,6 +89,7 @@ class State:
         state = cls(settings.choice, **{key: SCHEMA.load(kind, stored[key]) for key, kind in _PARTS.items()})
         if (scratch := stored.get("scratch", {})).get("format") == SCRATCH_FORMAT:
             state.schedule.trial = SCHEMA.load(Trial, scratch["trial"])
+            state.runtime.pool = SCHEMA.load(Pool, scratch.get("pool"))
         else:
             state.schedule.due = True
         state.stalls.monitor.patience, state.budget.multiple = settings.patience, settings.budget

@@ -214,7 +214,8 @@ class Controller:
         # A first look is too short to win by.
         if verdict == "won" and trial.length < trial.patience and self._is_dear_rival(trial.challenger, self.situation):
             verdict = "won" if trial.exhausted or (trial.result and trial.result.gain > CLEAR_GAIN) else "promising"
-        verdict = "lost" if verdict == "won" and rejects(trial) else verdict
+        # Where nothing has been learnt, the metric shows only chance, and there is nothing to lose.
+        verdict = "lost" if verdict == "won" and not self.situation.unlearnt and rejects(trial) else verdict
         if verdict == "promising" and not trial.raced and self._may_extend(trial):
             trial.extend()
         elif verdict:

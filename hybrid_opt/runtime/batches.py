@@ -1,14 +1,14 @@
 """Copies of recent batches. The callback never draws from the user's loader.
 
-They are dropped at the start of each epoch. So checkpoints hold no training data, and a run resumed at an epoch's end
-has exactly the batches that the unbroken run has.
+They are dropped at the start of each epoch. So Lightning's checkpoints hold no training data, and a run resumed at an
+epoch's end has exactly the batches that the unbroken run has. A plain loop has no epochs, so there they are stored.
 """
 
 import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -22,7 +22,6 @@ _SAMPLES_A_STEP = 128
 _LARGEST_GROUP = 4
 # Enough for a standard error.
 _REFERENCE_BATCHES = 4
-LARGEST_POOL = 2 * _LARGEST_GROUP + _REFERENCE_BATCHES
 # One batch in this many joins a reference that ages slowly.
 _AGEING = 16
 # Objects may lead to each other, so the search for a batch's tensors ends at this depth.
@@ -95,19 +94,25 @@ class Kept:
         return Kept(cut, self.index, self.seed) if all(len(t) == rows for t in _tensors(cut) if t.ndim) else self
 
 
+@dataclass
 class Pool:
     """Steps are made from the two latest groups of batches. Older ones are the reference, which only judges."""
 
-    def __init__(self, samples: float, epoch_length: float, grouped: bool) -> None:
+    group: int
+    # How many batches are recent, and how many older.
+    size: int
+    spare: int
+    recent: list[Kept] = field(default_factory=list)
+    older: list[Kept] = field(default_factory=list)
+    retired: int = 0
+
+    @classmethod
+    def sized_for(cls, samples: float, epoch_length: float, grouped: bool) -> "Pool":
         # The pool must fill within half of an epoch. Any long epoch is as good as an endless one.
         length = min(epoch_length, 1000)
         wanted = math.ceil(_SAMPLES_A_STEP / max(samples, 1)) if grouped else 1
-        self._group = max(1, min(wanted, _LARGEST_GROUP, int(length // 8)))
-        self._spare = min(_REFERENCE_BATCHES, int(length // 4))
-        self._size = int(min(2 * self._group, length))
-        self._reference: list[Kept] = []
-        self._retired = 0
-        self.recent: list[Kept] = []
+        group = max(1, min(wanted, _LARGEST_GROUP, int(length // 8)))
+        return cls(group, int(min(2 * group, length)), min(_REFERENCE_BATCHES, int(length // 4)))
 
     def add(self, kept: Kept, least: int, fitted: bool) -> None:
         """At least `least` recent batches stay.
@@ -116,15 +121,15 @@ class Pool:
         a batch flatters the weights for a while after that.
         """
         self.recent.append(kept)
-        while len(self.recent) > max(self._size, least):
-            oldest, self._retired = self.recent.pop(0), self._retired + 1
-            if len(self._reference) < self._spare or not (fitted and self._retired % _AGEING):
-                self._reference = [*self._reference, oldest][-self._spare :] if self._spare else []
+        while len(self.recent) > max(self.size, least):
+            oldest, self.retired = self.recent.pop(0), self.retired + 1
+            if len(self.older) < self.spare or not (fitted and self.retired % _AGEING):
+                self.older = [*self.older, oldest][-self.spare :] if self.spare else []
 
     @contextmanager
     def turned(self, turns: int) -> Iterator[None]:
         """With an earlier batch in the place of the newest."""
-        recent, kept = self.recent, [*self._reference, *self.recent]
+        recent, kept = self.recent, [*self.older, *self.recent]
         cut = len(kept) - turns % len(kept)
         self.recent = [*kept[cut:], *kept[:cut]][-len(recent) :]
         try:
@@ -134,23 +139,23 @@ class Pool:
 
     @property
     def full(self) -> bool:
-        return len(self.recent) + len(self._reference) >= self._size + self._spare
+        return len(self.recent) + len(self.older) >= self.size + self.spare
 
     @property
     def has_reference(self) -> bool:
         """An epoch of under four batches has none to spare."""
-        return bool(self._reference)
+        return bool(self.older)
 
     @property
     def reference(self) -> list[Kept]:
-        return self._reference or self.recent
+        return self.older or self.recent
 
     @property
     def fit(self) -> list[Kept]:
         """For the coarse model and the search."""
-        return self.recent[-self._group :]
+        return self.recent[-self.group :]
 
     @property
     def sketch(self) -> list[Kept]:
         """For the directions. Empty until enough batches have come."""
-        return self.recent[-2 * self._group : -self._group]
+        return self.recent[-2 * self.group : -self.group]

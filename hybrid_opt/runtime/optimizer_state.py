@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybrid_opt.curvature import shards
+from hybrid_opt.formats import is_plain
 from hybrid_opt.runtime.annealing import Rate
 from hybrid_opt.runtime.isolation import with_attributes
 from hybrid_opt.runtime.optimizers import Optimizers, has_stock_step
@@ -63,7 +64,7 @@ def step_with(optimizers: Optimizers, params: list[Tensor], state: OptimizerStat
 def beyond_copying(optimizers: Optimizers) -> str | None:
     """The name of an attribute that may hold state, and is no plain data."""
     found = ((one, name, value) for one in _unusual(optimizers) for name, value in _attributes(one).items())
-    names = (f"{type(one).__name__}.{name}" for one, name, value in found if not (_is_plain(value) or _is_fixed(value)))
+    names = (f"{type(one).__name__}.{name}" for one, name, value in found if not (is_plain(value) or _is_fixed(value)))
     return next(names, None)
 
 
@@ -140,17 +141,11 @@ def _attributes(optimizer: Optimizer) -> dict[str, Any]:
 
 
 def _plain(entries: dict[str, Any], skipped: set[str]) -> dict[str, Any]:
-    return {key: value for key, value in entries.items() if key not in skipped and _is_plain(value)}
-
-
-def _is_plain(value: Any) -> bool:
-    if type(value) in (list, tuple, dict):
-        return all(map(_is_plain, [*value, *value.values()] if isinstance(value, dict) else value))
-    return value is None or type(value) in (bool, int, float, str, Tensor)
+    return {key: value for key, value in entries.items() if key not in skipped and is_plain(value)}
 
 
 def _is_fixed(value: Any) -> bool:
     """Whether a step only reads it, as far as is known."""
     if isinstance(value, list | tuple | set):
-        return all(_is_fixed(item) or _is_plain(item) for item in value)
+        return all(_is_fixed(item) or is_plain(item) for item in value)
     return callable(value) or isinstance(value, Optimizer | nn.Parameter | Enum | torch.dtype | torch.device)

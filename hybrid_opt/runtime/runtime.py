@@ -95,6 +95,7 @@ class RuntimeState:
     clipping: Clipping | None = None
     # In fast mode, from its first step until it steps aside.
     annealing: Annealing | None = None
+    pool: Pool | None = None
 
 
 class Runtime:
@@ -113,8 +114,11 @@ class Runtime:
         self.replayable, self.second_order = True, not optimizers.is_sharded
         self.model: nn.Module = host.model
         self.weights = Weights(self.model, optimizers, state.positions, state.layer_buffers, ranks)
-        self.pool: Pool | None = None
         self._seconds = 0.0
+
+    @property
+    def pool(self) -> Pool | None:
+        return self.state.pool
 
     @property
     def can_replay(self) -> bool:
@@ -234,14 +238,15 @@ class Runtime:
         return int(torch.randint(2**31 - 1, (), generator=self.state.generator, device="cpu"))
 
     def keep_batch(self, batch: Any, index: int, fitted: bool) -> Pool:
-        if self.pool is None:
+        state = self.state
+        if state.pool is None:
             (samples,) = self.ranks.mean_of(sample_count(batch))
-            self.pool = Pool(samples, self.state.epoch_length, self.state.grouped)
-        self.pool.add(Kept(copy_batch(batch), index, self.draw_seed()), self.state.accumulation, fitted)
-        return self.pool
+            state.pool = Pool.sized_for(samples, state.epoch_length, state.grouped)
+        state.pool.add(Kept(copy_batch(batch), index, self.draw_seed()), state.accumulation, fitted)
+        return state.pool
 
     def drop_batches(self, crowded: bool = False) -> None:
-        self.pool = None
+        self.state.pool = None
         self.state.grouped &= not crowded
 
     @contextmanager

@@ -84,7 +84,7 @@ def test_a_healthy_run_goes_on_as_it_would_have(target, after, monkeypatch):
     [
         "engine.override.UpdateOverride._finish",
         "engine.override.UpdateOverride._prepare",
-        "engine.fast.FastMode.after_step",
+        "engine.real_step.RealStep.review",
     ],
 )
 def test_a_fault_among_other_steps_leaves_the_optimizer_whole_and_a_checkpoint_that_resumes(target, monkeypatch):
@@ -116,7 +116,7 @@ def test_a_fault_among_other_steps_leaves_the_optimizer_whole_and_a_checkpoint_t
 def test_a_fault_in_one_feature_leaves_the_rescue_to_go_on(target, feature, monkeypatch):
     plant(monkeypatch, target)
     callback = HybridOptimization(record="run")
-    _, (message,) = warned(lambda: fit(Parity(), parity_loader(), callback, StopAt(100), max_epochs=2))
+    _, (message,) = warned(lambda: fit(Parity(), parity_loader(), callback, StopAt(130), max_epochs=2))
     assert feature in message
     assert callback.summary()["rotated_steps"] > 0
 

@@ -88,7 +88,7 @@ def test_ranks_stay_bit_equal_in_fast_mode(ranks):
     assert module.test_loss() < 0.6 * start
 
 
-@pytest.mark.parametrize("name", ["_update", "before_step"])
+@pytest.mark.parametrize("name", ["_update", "review"])
 def test_after_a_fault_of_ours_on_one_rank_all_give_up_and_end_bit_equal(ranks, name):
     first, second = (rank[name] for rank in ranks)
     assert torch.equal(first["weights"][-5:], second["weights"][-5:])
@@ -119,10 +119,6 @@ def test_ranks_name_the_same_cause(ranks):
 def test_a_sharded_strategy_that_cannot_be_replayed_is_watched_with_one_warning(ranks):
     run = agreed(ranks, "sharded")
     assert (run["summary"]["probes"], run["warnings"], run["logged"]) == (0, 1, 1)
-
-
-def test_one_slow_rank_corrects_the_count_on_both(ranks):
-    assert "brake" in {kind for _, kind in agreed(ranks, "brake")["events"]}
 
 
 def test_a_gauss_newton_step_solves_the_joined_least_squares_problem(ranks):

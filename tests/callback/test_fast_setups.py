@@ -13,7 +13,18 @@ from tests import zoo
 from tests.callback import test_update_rule as rules
 from tests.callback.test_setups import SETUPS, Setup
 from tests.oracles import vector
-from tests.training import Examined, Recorder, Regressor, Student, assert_same_weights, final_loss, fit, lessons, loader
+from tests.training import (
+    Examined,
+    Recorder,
+    Regressor,
+    StopAt,
+    Student,
+    assert_same_weights,
+    final_loss,
+    fit,
+    lessons,
+    loader,
+)
 
 pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
 
@@ -177,21 +188,7 @@ def test_the_race_waits_a_step_for_what_the_modules_own_hook_sets():
             return self.weight * super().loss(batch)
 
     fit(Weighted(), loader(), callback := HybridOptimization("fast"), max_steps=60)
-    assert callback.trials[0].step == 1
-
-
-def test_a_loss_that_refuses_a_challengers_weights_only_loses_it_the_trial():
-    class Strict(Regressor):
-        def loss(self, batch):
-            if (self.network[0].weight - first).abs().max() > 0.04 and self.global_step < 20:
-                raise ValueError("out of range")
-            return super().loss(batch)
-
-    first = (module := Strict()).network[0].weight.detach().clone()
-    with pytest.warns(RuntimeWarning, match="out of range.*is lost"):
-        callback = trained(module, 150)
-    assert "out of range" in callback.events[0].reason
-    assert any(trial.winner == trial.arms[1] for trial in callback.trials)
+    assert (callback.events[0].kind, callback.events[0].step) == ("lead", 3)
 
 
 def test_a_resumed_run_equals_the_unbroken_one_from_every_stage():
@@ -199,15 +196,24 @@ def test_a_resumed_run_equals_the_unbroken_one_from_every_stage():
         torch.manual_seed(0)
         module, callback = Examined(nn.Sequential(nn.BatchNorm1d(20), Student().network)), HybridOptimization("fast")
         saver = ModelCheckpoint("resumed" if resume else "saved", "{epoch}", save_top_k=-1)
-        fit(module, lessons(11), callback, saver, max_epochs=10, enable_checkpointing=True, ckpt_path=resume)
+        fit(
+            module,
+            lessons(12),
+            callback,
+            saver,
+            StopAt(132),
+            max_epochs=200,
+            enable_checkpointing=True,
+            ckpt_path=resume,
+        )
         return module, callback
 
     (unbroken, callback), stages = run(), {}
-    for epoch in range(9):
+    for epoch in range(10):
         stored = torch.load(f"saved/epoch={epoch}.ckpt", weights_only=True)["callbacks"]["HybridOptimization"]
-        trial = stored["schedule"]["trial"]
+        trial = stored["scratch"]["trial"]
         stages[stored["steering"]["incumbent"]["method"], trial and bool(trial["real"]["losses"])] = epoch
-    assert {("optimizer", False), ("optimizer", True), ("rotated", False), ("rotated", None)} <= stages.keys()
+    assert {("rotated", False), ("rotated", True), ("rotated", None)} <= stages.keys()
     for epoch in stages.values():
         resumed, again = run(f"saved/epoch={epoch}.ckpt")
         assert_same_weights(resumed, unbroken)

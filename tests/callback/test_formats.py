@@ -16,7 +16,7 @@ from hybrid_opt.policy.handback import Handback
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.verdict import verdict
 from tests import zoo
-from tests.callback.test_validation import HELD_OUT, Validated, batches
+from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches
 from tests.oracles import vector
 from tests.training import (
     QUIET,
@@ -84,6 +84,14 @@ FORMAT_4 = {
     "4_fast_trial": (Student, lessons(10), "fast"),
     "4_fast": (Student, lessons(10), "fast"),
 }
+# With a validation metric: the module, its data, the callback's arguments, and the held-out loss to get below.
+VALIDATED_4 = {
+    "4_newton_trial": (validated, loader(256), FACTORED, 0.9),
+    "4_control": (validated, loader(256), FACTORED, 0.9),
+    "4_reserve": (validated, loader(256), FACTORED, 0.9),
+    "4_fast_control": (Validated, batches(*[FEW] * 10), {"mode": "fast"}, 0.8),
+    "4_fast_restarted": (Validated, batches(*[FEW] * 10), {"mode": "fast"}, 0.8),
+}
 each_checkpoint = pytest.mark.parametrize("name", CHECKPOINTS)
 
 
@@ -115,7 +123,11 @@ def assert_holds_moments(new, old):
 
 
 def test_every_fixture_is_listed():
-    assert {path.stem.removeprefix("format_") for path in FIXTURES.glob("*.ckpt")} == {*CHECKPOINTS, *FORMAT_4}
+    assert {path.stem.removeprefix("format_") for path in FIXTURES.glob("*.ckpt")} == {
+        *CHECKPOINTS,
+        *FORMAT_4,
+        *VALIDATED_4,
+    }
 
 
 @each_checkpoint
@@ -131,7 +143,8 @@ def test_an_old_checkpoint_opens_whole(name):
     assert_holds(new["readings"], old["readings"])
     assert torch.equal(new["runtime"]["generator"], old["engine"]["generator"])
 
-    kept = new["guard"] | new["validation"] | {"snapshot": new["guard"]["good"]}
+    best = new["validation"]["best"] and new["validation"]["best"]["weights"]
+    kept = new["guard"] | {"snapshot": new["guard"]["good"], "validated": best, "reserve": best}
     for key in filter(guard.get, ("snapshot", "live", "validated", "reserve")):
         assert torch.equal(vector(kept[key]["params"]), guard[key]["weights"])
         assert_holds(kept[key]["optimizer"], guard[key]["optimizer"])
@@ -159,18 +172,55 @@ def test_an_old_checkpoint_trains_on_where_it_was(name):
         assert callback.summary()["adam_steps"] < old["counts"]["adam_steps"] + steps
 
 
-@pytest.mark.parametrize("name", FORMAT_4)
+def without(stored, *keys):
+    return {key: value for key, value in stored.items() if key not in keys}
+
+
+@pytest.mark.parametrize("name", [*FORMAT_4, *VALIDATED_4])
 def test_a_checkpoint_of_format_4_opens_whole(name):
-    old, callback = old_state(name), HybridOptimization(FORMAT_4[name][2])
+    old = old_state(name)
+    callback = HybridOptimization(**VALIDATED_4[name][2] if name in VALIDATED_4 else {"mode": FORMAT_4[name][2]})
     callback.load_state_dict(old)
-    new, trial = callback.state_dict(), old["schedule"]["trial"]
+    new, trial, validation = callback.state_dict(), old["schedule"]["trial"], old["validation"]
     arms = [(new["steering"]["incumbent"], old["steering"]["incumbent"])]
-    arms += [(new["schedule"]["trial"]["challenger"], trial["challenger"])] if trial else []
-    rotated = [(arm["state"], was.pop("state")["rotation"]) for arm, was in arms if was["method"] == "rotated"]
-    assert (old.pop("format"), bool(rotated)) == (4, True)
-    assert_holds(new, old)
-    for pair in rotated:
-        assert_holds_moments(*pair)
+    arms += [(new["scratch"]["trial"]["challenger"], trial["challenger"])] if trial else []
+    for arm, was in arms:
+        if was["method"] == "rotated":
+            assert_holds_moments(arm["state"], was.pop("state")["rotation"])
+    assert old["format"] == 4
+    assert_holds(new, {key: old[key] for key in ("journal", "stalls", "findings", "readings")})
+    assert_holds(new["runtime"], without(old["runtime"], "prices"))
+    assert_holds(new["steering"], without(old["steering"], "race"))
+    assert_holds(new["guard"], without(old["guard"], "level"))
+    assert_holds(new["scratch"]["trial"], trial and without(trial, "halfway"))
+    assert_holds(
+        new["validation"]["control"], validation["control"] and without(validation["control"], "behind", "start")
+    )
+    if kept := validation["validated"] or validation["reserve"]:
+        assert_holds(new["validation"]["best"]["weights"], kept)
+
+
+@pytest.mark.parametrize("name", VALIDATED_4)
+def test_a_validated_checkpoint_of_format_4_trains_on(name):
+    make, data, arguments, enough = VALIDATED_4[name]
+    module, callback, old = make(), HybridOptimization(**arguments), old_state(name)["journal"]
+    trainer = lightning.Trainer(callbacks=[callback], max_steps=old["step"] + 120, **QUIET)
+    trainer.fit(module, data, batches(HELD_OUT), ckpt_path=FIXTURES / f"format_{name}.ckpt")
+    assert [vars(event) for event in callback.events[: len(old["events"])]] == old["events"]
+    assert module.held_out() < enough
+
+
+def test_scratch_work_of_another_release_is_dropped_and_its_trial_is_run_again():
+    checkpoint, callback = torch.load(FIXTURES / "format_4_newton_trial.ckpt"), HybridOptimization(**FACTORED)
+    callback.load_state_dict(checkpoint["callbacks"]["HybridOptimization"])
+    stored = callback.state_dict()
+    assert stored["scratch"]["trial"]
+    checkpoint["callbacks"]["HybridOptimization"] = stored | {"scratch": {"format": 99, "trial": {"unknown": 1}}}
+    torch.save(checkpoint, "later.ckpt")
+    trainer = lightning.Trainer(callbacks=[callback, StopAt(60)], max_epochs=60, **QUIET)
+    trainer.fit(validated(), loader(256), batches(HELD_OUT), ckpt_path="later.ckpt")
+    assert callback.trials[0].step >= stored["journal"]["step"]
+    assert callback.summary()["factored_steps"] > 0
 
 
 @pytest.mark.parametrize("name", FORMAT_4)
@@ -208,10 +258,11 @@ def test_the_stored_keys_are_those_of_the_format():
 
 
 def test_every_field_of_the_state_is_stored():
+    """The trial and the pool are stored apart, as scratch work."""
     unstored = {
         field.name for kind, keys in SCHEMA.fields.items() for field in fields(kind) if field.name not in keys.values()
     }
-    assert unstored == {"unread", "deadline", "optimizer"}
+    assert unstored == {"unread", "deadline", "optimizer", "trial", "pool"}
 
 
 def test_a_field_can_have_another_name_than_its_key():

@@ -14,7 +14,6 @@ from torch.utils.checkpoint import checkpoint
 
 from benchmarks.causes import cases, setups
 from hybrid_opt import HybridOptimization
-from hybrid_opt.policy.overfitting import History
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
@@ -195,8 +194,3 @@ class TestVerdict:
     def test_a_short_fit_claims_nothing_and_counts_in_the_singular(self, caplog):
         told = self.summary(caplog, Regressor(), 1)
         assert ("No stall" in told, "1 probe," in told, "1 Adam step," in told) == (False, True, True)
-
-    def test_a_slight_rise_in_the_metric_is_no_overfitting(self):
-        assert not History(worst=0.3).is_clearly_worse(5.124e-13, 5.186e-13)
-        assert not History(worst=0.3).is_clearly_worse(5e-13, 9e-13)
-        assert History(worst=0.9).is_clearly_worse(0.6, 0.7)

@@ -111,7 +111,7 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
             self.checked += 1
 
     callback, spy = HybridOptimization(), Spy()
-    fit(Parity(optimizer), PARITIES, callback, spy, StopAt(150), max_steps=2000, **options())
+    fit(Parity(optimizer), PARITIES, callback, spy, StopAt(170), max_steps=2000, **options())
     assert spy.checked == 25
 
 
@@ -161,20 +161,18 @@ def test_skipped_batches_do_not_hold_adams_step_down():
     assert scales[-1] == 1
 
 
-def test_a_model_that_cannot_be_replayed_still_leaves_the_plateau():
+def test_a_model_that_cannot_be_replayed_is_left_to_its_optimizer():
     class Once(Parity):
         def on_train_batch_start(self, batch, batch_idx):
             self.allowed = {id(batch[0]): True}
 
         def loss(self, batch):
-            assert self.trainer.state.finished or self.allowed[id(batch[0])]
+            assert self.allowed[id(batch[0])]
             return super().loss(batch)
 
-    module, callback = Once(), HybridOptimization()
     with pytest.warns(RuntimeWarning, match="loss_fn"):
-        fit(module, PARITIES, callback, max_steps=500)
-    assert callback.summary()["rotated_steps"] > 0
-    assert module.test_loss() < 0.05
+        adam, hybrid, _ = pair(Once, PARITIES, 150)
+    assert_same_weights(adam, hybrid)
 
 
 def test_a_rotated_step_that_fails_is_undone_and_not_tried_again(monkeypatch):

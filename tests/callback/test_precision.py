@@ -20,8 +20,8 @@ from tests.training import (
     kinds,
     loader,
     pair,
+    smooth_physics,
     stalling_physics,
-    without_squares,
 )
 
 
@@ -57,7 +57,7 @@ def test_an_inverse_problem_is_solved_to_many_digits(small_budget):
 
 
 def test_a_loss_without_squares_gets_secant_steps():
-    module, callback = stalling_physics(without_squares), HybridOptimization()
+    module, callback = smooth_physics(), HybridOptimization()
     fit(module, collocation(), callback, max_steps=100)
     assert callback.summary()["secant_steps"] > callback.summary()["residual_steps"] == 0
     assert loss_of(module) < 1e-6

@@ -1,4 +1,4 @@
-"""The count of work, and its correction. Sleeps make the clock disagree by far more than any processor could."""
+"""The count of work."""
 
 import pytest
 import torch
@@ -8,7 +8,7 @@ from hybrid_opt import HybridOptimization
 from hybrid_opt.curvature import cost
 from hybrid_opt.runtime import prices
 from hybrid_opt.runtime.batches import Kept
-from tests.training import Delays, Parity, Regressor, StopAt, fit, kinds, loader, parity_loader
+from tests.training import Regressor, fit, kinds, loader
 
 
 def test_the_meter_counts_operations_by_their_size():
@@ -21,23 +21,6 @@ def test_the_meter_counts_operations_by_their_size():
     assert metered(800).seconds == pytest.approx(cost.seconds(flops=2 * 800**3, dtype=torch.float32), rel=0.1)
     assert metered(800).made == 4 * 800**2
     assert metered(2).seconds < metered(800).seconds / 1000
-
-
-@pytest.mark.parametrize("deterministic", [False, True])
-def test_the_clock_corrects_the_count_unless_the_run_must_repeat(deterministic, monkeypatch):
-    def slow(module, batch):
-        clock.sleep(0.2)
-        return module.loss(batch)
-
-    monkeypatch.setattr(cost_correction, "time", clock := Delays())
-    monkeypatch.setattr(cost_correction, "_LEAST_SECONDS", 0.5)
-    callbacks = HybridOptimization(loss_fn=Parity.loss), HybridOptimization(loss_fn=slow)
-    for callback, repeats in zip(callbacks, (True, deterministic), strict=True):
-        torch.manual_seed(0)
-        fit(Parity(), parity_loader(100), callback, StopAt(70), max_steps=1000, deterministic=repeats)
-    usual, slowed = (callback.summary()["extra_work"] for callback in callbacks)
-    assert ("brake" in kinds(callbacks[1])) != deterministic
-    assert slowed == usual if deterministic else slowed > 1.5 * usual
 
 
 def test_a_probe_of_a_large_model_uses_part_of_the_batch(monkeypatch):

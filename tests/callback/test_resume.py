@@ -17,8 +17,8 @@ from tests.training import (
     loader,
     parity_loader,
     saddle,
+    smooth_physics,
     stalling_physics,
-    without_squares,
 )
 
 
@@ -35,7 +35,7 @@ def stored(epoch):
 
 
 def stage(state):
-    steering, trial = state["steering"], state["schedule"]["trial"]
+    steering, trial = state["steering"], state["scratch"]["trial"]
     if trial:
         return "scoring" if trial["real"]["losses"] else "trial"
     return (
@@ -50,7 +50,7 @@ CASES = {
     "residual": (stalling_physics, collocation(steps=6), 12, {}, {"watch", "residual"}),
     "residual on fresh batches": (deep_sigmoid, loader(320, 32), 10, {"subspace": "residual"}, {"watch", "residual"}),
     "rotated": (Parity, parity_loader(20), 9, {}, {"watch", "trial", "rotated"}),
-    "secant": (lambda: stalling_physics(without_squares), collocation(steps=6), 12, {}, {"watch", "secant"}),
+    "secant": (smooth_physics, collocation(steps=12), 12, {}, {"watch", "secant"}),
     "krylov": (saddle, full_batch(7), 5, {"subspace": "krylov", "coarse_dim": 6}, {"watch", "krylov"}),
     "one batch an epoch": (saddle, full_batch(1), 16, {"coarse_dim": 6}, {"watch", "trial"}),
     "always": (lambda: Regressor(zoo.mlp(nn.BatchNorm1d(5))), loader(), 3, {"mode": "always"}, {"watch"}),

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
 
 
 @pytest.mark.parametrize("first", [True, False], ids=["before the callback", "after it"])
+@pytest.mark.usefixtures("unscored_trials")
 def test_an_exception_in_an_intervention_leaves_and_saves_the_last_checked_weights(first):
     class Crash(lightning.Callback):
         def on_train_batch_end(self, trainer, module, *args):

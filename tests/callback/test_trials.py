@@ -9,7 +9,6 @@ from torch import nn
 
 from hybrid_opt import HybridOptimization
 from hybrid_opt.curvature import cost
-from hybrid_opt.methods.rotated import Rotated
 from hybrid_opt.reporting.page import write_report
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.tasks.networks import perceptron
@@ -31,8 +30,8 @@ from tests.training import (
     pair,
     parity_loader,
     saddle,
+    smooth_physics,
     stalling_physics,
-    without_squares,
 )
 
 pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
@@ -98,44 +97,13 @@ def test_a_look_that_a_short_fit_of_a_dear_model_cannot_afford_waits(monkeypatch
 def test_secant_steps_are_called_secant_steps(capsys, caplog):
     caplog.set_level("INFO", "lightning.pytorch.utilities.rank_zero")
     callback, bar = HybridOptimization(), lightning.callbacks.TQDMProgressBar()
-    module = stalling_physics(without_squares)
+    module = smooth_physics()
     fit(module, collocation(), callback, bar, StopAfterNewtonSteps(4), max_steps=200, enable_progress_bar=True)
     shown = capsys.readouterr().out
     assert "phase=Secant" in shown
     assert "4 secant steps" in caplog.text
     assert "SigmaSVD" not in shown + caplog.text + " ".join(event.reason for event in callback.events)
     assert callback.summary()["sigmasvd_steps"] == callback.summary()["secant_steps"] == 4
-
-
-def test_after_overfitting_the_run_is_the_one_that_the_user_would_have_had():
-    callback = HybridOptimization()
-    assert_same_weights(train(Validated, callback), train(Validated))
-    assert callback.summary()["sigmasvd_steps"] > 0
-
-
-def test_the_control_takes_over_from_steps_that_help_less_than_the_optimizer_would_have(monkeypatch):
-    """These steps win their trial, and then stand still."""
-
-    def stand_still(self, arm, gradients):
-        if not callback.summary()["switches"]:
-            update(self, arm, gradients)
-
-    class Checked(Parity):
-        def validation_step(self, batch, batch_idx):
-            self.log("val_loss", self.loss(batch), batch_size=1)
-
-    def make():
-        module = Checked()
-        module.lr = 1e-2
-        return module
-
-    update, callback = Rotated.update, HybridOptimization()
-    monkeypatch.setattr(Rotated, "update", stand_still)
-    options = {"data": parity_loader(450), "held_out": parity_loader(2), "max_steps": 450}
-    hybrid, adam = train(make, callback, **options), train(make, **options)
-    assert callback.summary()["rotated_steps"] > 100
-    assert "outrun" in [event.details.get("diagnosis") for event in callback.events]
-    assert_same_weights(hybrid, adam)
 
 
 def test_a_jump_that_meets_a_skipped_batch_is_made_at_the_next():

@@ -19,9 +19,9 @@ from hybrid_opt import HybridOptimization, SigmaSVD
 from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.subspaces import make_subspace
-from hybrid_opt.engine.fast import FastMode
 from hybrid_opt.engine.override import UpdateOverride
 from hybrid_opt.engine.readings import Readings
+from hybrid_opt.engine.real_step import RealStep
 from hybrid_opt.tasks.splits import Rows
 from tests import training, zoo
 from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches
@@ -87,11 +87,6 @@ class Saboteur(lightning.Callback):
 
     def on_train_end(self, *args):
         self.patch.stop()
-
-
-def slow_on_rank_1(clock, module, batch):
-    clock.sleep(0.8 * module.global_rank)
-    return module.loss(batch)
 
 
 class Overfitting(Validated):
@@ -166,14 +161,10 @@ def main():
     results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, enough, data=fresh)
     results["rotated"] = train(training.Parity, HybridOptimization(), 400, data=training.parity_loader())
     results["fast"] = train(training.Examined, HybridOptimization("fast"), 120, data=training.lessons(40))
-    for owner, name, step in ((UpdateOverride, "_update", 43), (FastMode, "before_step", 5)):
+    for owner, name, step in ((UpdateOverride, "_update", 43), (RealStep, "review", 5)):
         saboteur, data = Saboteur(owner, name, step), training.lessons(120)
         results[name] = train(partial(training.Student, lr=1e-4), HybridOptimization("fast"), 60, saboteur, data=data)
-    stop, parities = training.StopAt(70), training.parity_loader()
-    with mock.patch("hybrid_opt.runtime.cost_correction.time", training.Delays()) as clock:
-        slow = HybridOptimization(loss_fn=partial(slow_on_rank_1, clock))
-        results["brake"] = train(training.Parity, slow, 1000, stop, data=parities, deterministic=False)
-    results["overfitting"] = train(Overfitting, HybridOptimization(), 240, data=batches(*[FEW] * 80))
+    results["overfitting"] = train(Overfitting, HybridOptimization("fast"), 240, data=batches(*[FEW] * 80))
     results["masked"] = train(masked, HybridOptimization("always"), 4)
     results["sharded"] = train(training.Regressor, HybridOptimization(), 12, kind=FSDPStrategy)
     results["causes"] = train(lambda: training.Regressor(lr=1e-7), HybridOptimization("monitor"), 60)

@@ -1,5 +1,7 @@
 """A shadow of the user's optimizer, against the optimizer itself."""
 
+from collections import deque
+
 import pytest
 import pytorch_optimizer
 import torch
@@ -7,7 +9,21 @@ from torch import optim
 
 from hybrid_opt.methods.optimizer import LEAST_RATE
 from tests.bench import STUCK, Bench
+from tests.loops import Task
 from tests.oracles import vector
+
+
+class Skipping(optim.Optimizer):
+    """It counts in an attribute, and leaves two steps in three to another optimizer, whose state is its own."""
+
+    def __init__(self, inner):
+        super().__init__(inner.param_groups, inner.defaults)
+        self.inner, self.calls = inner, 0
+
+    def step(self, closure=None):
+        self.calls += 1
+        return self.inner.step(closure) if self.calls % 3 else None
+
 
 OPTIMIZERS = {
     "adam": lambda params: optim.Adam(params, 1e-2, weight_decay=0.1),
@@ -15,6 +31,9 @@ OPTIMIZERS = {
     "groups": lambda params: optim.SGD([{"params": params[:2], "lr": 0.01}, {"params": params[2:]}], 0.1, 0.9),
     "rmsprop": lambda params: optim.RMSprop(params, 1e-3, centered=True),
     "another library": lambda params: pytorch_optimizer.Lion(params, 1e-3),
+    "state in groups": lambda params: pytorch_optimizer.Prodigy(params),
+    "state in no parameter": lambda params: pytorch_optimizer.MADGRAD(params),
+    "a wrapper": lambda params: Skipping(optim.Adam(params, 1e-2)),
 }
 
 
@@ -30,7 +49,16 @@ def test_a_shadow_goes_where_the_optimizer_would_have_gone(optimizer):
         real.real_step(real.draw())
         shadowed.step(arm)
     assert torch.equal(vector(shadowed.params), vector(real.params))
-    torch.testing.assert_close(shadowed.runtime.weights.optimizer_state(), moments, rtol=0, atol=0)
+    assert repr(shadowed.runtime.weights.optimizer_state()) == repr(moments)
+
+
+def test_an_optimizer_whose_state_cannot_be_copied_is_not_shadowed_and_the_user_is_told():
+    task = Task(make_optimizer=lambda params: Skipping(optim.Adam(params)))
+    task.optimizer.history = deque()
+    with pytest.warns(RuntimeWarning, match=r"Skipping\.history"):
+        task.run(5000, "fast", stop=300)
+    assert "optimizer" not in {trial.arms[1].method for trial in task.hybrid.trials}
+    assert task.optimizer.calls == 300
 
 
 def test_a_rehearsal_cuts_a_step_that_would_raise_the_loss():

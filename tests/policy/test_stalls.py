@@ -2,11 +2,14 @@ import math
 import random
 
 import pytest
+from torch import nn
+from torch.nn import functional
 
 from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.monitor import WINDOW, Monitor, Window
 from hybrid_opt.policy.spectrum import Finding, classify
 from hybrid_opt.policy.stalls import Stalls
+from tests.loops import Task, lesson, mlp, split
 
 
 def watch(loss, steps, rate=lambda step: 1.0, noise=0.02, stalls=None, journal=None):
@@ -88,3 +91,18 @@ def test_steps_spent_level_count_only_if_the_level_came_before_the_decay(decays_
         watch(loss, WINDOW, lambda step: 1.0 if step < decays_at else 0.1, stalls=stalls, journal=journal)
     assert stalls.reason
     assert stalls.steps > 400 if counted else stalls.steps == 0
+
+
+def test_saddles_go_to_sigmasvd_first_whatever_the_seed():
+    class Sigmoids(Task):
+        lr, data = 1e-2, split(lesson(64 * 110))
+
+        def network(self):
+            return mlp(20, *[8] * 5, 2, activation=nn.Sigmoid)
+
+        def loss(self, model, batch):
+            return functional.mse_loss(model(batch[0]), batch[1])
+
+    tasks = [Sigmoids(seed, lr=1e-3).run(200, "auto", stop=130) for seed in range(4)]
+    curved = [task for task in tasks if task.events("probe")[0].details["diagnosis"] in ("saddle", "flat region")]
+    assert {task.hybrid.trials[0].arms[1].method for task in curved} == {"factored"}

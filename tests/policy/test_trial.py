@@ -24,7 +24,7 @@ def race(bench, method="optimizer", rate=1.0, margin=0.02, length=30, step_work=
     arm, start, path = bench.methods[method].begin(STUCK), bench.runtime.weights.snapshot(), []
     if method == "optimizer":
         arm.state.rehearsed = True
-    trial = Trial("key", 0, replace(arm, rate=rate, weights=start), start, length, patience, margin, pace=pace)
+    trial = Trial("key", 0, replace(arm, rate=rate, weights=start), length, patience, margin, pace=pace, start=start)
     while True:
         batch = bench.draw()
         if verdict := trial.advance(bench.runtime, bench.methods, ADAM):

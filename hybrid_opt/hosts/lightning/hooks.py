@@ -71,7 +71,7 @@ class Hooks:
     def end(self) -> None:
         self.engine.end(self._remove_gates())
         if self.trainer.is_global_zero:
-            self.engine.tell(_LOG)
+            self.engine.tell(_LOG.log)
 
     def abort(self) -> None:
         self.engine.abort(self._remove_gates())

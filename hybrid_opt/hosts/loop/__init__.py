@@ -1,0 +1,1 @@
+"""The host for any training loop."""

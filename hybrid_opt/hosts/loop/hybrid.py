@@ -1,0 +1,214 @@
+"""`Hybrid`: the engine's calls, from the loss of a batch and from the optimizer's own hooks."""
+
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from hybrid_opt.curvature.ranks import Ranks
+from hybrid_opt.curvature.sketches import UserSubspace
+from hybrid_opt.engine.engine import Engine
+from hybrid_opt.engine.interface import Mode, Record, Results, checked_settings
+from hybrid_opt.engine.state import State
+from hybrid_opt.engine.support import hookless, optimizer_obstacle, refusal
+from hybrid_opt.errors import UsageError
+from hybrid_opt.hosts.loop import wrappers
+from hybrid_opt.hosts.loop.host import LoopHost
+from hybrid_opt.hosts.loop.validation import FunctionValidator, Validate
+from hybrid_opt.hosts.loop.wandb_run import WandbLogger
+from hybrid_opt.policy.journal import STEERING
+from hybrid_opt.policy.validator import Metric
+from hybrid_opt.reporting.record import record_path
+from hybrid_opt.runtime.host import LossFunction
+from hybrid_opt.runtime.optimizers import Optimizers
+
+
+class Hybrid(Results):
+    """`HybridOptimization` for any training loop. Call `hybrid.loss(batch)` in place of your own loss.
+
+    Your backward pass, clipping, accumulation, autocast, gradient scaler and scheduler stay as they are.
+
+    Args:
+        model: Yours, wrapped or not.
+        optimizer: Yours, or a list of several that share one loss.
+        loss_fn: `loss_fn(model, batch)` returns the loss. It is also called on earlier batches and other weights.
+        mode: "auto", "fast", "monitor" or "always", as for `HybridOptimization`.
+        total_steps: The optimizer steps that you plan. Fast mode's decay ends there.
+        validate: `validate(model)` returns a number, lower being better. No other steps may make it worse.
+        wandb_run: A W&B run, which gets the metrics, eigenvalues and tables.
+
+    The other arguments are those of `HybridOptimization`. `guard=None` leaves `validate` unprotected.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        optimizer: Optimizer | Sequence[Optimizer],
+        loss_fn: LossFunction,
+        mode: Mode = "auto",
+        *,
+        total_steps: int | None = None,
+        validate: Validate | None = None,
+        wandb_run: Any = None,
+        subspace: str | UserSubspace = "auto",
+        coarse_dim: int | float | None = None,
+        rank: int | None = None,
+        seed: int = 0,
+        patience: int = 20,
+        record: Record = None,
+        budget: float | None = 2.0,
+        guard: str | None = "auto",
+    ) -> None:
+        optimizers = list(optimizer) if isinstance(optimizer, list | tuple) else [optimizer]
+        _check_arguments(model, optimizers, loss_fn, total_steps, validate, wandb_run, guard)
+        self._mode, self._record = mode, record
+        self._settings = checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget)
+        self._state, self._host = State.fresh(mode, self._settings), LoopHost(model, optimizers, loss_fn, total_steps)
+        if mode in STEERING and (obstacle := optimizer_obstacle(Optimizers(self._host.optimizers))):
+            raise refusal(obstacle)
+        self._loss_fn, self._has_validation = loss_fn, validate is not None
+        self._validator = FunctionValidator(self._host, validate, Metric("the validation loss", 1), guard is None)
+        self._loggers = [WandbLogger(wandb_run)] if wandb_run else []
+        self._engine: Engine | None = None
+        self._handles: list[Any] = []
+        # The batch under way: its loss, and the optimizers that have stepped on it.
+        self._loss: Tensor | None = None
+        self._stepped: set[Optimizer] = set()
+        self._batches = self._depth = 0
+        self._listen()
+
+    def loss(self, batch: Any) -> Tensor:
+        """Of `loss_fn` on this batch. Call `backward` on it, and step your optimizer as usual."""
+        host = self._host
+        if not torch.is_grad_enabled():
+            return self._loss_fn(host.wrapped, batch)
+        host.observe_precision()
+        with torch.autocast(host.device.type, enabled=False):
+            engine = self._engine or self._start()
+            # An optimizer without hooks cannot be seen to step.
+            self._end_batch(steps=int(not self._handles))
+            self._follow_plan(engine)
+            engine.start_batch(batch, self._batches, self._state.journal.step)
+        # Autocast keeps its casts of the weights, which may have moved since.
+        torch.clear_autocast_cache()
+        loss = self._loss_fn(host.wrapped, batch)
+        if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+            raise TypeError(f"loss_fn must return the loss as a one-element tensor that is not detached, not {loss!r}")
+        engine.before_backward(loss, counts=False)
+        loss.register_hook(host.observe_backward)
+        self._loss, self._batches = loss.detach(), self._batches + 1
+        return loss
+
+    def validate(self) -> float:
+        """Calls `validate` on the weights that you should see, and returns its value. Call it on every rank."""
+        if not self._has_validation:
+            raise UsageError("Hybrid has nothing to validate with. Pass validate=, a function of the model.")
+        if not (engine := self._engine):
+            return self._validator.call()
+        with engine.validating():
+            value = self._validator.latest = self._validator.call()
+            engine.end_validation(lambda: {"validation": value})
+        return value
+
+    def finish(self) -> None:
+        """Leaves the best weights in the model, closes the record, and prints what happened. Call it on every rank."""
+        if engine := self._engine:
+            self._end_batch(steps=int(not self._handles))
+            engine.end(self._state.journal.step)
+            if engine.containment.ranks.index == 0:
+                engine.tell(lambda level, text: print(text))
+        self._engine = None
+        for handle in self._handles:
+            handle.remove()
+        self._handles = []
+
+    def state_dict(self) -> dict[str, Any]:
+        """Save it beside the model's and the optimizer's."""
+        return self._state.to_dict(with_batches=True)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._state = State.from_dict(state_dict, self._mode, self._settings)
+        if self._engine:
+            self._engine.reload(self._state)
+            self._listen()
+
+    def _start(self) -> Engine:
+        host, optimizers = self._host, Optimizers(self._host.optimizers)
+        if not host.is_sharded:
+            self._settings.choice.check_memory(optimizers.trainable_size, host.device)
+        ranks = Ranks(host.device if wrappers.spans_ranks(host.wrapped) else None)
+        outputs = (self._loggers, record_path(self._record, os.getcwd())) if ranks.index == 0 else ([], None)
+        engine = self._engine = Engine(self._state, host, self._validator, ranks, *outputs)
+        engine.start(type(host.model).__name__, self._state.journal.step)
+        self._listen()
+        return engine
+
+    def _listen(self) -> None:
+        """Before and after the engine's own hooks."""
+        for handle in self._handles:
+            handle.remove()
+        self._handles = []
+        for member in () if hookless(Optimizers(self._host.optimizers)) else self._host.optimizers:
+            before = member.register_step_pre_hook(self._before_step)
+            member._optimizer_step_pre_hooks.move_to_end(before.id, last=False)  # type: ignore[attr-defined]
+            self._handles += [before, member.register_step_post_hook(self._after_step)]
+
+    def _follow_plan(self, engine: Engine) -> None:
+        if self._state.journal.step >= self._host.total_steps:
+            message = (
+                f"Training goes on past total_steps={self._host.total_steps}, with no decay. Pass the full length."
+            )
+            warnings.warn(f"HybridOptimization: {message}", RuntimeWarning, stacklevel=3)
+            self._host.total_steps = math.inf
+            engine.start_epoch()
+
+    def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+        if self._loss is None and not (kwargs.get("closure") or args[1:]):
+            raise UsageError(
+                "optimizer.step() was called with no hybrid.loss(batch) before it. Compute the loss with that, or call "
+                "hybrid.finish() to go on without it."
+            )
+        # A subclass that calls super().step fires the hooks twice.
+        self._depth += 1
+        if self._engine and self._depth == 1:
+            self._engine.before_step(optimizer)
+
+    def _after_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+        self._depth = max(self._depth - 1, 0)
+        self._stepped.add(optimizer)
+        if not self._depth and len(self._stepped) == len(self._host.optimizers):
+            with torch.autocast(self._host.device.type, enabled=False):
+                self._end_batch(steps=1)
+
+    def _end_batch(self, steps: int) -> None:
+        loss, self._loss, self._stepped, self._depth = self._loss, None, set(), 0
+        if self._engine and loss is not None:
+            if steps:
+                self._host.batches_in_step, self._batches = self._batches, 0
+            self._engine.end_batch(loss, steps, self._state.journal.step + steps == self._host.total_steps)
+
+
+def _check_arguments(
+    model: Any, optimizers: list[Any], loss_fn: Any, total_steps: Any, validate: Any, wandb_run: Any, guard: Any
+) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
+    if not optimizers or not all(hasattr(one, "param_groups") for one in optimizers):
+        raise TypeError("optimizer must be a torch optimizer, or a list of them. It comes after the model")
+    if not callable(loss_fn):
+        raise TypeError(f"loss_fn must be a function of (model, batch), not {loss_fn!r}")
+    if total_steps is not None and (
+        isinstance(total_steps, bool) or not isinstance(total_steps, int) or total_steps < 1
+    ):
+        raise ValueError(f"total_steps must be a whole number of optimizer steps, or None, not {total_steps!r}")
+    if validate is not None and not callable(validate):
+        raise TypeError(f"validate must be a function of the model, or None, not {validate!r}")
+    if wandb_run is not None and not hasattr(wandb_run, "define_metric"):
+        raise TypeError(f"wandb_run must be what wandb.init() returns, not {wandb_run!r}")
+    if guard not in ("auto", None):
+        raise ValueError(f'guard must be "auto" or None, not {guard!r}. The metric is what validate returns')
