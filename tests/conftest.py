@@ -60,3 +60,9 @@ def logging_modules(monkeypatch):
 def unscored_trials(monkeypatch):
     """Steps that overfit win their trial, so that the guard has to undo them."""
     monkeypatch.setattr("hybrid_opt.policy.validation_guard.ValidationGuard.rejects", lambda *arguments: False)
+
+
+@pytest.fixture
+def no_saddles(monkeypatch):
+    """So that SigmaSVD does not go first."""
+    monkeypatch.setattr("hybrid_opt.policy.stalls.SADDLES", ())

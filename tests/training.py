@@ -157,11 +157,6 @@ def stalling_physics(outer=lambda loss: loss):
     return module
 
 
-def smooth_physics():
-    """With no squares, and at a steady rate: Adam is slow, and at no saddle."""
-    return Physics(without_squares)
-
-
 def without_squares(loss):
     """The same minimum, by a route that hides the residuals."""
     return torch.stack([loss, -loss]).max()

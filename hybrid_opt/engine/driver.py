@@ -103,6 +103,8 @@ class Driver:
         self.guard.resume()
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
+        if not self.faults.barred:
+            self.switches.resume_handback()
         if runtime.optimizers.is_sharded and not self.faults.barred:
             self._start_sharded()
 
@@ -192,7 +194,7 @@ class Driver:
         """Each stage does nothing unless it is due, and a fault in one leaves the others to go on."""
         runtime, contained = self.runtime, self.faults.contained
         insists = self.real_step.steers and not (self.state.steering.race and self.host.prepares_batches)
-        if not self._follow_trainable() or (self._awaits_first_step and not insists):
+        if not self._follow_trainable(batch, index) or (self._awaits_first_step and not insists):
             return
         if self.state.schedule.due and not (self._look_due or self.state.steering.jump):
             contained(self._start_trial, replays=False)
@@ -280,11 +282,13 @@ class Driver:
         else:
             self.validation.stop_control()
 
-    def _follow_trainable(self) -> bool:
+    def _follow_trainable(self, batch: Any, index: int) -> bool:
         runtime = self.runtime
         if runtime.optimizers.has_lazy_params:
             return False
         if (positions := runtime.trainable_positions) != runtime.state.positions:
+            if self.unsettled and runtime.can_replay and not runtime.pool:
+                runtime.keep_batch(batch, index, fitted=False)
             self.switches.before_other_parameters(grows=not set(positions) <= set(runtime.state.positions))
             self.settle("the trainable parameters changed")
             runtime.follow(positions)
@@ -394,7 +398,7 @@ class Driver:
         """Shows the best weights in place of an intervention's, if those are worse."""
         if self.unsettled and self.validator.active:
             self.faults.contained(self.switches.before_validation)
-        best = self._best_if_ahead(moved=False)
+        best = self._best_unless_passed(moved=False)
         shown, self.validator.holds_still = best or self._mean, best is not None
         self._validated_step = None if best else self.journal.step
         with self.guard.showing(shown):
@@ -428,15 +432,17 @@ class Driver:
         """To stand in for the live ones, if those have not been checked."""
         state, moved = self.state, self.override.has_stepped
         if state.guard.live or self.guard.is_overwritten(keep_watching=True):
+            # Those in place are on show already, or are another callback's.
             return None
         if state.steering.intervention and (moved or self._validated_step != self.journal.step):
-            if state.validation.best:
-                return self._best_if_ahead(moved) or self._mean
+            # They must not be ones that only the intervention has seen: the validated ones, or else the good ones.
+            if self.validation.best_weights:
+                return self._best_unless_passed(moved) or self._mean
             if moved or self.guard.unchecked:
                 return state.guard.good
         return self._mean
 
-    def _best_if_ahead(self, moved: bool) -> Snapshot | None:
+    def _best_unless_passed(self, moved: bool) -> Snapshot | None:
         """In an intervention, unless the present weights have just been found no worse."""
         state = self.state.validation
         has_passed = state.passed == self.journal.step and not moved
@@ -450,9 +456,9 @@ class Driver:
 
     def give_up(self) -> None:
         """After a fault of unknown reach, only checked weights can be trusted. Ranks agree on those."""
-        state, best = self.state, self.state.validation.best
+        state, best = self.state, self.validation.best_weights
         self.guard.resume()
         steered = not state.steering.is_users_own or self.runtime.ranks.count > 1
-        if steered and (good := best.weights if best and state.steering.intervention else state.guard.good):
+        if steered and (good := best if best and state.steering.intervention else state.guard.good):
             self.runtime.weights.restore(good)
-            self.journal.note_rollback("The latest steps could not be checked. The last good weights are restored.")
+            self.journal.note_rollback("The latest steps could not be checked. The last checked weights are restored.")

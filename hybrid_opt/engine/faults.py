@@ -186,11 +186,14 @@ class Faults:
         self._warn(reason)
 
     def _give_up_validating(self, error: ValidationError) -> None:
-        best = self._controller.steering.intervention and self.switches.validation.state.best
+        best = self._controller.steering.intervention and self.switches.validation.best_weights
         self.switches.validation.validator.active = False
         self.bar(f"its steps could not be validated ({error}); pass guard=None to take them unchecked")
         if best:
-            self._runtime.weights.restore(best.weights)
+            self._runtime.weights.restore(best)
+            self._journal.note_rollback(
+                "The latest steps could not be validated. The last validated weights are restored."
+            )
 
     def bar(self, cause: str) -> None:
         """From here on, only watch."""

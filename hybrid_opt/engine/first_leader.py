@@ -93,13 +93,19 @@ class FirstLeader:
             return
         if not controller.allowance.affords_to_lead(method.begin(situation)):
             return
-        self.switches.validation.on_switch()
+        self.switches.validation.on_switch(in_race=True)
         # At far too high a rate, a few steps can spoil the first weights.
         first = runtime.state.first
         is_near = first and step <= _LATEST_LEAD and first.positions == runtime.state.positions
         if first and is_near and self.switches.guard.compare(first.weights).gain <= 0:
             runtime.weights.restore(first.weights)
-        self._steering.begin_with(self._journal, method.begin(situation))
-        self._steering.jump = runtime.weights.snapshot()
+        # Their first step is a shadow's, so that the real step can hold it against the user's update rule.
+        arm = method.begin(situation)
+        with runtime.weights.swapped(None), runtime.evaluator(first_order=True) as evaluator:
+            method.step(arm, evaluator)
+            jump = runtime.weights.snapshot()
+        runtime.ranks.agree()
+        self._steering.begin_with(self._journal, arm)
+        self._steering.jump = jump
         # They fill their memory before any trial, and search any plateau before a probe is paid for.
         controller.schedule.rest, controller.stalls.next_probe = step + FIRST_ORDER_STEPS, step + DWELL

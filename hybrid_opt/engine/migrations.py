@@ -50,6 +50,7 @@ def _from_format_4(old: Stored) -> Stored:
         lost = {key: 2.0 * (race["start"] + age) for key, age in race["lost"].items()}
         schedule["lost"], old["budget"]["rivalry"] = lost | schedule["lost"], race["spent"]
         steering["race"] = _picked(race, "start pretrained") | {"has_leader": old["runtime"]["annealing"] is not None}
+        steering["race"]["led"] = step * any(event["kind"] == "trial_won" for event in old["journal"]["events"])
         guard["averaging"] = not old["runtime"]["layer_buffers"]
     for part, key in ((guard, "level"), (old["runtime"]["prices"], "corrections"), (trial or {}, "halfway")):
         part.pop(key, None)

@@ -107,6 +107,8 @@ class RealStep:
         if not steps:
             return None
         self._journal.count_steps(steps, method, outcome.replaced and isinstance(self._method, NewtonType))
+        if self._steering.race and not self._steering.is_users_own:
+            self._steering.race.led += steps
         leads = self.switches.guarding and not self._steering.handback
         if self._controller.schedule.trial or (leads and self.switches.guard.state.steps == 0):
             # These make copies of the weights, for which there may be no room.

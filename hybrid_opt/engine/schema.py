@@ -54,7 +54,7 @@ _KEYS: dict[type, str] = {
     Arm: "method terms state rate weights",
     Terms: "trial patience added tolerance jitters searches",
     Steering: "incumbent intervention handback suspended jump race",
-    Race: "start pretrained has_leader",
+    Race: "start pretrained has_leader led",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
     GuardState: "good next_check kept_at rollbacks latest spread lowest rise mean steps averaging live overwritten",

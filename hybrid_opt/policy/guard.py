@@ -106,7 +106,7 @@ class Guard:
             state.mean = runtime.weights.average(state.mean, max(span / stride, 1.0))
 
     def forget_mean(self) -> None:
-        self.state.mean, self.state.steps, self.state.averaging = None, 0, False
+        self.state.mean, self.state.steps = None, 0
 
     def compare(self, other: Snapshot) -> Comparison:
         """From those weights to the ones in place, without the weight decay."""
@@ -175,7 +175,8 @@ class Guard:
         self._journal.note_rollback(f"{reason} The last good weights are restored.", **details)
 
     def release(self) -> None:
-        self.state.good, self.state.lowest = None, math.inf
+        state = self.state
+        state.good, state.lowest, state.rise, state.averaging = None, math.inf, 0.0, False
         self.forget_mean()
 
     @contextmanager

@@ -4,7 +4,7 @@ Other methods leave larger weights, which amplify the optimizer's updates. So it
 check that finds no harm, as far as a rehearsal shows that to be safe.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hybrid_opt.methods.optimizer import LEAST_RATE
 
@@ -22,6 +22,10 @@ class Handback:
     clean_checks: int = 0
     # Whether the present step has been rehearsed. Until then, the optimizer stands still.
     rehearsed: bool = False
+
+    def resumed(self, step: int) -> "Handback":
+        """After a break, from other weights."""
+        return replace(self, last_check=step, rehearsed=False)
 
     def check_due(self, step: int) -> bool:
         return step - self.last_check >= min(self.interval * 2**self.clean_checks, LONGEST_INTERVAL)

@@ -43,11 +43,13 @@ class Race:
     start: int = 0
     pretrained: bool = False
     has_leader: bool = False
+    # The steps that were not the user's own.
+    led: int = 0
 
 
 @dataclass
 class Steering:
-    """At most one of `race`, `intervention` and `handback` is under way."""
+    """At most one of `race`, `intervention` and `handback` is under way. A race's decay outlives it."""
 
     incumbent: Arm = field(default_factory=lambda: Arm(OPTIMIZER, TERMS))
     intervention: Intervention | None = None
@@ -140,7 +142,7 @@ class Steering:
         if scale is not None or present.paid:
             self.handback = Handback(journal.step) if scale is None else Handback(journal.step, scale)
         elif earlier:
-            self.handback = replace(earlier, last_check=journal.step, rehearsed=False)
+            self.handback = earlier.resumed(journal.step)
 
     def _end(self, journal: Journal, present: Intervention, why: str, floor: float, **details: Any) -> None:
         steps, work, method = journal.step - present.step, journal.work - present.work, self.incumbent.method

@@ -1,4 +1,13 @@
-"""What follows from a trial or a check: another method takes over, steps are undone, or the optimizer returns."""
+"""What follows from a trial or a check: another method takes over, steps are undone, or the optimizer returns.
+
+Five things end what is under way:
+
+    hand_back    an intervention, on checked weights; a handback follows
+    start_over   an intervention whose steps were not allowed; trials begin anew
+    step_aside   a race; the user's schedule returns
+    settle       all guarding, on the best weights that are known
+    release      all guarding, with the weights as they are
+"""
 
 import math
 from collections.abc import Callable
@@ -75,25 +84,24 @@ class Switches:
         if trial.opening or not same:
             self._stalls.restart(result.after)
         self.guard.forget_mean()
-        self.guard.check_after(None if stays_in_race else AUDITED_STEPS)
         weights.restore_statistics(arm.weights)
         steering.jump = arm.weights
 
     def _leave_present_weights(self, trial: Trial, stays_in_race: bool) -> None:
-        steering, budget = self._steering, self.controller.allowance.budget
-        if not stays_in_race:
-            steering.race, budget.rivalry, budget.unpaid = None, 0.0, budget.unpaid * (trial.margin < 0)
-        if steering.is_users_own or not stays_in_race:
-            self.validation.on_switch()
-        if not stays_in_race:
-            # At a stall, a slow start may be all that is wrong.
-            self.validation.start_control()
+        """This may raise, so it changes nothing of who leads."""
+        if self._steering.is_users_own or not stays_in_race:
+            self.validation.on_switch(stays_in_race)
         if (trial.result and math.isfinite(trial.result.before)) or not self.guard.state.good:
             self.guard.keep()
 
     def _intervene(self, trial: Trial, arm: Arm) -> None:
         steering, result, step, work = self._steering, trial.result, self._journal.step, self._journal.work
         assert result is not None
+        if not steering.intervention:
+            budget = self.controller.allowance.budget
+            steering.race, budget.rivalry, budget.unpaid = None, 0.0, budget.unpaid * (trial.margin < 0)
+            # At a stall, a slow start may be all that is wrong.
+            self.validation.start_control()
         newton_type = isinstance(self.controller.methods[arm.method], NewtonType)
         made = Intervention(step, work, newton_type, result.before, result.after, result.after, work, trial.margin >= 0)
         details = {"diagnosis": (self._stalls.reason and self._stalls.place) or "slow", "loss": result.before}
@@ -101,6 +109,7 @@ class Switches:
         details = {} if steering.intervention else details
         steering.switch(self._journal, arm, made, self._story(trial), self._floor, **details)
         self._note_opening(trial)
+        self.guard.check_after(AUDITED_STEPS)
 
     def _story(self, trial: Trial) -> str:
         stall = f"{(self._stalls.place or 'stalled').capitalize()}: {self._stalls.reason}. " * bool(self._stalls.reason)
@@ -169,7 +178,7 @@ class Switches:
         if handback:
             handback.record(journal.step, harmed)
             if handback.finished:
-                journal.note("confirm", f"{journal.optimizer} holds the gain at its full step. Checks end.")
+                journal.note("confirm", f"{journal.optimizer} is back at its full step. Checks end.")
                 steering.handback = None
                 guard.release()
         elif steering.intervention and guard.state.rollbacks >= _MOST_ROLLBACKS:
@@ -242,56 +251,55 @@ class Switches:
     def validate(self, last: bool = False) -> None:
         """Where the leader overfits, the control gets its chance. Only a decay to come lets the leader go on."""
         validation, state = self.validation, self.validation.state
-        if (value := validation.check(last)) is None:
+        if (value := validation.overfit_value(last)) is None:
             return
         validation.start_control()
-        if self._steering.race:
+        if state.objective_moved:
+            validation.hurry_control()
+        if self._steering.race or state.objective_moved:
             return
         best, control = state.best, state.control
         assert best is not None
         state.overfits += 1
-        if control and self._is_place_to_return(control, best.value if validation.best_weights else value):
-            validation.return_to_control(None, best.value, value)
-            self._follow(control)
+        is_ready = control and (control.until is None or control.reached >= self._journal.step)
+        other = validation.measure(control.arm.weights) if control and is_ready else math.inf
+        # The best weights lie next to those that overfit. So they stay only if they halve the control's metric.
+        if other < value and validation.metric.gain(other, best.value) <= CLEAR_GAIN:
+            validation.return_to_control(None, other, value)
+            self._after_return(control)
         else:
             validation.restore_best(value)
-            self._follow(None)
-
-    def _is_place_to_return(self, control: Control, kept: float) -> bool:
-        """The best weights lie next to those that overfit. So they stay only if they halve the control's metric."""
-        validation = self.validation
-        if control.until is not None and control.reached < self._journal.step:
-            return False
-        return validation.metric.gain(validation.measure(control.arm.weights), kept) <= CLEAR_GAIN
+            self._after_return(None)
 
     def compare_with_control(self, last: bool = False) -> None:
         control = self.validation.running_control
         if control and (last or self._journal.step >= (control.until or 0)) and self.validation.control_is_ahead(last):
-            self._follow(control)
+            self._after_return(control)
 
     def before_validation(self) -> None:
         """EarlyStopping must not end the fit for the leader's sake, nor while the control is catching up."""
-        validation, validator, step = self.validation, self.validation.validator, self._journal.step
+        validation, validator = self.validation, self.validation.validator
         standing = validation.state.control and not validation.running_control
-        if validation.is_checking and (self._steering.intervention or (standing and validator.impatient)):
+        if validation.is_checking and (self._steering.intervention or (standing and validation.is_impatient)):
             self.validate()
-        if (control := validation.running_control) and validator.impatient:
-            control.until = step if control.reached >= step else control.until
+        if validation.running_control and validation.is_impatient:
+            validation.hurry_control()
             self.compare_with_control()
             if validation.running_control:
                 validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
 
-    def _follow(self, control: Control | None) -> None:
+    def _after_return(self, control: Control | None) -> None:
         """The weights have gone back: to the control's, or else to the best ones."""
         journal, steering = self._journal, self._steering
         if steering.intervention:
             self._end("they did not help the validation metric")
         if control:
-            steering.race, steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
+            self._return_schedule()
         self.validation.after_intervention()
         earlier = control.handback if control else Handback(journal.step)
-        steering.handback = earlier and replace(earlier, last_check=journal.step, rehearsed=False)
+        steering.handback = earlier and earlier.resumed(journal.step)
         self.guard.release()
+        self.guard.state.latest = math.nan
         if steering.handback:
             self.guard.keep()
         self.void_steps()
@@ -303,8 +311,8 @@ class Switches:
 
     def settle(self, why: str) -> None:
         """End all guarding, on the best weights that are known."""
-        self.guard.resume()
-        self.release_if_overwritten()
+        if not self.release_if_overwritten():
+            self.guard.resume()
         self.hand_back(why) if self._steering.intervention else self.check_last()
         self.compare_with_control(last=True)
         self.validation.finish()
@@ -322,11 +330,11 @@ class Switches:
     def step_aside(self, rolls_back: bool) -> None:
         """End the race. The user's optimizer and schedule go on, with a ramp if other steps have been taken."""
         steering, guard = self._steering, self.guard
-        stepped = sum(self._journal.steps.values())
+        stepped = steering.race.led if steering.race else 0
         if guard.unchecked and not steering.is_users_own and (rolls_back or stepped <= AUDITED_STEPS):
             guard.roll_back("The latest steps could not be checked.")
         self.void_steps()
-        steering.race, steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
+        self._return_schedule()
         guard.release()
         self.validation.state.control = None
         if stepped > AUDITED_STEPS:
@@ -335,6 +343,10 @@ class Switches:
         else:
             self.validation.drop()
             self.controller.schedule.rest = self._stalls.next_probe = 0
+
+    def _return_schedule(self) -> None:
+        """And the lead, to the user's optimizer."""
+        self._steering.race, self._steering.incumbent, self._runtime.state.annealing = None, Steering().incumbent, None
 
     def before_other_parameters(self, grows: bool) -> None:
         """In a race the weights stay as they are, since some may have just been frozen."""
@@ -345,13 +357,14 @@ class Switches:
             if not steering.is_users_own:
                 reason = "More parameters are trained, so the race begins anew."
                 self._journal.note("back_off", reason, started_over=True)
-            steering.race, steering.incumbent, self._runtime.state.annealing = Race(), Steering().incumbent, None
+            self._return_schedule()
+            steering.race = Race()
             self.controller.schedule.lost.clear()
 
     def resume_handback(self) -> None:
-        """After a release in mid-fit, the ramp goes on from the present weights."""
-        if earlier := self._steering.suspended:
-            self._steering.handback = replace(earlier, last_check=self._journal.step, rehearsed=False)
+        """After a release, or in a later fit, the ramp goes on from the present weights."""
+        if (earlier := self._steering.suspended) and not self._steering.intervention:
+            self._steering.handback = earlier.resumed(self._journal.step)
             self._steering.suspended = None
             self.guard.keep()
 

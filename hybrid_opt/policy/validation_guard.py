@@ -18,6 +18,7 @@ from hybrid_opt.policy.progress import CLEAR_GAIN, DECISIVE_GAIN, ESCAPE_GAIN, L
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validator import Metric, ValidationError, Validator
+from hybrid_opt.runtime.audit import output_sums
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
 
@@ -76,6 +77,8 @@ class ValidationGuard:
     journal: Journal
     steering: Steering
     budget: Budget
+    # Whether the latest weights that were behind the best ones had the lower training loss.
+    _fits_better: bool = False
 
     @property
     def metric(self) -> Metric:
@@ -90,6 +93,11 @@ class ValidationGuard:
         self.state.spent += self.state.cost
         return value
 
+    @property
+    def is_impatient(self) -> bool:
+        """Each rank's early stopping may count by a metric of its own."""
+        return not self.runtime.ranks.all(not self.validator.impatient)
+
     def is_ahead(self, one: float, other: float) -> bool:
         """A constant in the metric cannot widen a tie."""
         return other - one > _TIE * min(abs(one), max(self.state.worst - one, 0.0))
@@ -97,26 +105,27 @@ class ValidationGuard:
     def note(self, why: str | None, better: float, worse: float, outcome: str, **details: Any) -> None:
         """With no `why`, the metric has got worse. That is called overfitting only if it is not slight."""
         figures, fall = self.metric.figures(better, worse), self.state.worst - better
-        clear = worse - better > max(_CLEARLY_WORSE * abs(better), _TIE * fall)
+        clear = self._fits_better and worse - better > max(_CLEARLY_WORSE * abs(better), _TIE * fall)
         why = why or ("The latest steps overfit" if clear else "The latest steps have not helped")
         details = {"diagnosis": "overfitting", "all_undone": False, "clear": clear} | figures | details
         self.journal.note_rollback(f"{why}: {self.metric.against(worse, better)}. {outcome}.", **details)
 
     # Leaving the user's run
 
-    def on_switch(self) -> None:
+    def on_switch(self, in_race: bool) -> None:
         """Before the first step of a leader that is not the user's own. Raises if it could not be validated."""
         state, step, runtime = self.state, self.journal.step, self.runtime
         if not self.validator.active:
             return
         value, repeats = math.inf, self.budget.planned > runtime.first_repeat
-        if repeats or not self.steering.race:
+        if repeats or not in_race:
             if math.isnan(value := self.measure()):
                 return
             if repeats and state.best is None:
                 self._require_response(value)
-            self._fit_beyond_best(value) if state.best else self._offer(value, is_start=True)
+            self._compare_with_best(value) if state.best else self._offer(value, is_start=True)
         state.since, state.checked, state.passed = self.journal.work, step, step
+        state.next_check = state.since + _SHORTEST_EXCURSION
         if self.steering.is_users_own and not self.running_control:
             start, handback = runtime.weights.snapshot(with_optimizer=True).on_host(), self.steering.handback
             own = ShadowState(start.optimizer, rehearsed=True, annealed=False)
@@ -124,14 +133,19 @@ class ValidationGuard:
             state.control = Control(arm, step, step, value, handback and replace(handback), self.validator.stoppers())
 
     def _require_response(self, value: float) -> None:
-        """Random weights must change the metric, unless it is a share that any poor model has at its limit."""
-        for scale in (1.0, 10.0) if abs(value) not in (0, 1, math.inf) else ():
-            try:
-                if self.measure(self.runtime.perturbed(scale)) != value:
-                    return
-            except ValidationError:
+        """Random weights must change the metric. Two poor models can share an accuracy, but not their outputs."""
+        if abs(value) in (0, 1, math.inf):
+            return
+        try:
+            if self.measure(other := self.runtime.perturbed()) != value:
                 return
-        if abs(value) not in (0, 1, math.inf):
+            with output_sums(self.runtime.model) as sums:
+                self.measure()
+                count = len(sums)
+                self.measure(other)
+        except ValidationError:
+            return
+        if self.runtime.ranks.all(sums[:count] == sums[count:]):
             raise ValidationError(
                 f"{self.metric.name} does not depend on the trained weights, as when it scores an averaged copy of them"
             )
@@ -166,7 +180,7 @@ class ValidationGuard:
             return False
         return state.spent + state.cost <= _SHARE * work + LOOK_SECONDS / self.runtime.step_seconds
 
-    def check(self, last: bool = False) -> float | None:
+    def overfit_value(self, last: bool = False) -> float | None:
         """Returns the present weights' metric if they are given up for overfitting. The `last` check does not wait."""
         state, step, work = self.state, self.journal.step, self.journal.work
         if state.checked == step and not last:
@@ -175,7 +189,7 @@ class ValidationGuard:
         with self.runtime.weights.swapped(self.guard.mean):
             if math.isnan(value := self.measure()):
                 return None
-            fitted = self._fit_beyond_best(value)
+            fitted = self._compare_with_best(value)
         self._follow_metric(value)
         if fitted is None:
             state.passed = step
@@ -183,7 +197,7 @@ class ValidationGuard:
         steps = step if self.budget.planned == math.inf else _EXCURSION_SHARE * self.budget.planned
         lasting = step - state.passed >= max(steps, _SHORTEST_EXCURSION) * 2**state.overfits
         # EarlyStopping must not end the fit for the leader's sake.
-        final = last or self.validator.impatient
+        final = last or self.is_impatient
         return value if final or fitted > (LEAST_GAIN if lasting else DECISIVE_GAIN) else None
 
     def on_validation(self, value: float) -> None:
@@ -201,8 +215,11 @@ class ValidationGuard:
             state.best = Best(weights, value, loss if math.isfinite(loss) else math.inf, is_start)
             state.passed = self.journal.step
 
-    def _fit_beyond_best(self, value: float) -> float | None:
-        """If the best weights are ahead of those in place today, how much better the latter fit the training data."""
+    def _compare_with_best(self, value: float) -> float | None:
+        """If the best weights are ahead of those in place today, how much better the latter fit the training data.
+
+        Otherwise None, and those in place may become the best.
+        """
         best, runtime = self.state.best, self.runtime
         if best and self.is_ahead(best.value, value):
             best.value = self.measure(best.weights)
@@ -212,6 +229,7 @@ class ValidationGuard:
             found = self.guard.compare(best.weights)
             if self.guard.rise_since(best.loss, found) > ESCAPE_GAIN:
                 self.on_moved_objective()
+            self._fits_better = found.gain > 0
             return found.gain
         self._offer(value)
         return None
@@ -232,7 +250,7 @@ class ValidationGuard:
 
     def finish(self) -> None:
         """The fit must not end behind its best weights."""
-        if self.best_weights and self._fit_beyond_best(value := self.measure()) is not None:
+        if self.best_weights and self._compare_with_best(value := self.measure()) is not None:
             self.restore_best(value)
 
     def restore_best(self, value: float) -> None:
@@ -266,7 +284,7 @@ class ValidationGuard:
         if self._gap(value) > CLEAR_GAIN:
             self.start_control()
         if (control := self.running_control) and DECISIVE_GAIN < self.metric.gain(control.value, value) < math.inf:
-            control.until = self.journal.step if control.reached >= self.journal.step else control.until
+            self.hurry_control()
 
     def start_control(self, again: bool = False) -> None:
         """A fit that the clock ends gets none: there, steps do not compare."""
@@ -276,6 +294,11 @@ class ValidationGuard:
         behind, possible = step - control.reached, self.runtime.can_shadow and not self.budget.timed
         if possible and 2 * behind <= self._affordable and (behind or self.budget.planned < math.inf):
             control.until = self._after(behind or min(_CONTROL_STEPS, _CONTROL_SHARE * self._affordable))
+
+    def hurry_control(self) -> None:
+        """Its comparison is due now, if it has caught up."""
+        if (control := self.running_control) and control.reached >= self.journal.step:
+            control.until = self.journal.step
 
     def stop_control(self) -> None:
         if control := self.running_control:
@@ -304,7 +327,7 @@ class ValidationGuard:
         control = self.state.control
         assert control is not None
         assert control.arm.weights is not None
-        self.note(why, better, worse, "Training goes on from your optimizer's own weights", all_undone=True, **details)
+        self.note(why, better, worse, "Your optimizer's own weights take their place", all_undone=True, **details)
         self.runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
         # Validations of steps that were undone must not end the fit.
         self.validator.restore_stoppers(control.stoppers)

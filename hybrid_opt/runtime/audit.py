@@ -1,7 +1,7 @@
 """What the user's code does to gradients and steps, found by comparing before with after."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -116,6 +116,21 @@ def held_still(before: Tensor, param: Tensor) -> Tensor:
 
 def displaced(wanted: Tensor, param: Tensor) -> Tensor:
     return (as_real(param.detach()) - wanted).norm() > 4 * torch.finfo(param.dtype).eps * wanted.norm()
+
+
+@contextmanager
+def output_sums(model: nn.Module) -> Iterator[list[float]]:
+    """Of each call of one of its modules, in order."""
+    sums: list[float] = []
+
+    def note(module: nn.Module, inputs: Any, output: Any) -> None:
+        sums.extend([float(dense(output).float().nan_to_num().sum())] if isinstance(output, Tensor) else [])
+
+    with ExitStack() as stack:
+        for module in model.modules():
+            if not isinstance(module, torch.jit.ScriptModule):
+                stack.enter_context(module.register_forward_hook(note))
+        yield sums
 
 
 @contextmanager

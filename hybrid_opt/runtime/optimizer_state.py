@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import ExitStack
 from enum import Enum
+from itertools import chain
 from typing import Any
 
 import torch
@@ -62,8 +63,10 @@ def step_with(optimizers: Optimizers, params: list[Tensor], state: OptimizerStat
 
 
 def beyond_copying(optimizers: Optimizers) -> str | None:
-    """The name of an attribute that may hold state, and is no plain data."""
+    """The name of an attribute, or of an entry in a group, that may hold state, and is no plain data."""
+    found: Iterator[tuple[Optimizer, str, Any]]
     found = ((one, name, value) for one in _unusual(optimizers) for name, value in _attributes(one).items())
+    found = chain(found, ((one, *entry) for one in _unusual(optimizers) for entry in _unscheduled(one)))
     names = (f"{type(one).__name__}.{name}" for one, name, value in found if not (is_plain(value) or _is_fixed(value)))
     return next(names, None)
 
@@ -138,6 +141,10 @@ def _attributes(optimizer: Optimizer) -> dict[str, Any]:
     return {
         name: value for name, value in vars(optimizer).items() if not (name in _TORCHS_OWN or name.endswith("_hooks"))
     }
+
+
+def _unscheduled(optimizer: Optimizer) -> list[tuple[str, Any]]:
+    return [entry for group in optimizer.param_groups for entry in group.items() if entry[0] not in _SETTINGS]
 
 
 def _plain(entries: dict[str, Any], skipped: set[str]) -> dict[str, Any]:

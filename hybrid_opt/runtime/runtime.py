@@ -227,11 +227,11 @@ class Runtime:
         wanted = self.free_positions
         return [kept[position] for position in wanted] if kept.keys() >= set(wanted) and kept else None
 
-    def perturbed(self, scale: float) -> Snapshot:
-        """The present weights, plus this multiple of random ones."""
+    def perturbed(self) -> Snapshot:
+        """The present weights, plus random ones."""
         made = self.weights.snapshot()
         for part, param in zip(made.params, real_leaves(self.weights.params), strict=True):
-            part.add_(random_weights(param, self.state.generator), alpha=scale)
+            part.add_(random_weights(param, self.state.generator))
         return made
 
     def draw_seed(self) -> int:

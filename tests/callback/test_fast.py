@@ -156,9 +156,18 @@ class TestOverfitting:
             1.05 * train(Validated).held_out(), unguarded / 1.3
         )
 
-    def test_early_stopping_ends_on_the_best_weights(self):
+    @pytest.mark.parametrize("interval", [1.0, 5])
+    def test_early_stopping_ends_on_the_best_weights(self, interval):
         saver, stopper = ModelCheckpoint("saved", monitor="val_loss"), EarlyStopping("val_loss", patience=4)
-        module = train(Validated, HybridOptimization("fast"), saver, stopper, max_steps=-1, max_epochs=500)
+        module = train(
+            Validated,
+            HybridOptimization("fast"),
+            saver,
+            stopper,
+            max_steps=-1,
+            max_epochs=500,
+            val_check_interval=interval,
+        )
         assert module.trainer.current_epoch < 100
         assert loaded(saver.best_model_path).held_out() == pytest.approx(float(saver.best_model_score))
         assert module.held_out() < 1.05 * saver.best_model_score

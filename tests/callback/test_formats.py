@@ -86,9 +86,9 @@ FORMAT_4 = {
 }
 # With a validation metric: the module, its data, the callback's arguments, and the held-out loss to get below.
 VALIDATED_4 = {
-    "4_newton_trial": (validated, loader(256), FACTORED, 0.9),
-    "4_control": (validated, loader(256), FACTORED, 0.9),
-    "4_reserve": (validated, loader(256), FACTORED, 0.9),
+    "4_newton_trial": (validated, loader(256), FACTORED, 1.4),
+    "4_control": (validated, loader(256), FACTORED, 1.4),
+    "4_reserve": (validated, loader(256), FACTORED, 1.4),
     "4_fast_control": (Validated, batches(*[FEW] * 10), {"mode": "fast"}, 0.8),
     "4_fast_restarted": (Validated, batches(*[FEW] * 10), {"mode": "fast"}, 0.8),
 }

@@ -20,8 +20,8 @@ from tests.training import (
     kinds,
     loader,
     pair,
-    smooth_physics,
     stalling_physics,
+    without_squares,
 )
 
 
@@ -56,8 +56,16 @@ def test_an_inverse_problem_is_solved_to_many_digits(small_budget):
     assert hybrid.error() < 1e-3
 
 
-def test_a_loss_without_squares_gets_secant_steps():
-    module, callback = smooth_physics(), HybridOptimization()
+def test_at_a_saddle_a_loss_without_squares_gets_krylov_steps():
+    module, callback = stalling_physics(without_squares), HybridOptimization()
+    fit(module, collocation(), callback, max_steps=100)
+    assert (callback.events[0].details["diagnosis"], callback.trials[0].winner.method) == ("saddle", "krylov")
+    assert loss_of(module) < 1e-6
+
+
+@pytest.mark.usefixtures("no_saddles")
+def test_elsewhere_it_gets_secant_steps():
+    module, callback = stalling_physics(without_squares), HybridOptimization()
     fit(module, collocation(), callback, max_steps=100)
     assert callback.summary()["secant_steps"] > callback.summary()["residual_steps"] == 0
     assert loss_of(module) < 1e-6

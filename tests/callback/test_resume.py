@@ -17,8 +17,8 @@ from tests.training import (
     loader,
     parity_loader,
     saddle,
-    smooth_physics,
     stalling_physics,
+    without_squares,
 )
 
 
@@ -50,7 +50,7 @@ CASES = {
     "residual": (stalling_physics, collocation(steps=6), 12, {}, {"watch", "residual"}),
     "residual on fresh batches": (deep_sigmoid, loader(320, 32), 10, {"subspace": "residual"}, {"watch", "residual"}),
     "rotated": (Parity, parity_loader(20), 9, {}, {"watch", "trial", "rotated"}),
-    "secant": (smooth_physics, collocation(steps=12), 12, {}, {"watch", "secant"}),
+    "secant": (lambda: stalling_physics(without_squares), collocation(steps=6), 12, {}, {"watch", "secant"}),
     "krylov": (saddle, full_batch(7), 5, {"subspace": "krylov", "coarse_dim": 6}, {"watch", "krylov"}),
     "one batch an epoch": (saddle, full_batch(1), 16, {"coarse_dim": 6}, {"watch", "trial"}),
     "always": (lambda: Regressor(zoo.mlp(nn.BatchNorm1d(5))), loader(), 3, {"mode": "always"}, {"watch"}),
@@ -59,6 +59,7 @@ CASES = {
 }
 
 
+@pytest.mark.usefixtures("no_saddles")
 @pytest.mark.parametrize(("make", "data", "epochs", "arguments", "wanted"), CASES.values(), ids=CASES)
 def test_a_resumed_run_equals_the_unbroken_one(make, data, epochs, arguments, wanted):
     callback = HybridOptimization(**arguments)
@@ -77,6 +78,13 @@ def test_checkpoints_move_between_runs_with_and_without_the_callback():
     start = final_loss(run(saddle, loader(512), 1, None))
     assert final_loss(run(saddle, loader(512), 4, HybridOptimization(), "saved/epoch=0.ckpt")) < 0.5 * start
     assert final_loss(run(saddle, loader(512), 5, None, "resumed/epoch=2.ckpt")) < 0.5 * start
+
+
+def test_a_fit_that_ended_in_an_intervention_goes_on_with_a_ramp():
+    run(saddle, loader(512), 3, HybridOptimization())
+    assert stored(2)["steering"]["suspended"]
+    run(saddle, loader(512), 5, HybridOptimization(), "saved/epoch=2.ckpt")
+    assert torch.load("resumed/epoch=3.ckpt")["callbacks"]["HybridOptimization"]["steering"]["handback"]["scale"] < 1
 
 
 @pytest.mark.parametrize("arguments", [{"mode": "monitor"}, {"subspace": "gaussian"}])

@@ -86,6 +86,7 @@ def test_nan_that_the_loss_does_not_show_is_never_kept_as_good():
     assert module.unused.isfinite().all()
 
 
+@pytest.mark.usefixtures("unscored_trials")
 def test_a_buffer_that_a_layer_writes_goes_back_with_the_weights_and_the_modules_own_does_not():
     class Tracking(nn.Linear):
         def forward(self, x):

@@ -35,7 +35,7 @@ def test_every_pass_of_a_race_has_the_real_steps_precision(passes):
         Witness(lr=1e-4),
         lessons(),
         callback := HybridOptimization("fast"),
-        StopAt(110),
+        StopAt(99),
         max_steps=2000,
         precision="bf16-mixed",
     )
@@ -66,8 +66,8 @@ class Faint(Student):
 
 @pytest.mark.parametrize(("make", "first_scale"), [(Faint, 2**30), (lambda: Student(lr=1e-4), 2**26)])
 def test_a_shadow_scales_its_loss_and_skips_the_steps_that_overflow(make, first_scale):
-    callback = HybridOptimization("fast")
+    callback = HybridOptimization("fast", patience=200)
     start = (module := make()).test_loss()
-    fit(module, lessons(), callback, StopAt(120), max_steps=1000, plugins=scaled(first_scale))
+    fit(module, lessons(), callback, StopAt(160), max_steps=5000, plugins=scaled(first_scale))
     real, shadow = callback.trials[0].arms
     assert max(shadow.score, real.score) < 0.6 * start

@@ -30,8 +30,8 @@ from tests.training import (
     pair,
     parity_loader,
     saddle,
-    smooth_physics,
     stalling_physics,
+    without_squares,
 )
 
 pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
@@ -94,10 +94,11 @@ def test_a_look_that_a_short_fit_of_a_dear_model_cannot_afford_waits(monkeypatch
     assert 0 < callback.summary()["extra_work"] < 12
 
 
+@pytest.mark.usefixtures("no_saddles")
 def test_secant_steps_are_called_secant_steps(capsys, caplog):
     caplog.set_level("INFO", "lightning.pytorch.utilities.rank_zero")
     callback, bar = HybridOptimization(), lightning.callbacks.TQDMProgressBar()
-    module = smooth_physics()
+    module = stalling_physics(without_squares)
     fit(module, collocation(), callback, bar, StopAfterNewtonSteps(4), max_steps=200, enable_progress_bar=True)
     shown = capsys.readouterr().out
     assert "phase=Secant" in shown

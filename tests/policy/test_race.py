@@ -57,7 +57,7 @@ def test_a_short_fit_pays_for_no_trial():
 def test_the_users_short_steps_do_not_take_the_lead_back_by_shedding_noise(monkeypatch):
     monkeypatch.setattr("hybrid_opt.methods.rotated.Rotated.other_rates", lambda *arguments: [])
     # Raw weights at a high rate make the leader's noise plain on any processor.
-    monkeypatch.setattr("hybrid_opt.optim.rates._NATURAL_RATE", 1.0)
+    monkeypatch.setattr("hybrid_opt.optim.rates._NATURAL_RATE", 1.5)
     monkeypatch.setattr("hybrid_opt.policy.trial._AVERAGED", 0.0)
     trials = Task().run(5000, "fast", stop=400, patience=500).hybrid.trials
     assert {(trial.arms[1].method, trial.winner.method) for trial in trials} == {("optimizer", "rotated")}
