@@ -9,7 +9,7 @@ In a race, torch's own step is not shown the gradients that a method has used, s
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import compress, count
 from typing import Any
 
 import torch
@@ -52,8 +52,6 @@ class Outcome:
     objections: dict[Tensor, str] = field(default_factory=dict)
     # Whether some of the optimizers stepped and others did not.
     uneven: bool = False
-    # Whether the user's code changed the weights between this step and the one before.
-    moved: bool = False
     # Whether an optimizer of the user's own kind got gradients with a graph, which no write to the weights may precede.
     differentiates: bool = False
 
@@ -74,7 +72,7 @@ class UpdateOverride:
         # The optimizer's own rate as an arm, whether a race is on, and whether to look at what follows this step.
         self._rate, self._racing, self._watches = 1.0, False, False
         self._hidden: dict[Tensor, Tensor | None] = {}
-        self._norms: dict[Optimizer, Tensor] = {}
+        self._norms: dict[Optimizer, dict[Tensor, Tensor]] = {}
         self._method: tuple[FirstOrder, Arm] | None = None
         # The weights from which that method steps, once the optimizer has had its turn.
         self._starts: dict[Tensor, Tensor] = {}
@@ -111,6 +109,7 @@ class UpdateOverride:
         self.cancel()
         partial = len(targets) < len(self._state.positions)
         self.pending = Pending(targets, partial, self._optimizers.shrinkage() if decays else {})
+        self._norms = {member: _norms(member) for member in self._optimizers.members}
 
     def arm(
         self, scale: float, method: FirstOrder | None, arm: Arm, racing: bool = False, watches: bool = False
@@ -221,7 +220,7 @@ class UpdateOverride:
             self._outcome.differentiates, self._method = True, None
             self.cancel()
         if (norms := self._norms.pop(optimizer, None)) is not None:
-            self._outcome.moved |= not self._ranks.all(torch.equal(norms, _norms(optimizer)))
+            self._note_moves(optimizer, norms)
         if first and self._raw:
             self._note_clipping(self._raw, optimizer)
         if not (self.pending or self._method):
@@ -241,6 +240,16 @@ class UpdateOverride:
             self._scale_rates(optimizer.param_groups, 1.0)
         elif not self.pending and first:
             self._starts = _copies(list(self._stepped(optimizer).values()))
+
+    def _note_moves(self, optimizer: Optimizer, before: dict[Tensor, Tensor]) -> None:
+        """By the user's code, since the last step or since this one was prepared. That would overwrite them."""
+        now = _norms(optimizer)
+        params = [param for param in now if param in before]
+        flags = stacked([before[param] != now[param] for param in params]).tolist() if params else []
+        moved = list(compress(params, self._ranks.mean_of(*flags)))
+        self._outcome.objections |= dict.fromkeys(moved, audit.MOVED)
+        if self.pending and any(param in self.pending.targets for param in moved):
+            self.cancel()
 
     def _note_clipping(self, raw: audit.RawGradients, optimizer: Optimizer) -> None:
         """Wherever the user's own code does it, so that shadows can do the same."""
@@ -364,10 +373,10 @@ class UpdateOverride:
         self._rates = []
 
 
-def _norms(optimizer: Optimizer) -> Tensor:
+def _norms(optimizer: Optimizer) -> dict[Tensor, Tensor]:
     """Any projection changes them."""
-    params = [as_real(p.detach()) for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
-    return stacked([p.norm().float() for p in params]).nan_to_num() if params else torch.zeros(0)
+    params = (param for group in optimizer.param_groups for param in group["params"] if param.requires_grad)
+    return {param: as_real(param.detach()).norm().float().nan_to_num() for param in params}
 
 
 def _writes_first(optimizer: Optimizer) -> bool:

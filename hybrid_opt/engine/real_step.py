@@ -18,7 +18,6 @@ from hybrid_opt.runtime.weights import Snapshot, cloned
 
 # In a race, the weights are watched between two steps at this interval. Each look keeps an accelerator waiting.
 _WATCH_INTERVAL = 50
-_MOVED = "your code changes them between the optimizer's steps"
 
 
 @dataclass
@@ -115,7 +114,7 @@ class RealStep:
             self.faults.contained(partial(self._note_step, steps, leads), replays=False)
         elif leads:
             self._note_step(steps, leads)
-        if self._steering.race and (cause := next(iter(outcome.objections.values()), _MOVED * outcome.moved)):
+        if self._steering.race and (cause := next(iter(outcome.objections.values()), None)):
             # Earlier steps may have moved what the user holds still. What they project is in order by now.
             undoes = cause in (audit.ALTERED, audit.MASKED_STEP)
             self.faults.step_aside(

@@ -151,7 +151,9 @@ class FirstOrder(Method):
     """It needs only gradients, so in the real run it takes those of the real step, and replays nothing."""
 
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
-        return [arm.rate * RATE_RATIO, arm.rate / RATE_RATIO] if situation.racing else []
+        """Once the data are fitted, a higher rate goes on winning by growing the outputs, until the run blows up."""
+        higher = [] if situation.converging else [arm.rate * RATE_RATIO]
+        return [*higher, arm.rate / RATE_RATIO] if situation.racing else []
 
     def positions(self, optimizer: Optimizer) -> list[int]:
         """Of this optimizer's parameters that it steps in the real run. The rest are left to the optimizer."""

@@ -37,7 +37,7 @@ class GuardState:
     # The latest mean training loss, and its standard error.
     latest: float = math.nan
     spread: float = 0.0
-    # At most, the lowest loss that good weights have had. And by how much theirs has risen since, at least.
+    # At most, the lowest loss that good weights have had since some were kept unchecked. And its rise, at least.
     lowest: float = math.inf
     rise: float = 0.0
     # The running mean of the leader's weights, the steps that it covers, and whether it stands in for the live ones.
@@ -76,6 +76,7 @@ class Guard:
         state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True).on_host()
         self._runtime.ranks.agree()
         state.good, state.kept_at, state.rollbacks = good, self._journal.step, 0
+        state.lowest = math.inf
 
     @property
     def _is_spoilt(self) -> bool:
@@ -128,7 +129,7 @@ class Guard:
         state.averaging = lead is not None and not lead.harmed(0.0)
         comparison = self._comparison(good, averaged[0] if state.averaging else live)
         state.rise = self.rise_since(state.lowest, comparison)
-        state.lowest = min(state.lowest, comparison.before + 2 * self._error_of(comparison))
+        lowest = min(state.lowest, comparison.before + 2 * self._error_of(comparison))
         if last and self.mean:
             weights.restore(self.mean)
         if harmed := comparison.harmed(tolerance):
@@ -137,6 +138,7 @@ class Guard:
         elif last or comparison.gain > 0:
             with weights.swapped(self.mean):
                 self.keep()
+        state.lowest = lowest
         return harmed
 
     def rise_since(self, earlier: float, comparison: Comparison) -> float:

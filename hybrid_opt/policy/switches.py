@@ -282,11 +282,12 @@ class Switches:
         standing = validation.state.control and not validation.running_control
         if validation.is_checking and (self._steering.intervention or (standing and validation.is_impatient)):
             self.validate()
-        if validation.running_control and validation.is_impatient:
+        if is_urgent := bool(validation.running_control and validation.is_impatient):
             validation.hurry_control()
             self.compare_with_control()
-            if validation.running_control:
-                validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
+        # A request to stop would stand, and be granted later, whatever the steps have gained by then.
+        if (is_urgent and validation.running_control) or (self._steering.intervention and validator.is_overruled):
+            validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
 
     def _after_return(self, control: Control | None) -> None:
         """The weights have gone back: to the control's, or else to the best ones."""

@@ -65,6 +65,11 @@ class Validator(ABC):
         """Whether early stopping has used half of its patience."""
         return False
 
+    @property
+    def is_overruled(self) -> bool:
+        """Whether early stopping could not end the fit yet."""
+        return False
+
     def stoppers(self) -> Stoppers:
         return []
 

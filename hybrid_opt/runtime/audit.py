@@ -17,6 +17,7 @@ from hybrid_opt.curvature.vectors import as_real, nonzero
 
 ALTERED = "a hook masks, scales or negates their gradients"
 PROJECTED = "the optimizer's step projects or clamps them, or pulls them to a copy of its own"
+MOVED = "your code changes them between the optimizer's steps"
 MASKED_STEP = "the optimizer's step holds some of their entries still"
 
 # Beyond what clipping, loss scaling and half precision explain: a factor beside the other parameters', and a remainder.

@@ -127,8 +127,9 @@ class Scales(Student):
         return functional.l1_loss(self.network(batch[0]), 1.1 * functional.layer_norm(batch[0], [20]) + 0.1)
 
 
-def test_with_an_unknown_length_stops_and_checkpoints_get_the_mean_of_the_weights():
+def test_with_an_unknown_length_stops_and_checkpoints_get_the_mean_of_the_weights(monkeypatch):
     """At too high a rate, the live weights circle the solution."""
+    monkeypatch.setattr("hybrid_opt.methods.optimizer.UserOptimizer.other_rates", lambda *arguments: [])
     saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=150, save_top_k=-1)
     callbacks = trace, _, _ = Trace(170), HybridOptimization("fast", patience=200), saver
     module = taught(*callbacks, make=lambda: Scales(0.1), steps=-1, max_epochs=-1, enable_checkpointing=True)

@@ -135,6 +135,19 @@ def test_a_constraint_that_the_module_applies_is_kept():
     assert module.network[0].weight.abs().max() < 0.3
 
 
+def test_early_stopping_that_min_epochs_overrules_does_not_end_the_search():
+    class Examinee(Parity):
+        def validation_step(self, batch, batch_idx):
+            self.log("val_loss", self.loss(batch))
+
+        def val_dataloader(self):
+            return parity_loader(1, 1000)
+
+    stopper = lightning.callbacks.EarlyStopping("val_loss", min_delta=0.01, patience=2)
+    fit(module := Examinee(), parity_loader(40), stopper, HybridOptimization(), min_epochs=12, max_epochs=12)
+    assert module.test_loss() < 0.1
+
+
 def test_manual_optimization_under_autocast_leaves_the_plateau():
     class Manual(Parity):
         def training_step(self, batch, batch_idx):

@@ -56,12 +56,22 @@ def test_a_short_fit_pays_for_no_trial():
 
 def test_the_users_short_steps_do_not_take_the_lead_back_by_shedding_noise(monkeypatch):
     monkeypatch.setattr("hybrid_opt.methods.rotated.Rotated.other_rates", lambda *arguments: [])
-    # Raw weights at a high rate make the leader's noise plain on any processor.
-    monkeypatch.setattr("hybrid_opt.optim.rates._NATURAL_RATE", 1.5)
+    # Raw weights that jitter widely make the leader's noise plain on any processor.
     monkeypatch.setattr("hybrid_opt.policy.trial._AVERAGED", 0.0)
-    trials = Task().run(5000, "fast", stop=400, patience=500).hybrid.trials
-    assert {(trial.arms[1].method, trial.winner.method) for trial in trials} == {("optimizer", "rotated")}
-    assert any(trial.arms[1].score < 0.95 * trial.arms[0].score for trial in trials)
+    monkeypatch.setattr("hybrid_opt.engine.first_leader.FIRST_ORDER_STEPS", 250)
+    monkeypatch.setattr("hybrid_opt.methods.rotated.natural_rate", lambda *arguments: 0.03)
+    trial = Task().run(5000, "fast", stop=330, patience=500).hybrid.trials[0]
+    leader, own = trial.arms
+    assert (own.method, own.score < 0.95 * leader.score, trial.winner) == ("optimizer", True, leader)
+
+
+def test_once_the_classes_are_apart_the_rate_does_not_climb_until_the_run_blows_up():
+    class Separable(Task):
+        def loss(self, model, batch):
+            return functional.cross_entropy(model(batch[0]), (batch[1][:, 0] > 0).long())
+
+    task = Separable(data=Task.data[:2]).run(5000, "fast", stop=500, patience=500)
+    assert task.rates[-1][1] < 10 * task.rates[0][1]
 
 
 def test_a_rate_that_is_far_too_low_is_raced_upward(monkeypatch):

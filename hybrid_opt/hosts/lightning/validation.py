@@ -93,9 +93,13 @@ class Validation(Validator):
 
     @property
     def impatient(self) -> bool:
-        """Once the end has been asked for, as before `min_epochs`, there is nothing left to prevent."""
-        stoppers = () if self.trainer.should_stop else self.trainer.early_stopping_callbacks
+        """Once the end has been asked for, there is nothing left to prevent."""
+        stoppers = () if self.trainer.should_stop or self.is_overruled else self.trainer.early_stopping_callbacks
         return any(2 * one.wait_count >= one.patience for one in stoppers)
+
+    @property
+    def is_overruled(self) -> bool:
+        return not self.trainer.fit_loop._can_stop_early
 
     def stoppers(self) -> Stoppers:
         """Of EarlyStopping and then ReduceLROnPlateau: the best value, and the validations since."""
