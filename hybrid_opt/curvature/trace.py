@@ -77,7 +77,9 @@ class Trace(TorchFunctionMode):
         inputs, weight, bias = options.pop("input"), options.pop("weight"), options.pop("bias", None)
         position = self._position.get(id(weight))
         kind = Tensor if isinstance(inputs, torch.nn.Parameter) else type(inputs)
-        dense = inputs.layout == torch.strided and not inputs.is_nested and _computes_as_usual(kind)
+        # An object that only acts as a tensor, as torchphysics' points do, leaves this call unseen.
+        dense = isinstance(inputs, Tensor) and inputs.layout == torch.strided and not inputs.is_nested
+        dense = dense and _computes_as_usual(kind)
         if position is None or not dense or weight.ndim < 2 or options.get("groups", 1) != 1:
             return function(inputs, weight, bias, **options)
         if position not in self._by_weight:
