@@ -39,3 +39,9 @@ def error_after(fixed, *callbacks):
 def test_poisson_through_its_own_solver_ends_far_below_adam(fixed):
     hybrid = error_after(fixed, HybridOptimization(), StopAfterNewtonSteps(15 if fixed else 80))
     assert hybrid < error_after(fixed) / 20
+
+
+@pytest.mark.filterwarnings("error:HybridOptimization")
+def test_layers_that_are_handed_its_points_can_be_probed():
+    error_after(False, callback := HybridOptimization("monitor"), StopAt(15))
+    assert callback.summary()["probes"] == 2
