@@ -11,16 +11,18 @@ if TYPE_CHECKING:
     from hybrid_opt.curvature.effective_rank import suggest_sizes
     from hybrid_opt.hosts.lightning.callback import HybridOptimization
     from hybrid_opt.hosts.loop.hybrid import Hybrid
+    from hybrid_opt.hosts.transformers.attach import attach
     from hybrid_opt.optim.rotated_adam import RotatedAdam
     from hybrid_opt.solver.optimizer import SigmaSVD
 
-__all__ = ["Hybrid", "HybridOptimization", "RotatedAdam", "SigmaSVD", "reduced_hessian", "suggest_sizes"]
+__all__ = ["Hybrid", "HybridOptimization", "RotatedAdam", "SigmaSVD", "attach", "reduced_hessian", "suggest_sizes"]
 
 _HOMES = {
     "Hybrid": "hybrid_opt.hosts.loop.hybrid",
     "HybridOptimization": "hybrid_opt.hosts.lightning.callback",
     "RotatedAdam": "hybrid_opt.optim.rotated_adam",
     "SigmaSVD": "hybrid_opt.solver.optimizer",
+    "attach": "hybrid_opt.hosts.transformers.attach",
     "reduced_hessian": "hybrid_opt.curvature.coordinates",
     "suggest_sizes": "hybrid_opt.curvature.effective_rank",
 }

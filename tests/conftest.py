@@ -11,7 +11,7 @@ torch.utils.deterministic.fill_uninitialized_memory = False
 logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
 
 # The search for doctests would import them, and so register the pretend device for every test.
-collect_ignore = ["device/pretend.py", "device/scenarios.py"]
+collect_ignore = ["device/pretend.py", "device/scenarios.py", "hosts/ranks.py"]
 
 
 def pytest_addoption(parser):
@@ -47,6 +47,8 @@ def sandbox(tmp_path, monkeypatch):
     # W&B keeps its run and its settings for the life of the process, and the next logger would take them over.
     if wandb := sys.modules.get("wandb"):
         wandb.teardown()
+    if accelerate := sys.modules.get("accelerate.state"):
+        accelerate.AcceleratorState._reset_state(reset_partial_state=True)
     torch.set_flush_denormal(False)
     torch.use_deterministic_algorithms(False)
 

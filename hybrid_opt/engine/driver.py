@@ -90,6 +90,7 @@ class Driver:
         # The step at which the user's own validation was last shown the present weights.
         self._validated_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
+        self._rate = 0.0
         self._counts_batches = self.has_plan = False
 
     def start(self) -> None:
@@ -154,6 +155,9 @@ class Driver:
             )
         self._batches_in_epoch, self._batches_in_step = self._batches_in_epoch + 1, self._batches_in_step + 1
         self.faults.backward_calls = 0
+        if self.may_close_window:
+            # Before the step, since hosts differ in when a scheduler has its turn after it.
+            self._rate = max(self.runtime.optimizers.read_rates(), default=1.0)
         if not self.faults.barred:
             self._preview(batch, index)
         if self.is_busy:
@@ -350,7 +354,7 @@ class Driver:
         left_behind = state.stalls.learnt > MUCH_LEARNT if present else step > _LATEST_RESTART
         if left_behind or handback:
             runtime.state.first = None
-        window = state.readings.close_window(step, runtime.optimizers, runtime.ranks)
+        window = state.readings.close_window(step, self._rate, runtime.ranks)
         self._read_clock()
         raced, annealing = bool(state.steering.race) and not state.steering.is_users_own, runtime.state.annealing
         if annealing and raced:

@@ -10,7 +10,6 @@ from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.shards import entries, parts_of
 from hybrid_opt.curvature.vectors import stacked
 from hybrid_opt.policy.monitor import WINDOW, Window
-from hybrid_opt.runtime.optimizers import Optimizers
 
 _YOUNG_STEPS, _SETTLED_STEPS, _LATER_INTERVAL = 100, 500, 50
 
@@ -79,13 +78,13 @@ class Readings:
                 least, most = torch.stack(layers).aminmax()
                 self.unread["gradient_balance"] = (least / most).where(most > 0, 0.0)
 
-    def close_window(self, step: int, optimizers: Optimizers, ranks: Ranks) -> Window:
+    def close_window(self, step: int, rate: float, ranks: Ranks) -> Window:
         """The same on every rank. Its loss is NaN if a rank has read none."""
         losses, self.losses = [value for value in self.read() if math.isfinite(value)], []
         summary = Window.summarize(losses, self.last_loss) if losses else (math.nan, math.nan, False)
         count = 1 if self.closed is None else max(round((step - self.closed) / WINDOW), 1)
         self.last_loss, self.closed = losses[-1] if losses else None, step
-        figures = self.gradient_norm, max(optimizers.read_rates(), default=1.0), self.gradient_balance
+        figures = self.gradient_norm, rate, self.gradient_balance
         loss, variance, smooth, norm, rate, balance, opening = ranks.mean_of(*summary, *figures, [*losses, math.nan][0])
         return Window(loss, variance / ranks.count, smooth == 1, norm, rate, balance, count, opening)
 

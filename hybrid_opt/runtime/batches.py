@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -113,6 +113,14 @@ class Pool:
         wanted = math.ceil(_SAMPLES_A_STEP / max(samples, 1)) if grouped else 1
         group = max(1, min(wanted, _LARGEST_GROUP, int(length // 8)))
         return cls(group, int(min(2 * group, length)), min(_REFERENCE_BATCHES, int(length // 4)))
+
+    def move_beside(self, batch: Any) -> None:
+        """A checkpoint may have been loaded onto another device."""
+        for device in [tensor.device for tensor in _tensors(batch)[:1]]:
+            self.recent, self.older = (
+                [replace(kept, batch=apply_to_collection(kept.batch, Tensor, Tensor.to, device)) for kept in part]
+                for part in (self.recent, self.older)
+            )
 
     def add(self, kept: Kept, least: int, fitted: bool) -> None:
         """At least `least` recent batches stay.

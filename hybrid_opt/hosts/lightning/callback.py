@@ -15,6 +15,7 @@ from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.engine.interface import Mode, Results, checked_settings
 from hybrid_opt.engine.state import State
 from hybrid_opt.engine.support import optimizer_obstacle, refusal
+from hybrid_opt.errors import UsageError
 from hybrid_opt.hosts.lightning.hooks import Hooks
 from hybrid_opt.hosts.lightning.plan import rounds
 from hybrid_opt.hosts.lightning.rank_states import add_other_ranks, own_state, with_local_tensors
@@ -160,6 +161,22 @@ class HybridOptimization(Results, lightning.Callback, pytorch_lightning.Callback
         hooks, self._hooks = self._hooks, None
         if hooks:
             hooks.abort()
+
+    def on_after_setup(self, *args: Any, **kwargs: Any) -> None:
+        """Only Fabric calls this."""
+        raise UsageError(
+            "Fabric shows its callbacks no batch and no loss, so HybridOptimization could do nothing. Use "
+            "hybrid_opt.Hybrid(model, optimizer, loss_fn), and hybrid.loss(batch) in your loop."
+        )
+
+    def on_init_end(self, *args: Any, **kwargs: Any) -> None:
+        """Only transformers calls this, or the next."""
+        raise UsageError(
+            "HybridOptimization is a callback for Lightning's Trainer. For that of transformers, leave it out and "
+            "call hybrid_opt.attach(trainer)."
+        )
+
+    on_train_begin = on_init_end
 
     def __getstate__(self) -> dict[str, Any]:
         # Spawning and weight averaging copy callbacks. The hooks hold open files, and torch.multiprocessing

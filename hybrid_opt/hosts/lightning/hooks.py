@@ -12,8 +12,8 @@ from torch import Tensor
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.engine.engine import Engine
 from hybrid_opt.engine.state import State
+from hybrid_opt.hosts.gates import Gates
 from hybrid_opt.hosts.lightning import plan
-from hybrid_opt.hosts.lightning.gates import Gates
 from hybrid_opt.hosts.lightning.host import TrainerHost
 from hybrid_opt.hosts.lightning.step import loss_in
 from hybrid_opt.hosts.lightning.validation import Validation
@@ -43,8 +43,12 @@ class Hooks:
         engine = self.engine
         engine.start(name, self._position)
         if engine.state.journal.automatic:
-            moments = engine.validating, engine.saving, engine.ending_epoch
-            self._gates = Gates(self.trainer, *(partial(self._gate, moment) for moment in moments))
+            self._gates = Gates(
+                (self.trainer.fit_loop.epoch_loop.val_loop, "run", partial(self._gate, engine.validating)),
+                # `on_save_checkpoint` would come too late, and not at all with `save_weights_only`.
+                (self.trainer, "save_checkpoint", partial(self._gate, engine.saving)),
+                (self.trainer.fit_loop, "on_advance_end", partial(self._gate, engine.ending_epoch)),
+            )
 
     def reload(self, state: State) -> None:
         """A finder has restored the checkpoint that it saved before its own run."""

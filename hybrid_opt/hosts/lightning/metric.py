@@ -1,20 +1,13 @@
 """Which validation metric is protected, and in which direction."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hybrid_opt.errors import UsageError
+from hybrid_opt.hosts.directions import sign_by_name, words_of
 from hybrid_opt.policy.validator import Metric
-
-# Whole names whose direction is part of their definition. One word more, as in "acc_drop", and it is not known.
-_DEFINED = dict.fromkeys(("nll", "mse", "rmse", "mae", "mape", "err", "perplexity", "ppl", "wer", "cer", "fid"), 1)
-_DEFINED |= dict.fromkeys(("acc", "accuracy", "auc", "auroc", "f1", "iou", "miou", "r2", "psnr", "ssim", "bleu"), -1)
-_RANKING = ("ndcg", "mrr", "map", "recall", "precision", "hr", "hit", "hits", "hit_rate", "hit_ratio")
-_STAGES = {"val", "valid", "validation", "eval", "dev", "test", "step", "epoch", "dataloader", "idx"}
-_NEGATIONS = {"neg", "negative", "minus", "inv", "inverse"}
 
 
 class UnknownDirectionError(Exception):
@@ -42,7 +35,7 @@ def choose_metric(
         )
     watching = [(getattr(one, "monitor", None), one) for one in watchers(trainer)] + plateau_schedulers(trainer)
     watched = {name: -1 if one.mode == "max" else 1 for name, one in reversed(watching) if name in logged}
-    signs = {name: _by_definition(name) if rises is None else 1 - 2 * rises for name, rises in logged.items()} | watched
+    signs = {name: sign_by_name(name) if rises is None else 1 - 2 * rises for name, rises in logged.items()} | watched
     known = [*reversed(watched), *sorted(filter(signs.get, logged), key=_preference)]
     if signs.get(guard):
         return Metric(guard, signs[guard])
@@ -62,20 +55,5 @@ def _question(name: str) -> str:
     )
 
 
-def _words(name: str) -> list[str]:
-    words = re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z\d])(?=[A-Z][a-z])", "_", name).lower())
-    return [word for word in words if word not in _STAGES]
-
-
-def _by_definition(name: str) -> int:
-    """0 if it is not known. A loss or an error of anything should fall."""
-    words = _words(name)
-    if "loss" in words[:1] + words[-1:] or words[-1:] == ["error"]:
-        return 0 if _NEGATIONS.intersection(words) else 1
-    # A ranking metric may name its cut-off, as in "ndcg_at_10".
-    ranking = re.sub(r"(_at)?(_k)?\d*$", "", "_".join(words))
-    return -1 if ranking in _RANKING else _DEFINED.get("_".join(words), 0)
-
-
 def _preference(name: str) -> tuple[bool, bool, int, str]:
-    return "loss" not in _words(name), name.endswith("_step"), len(name), name
+    return "loss" not in words_of(name), name.endswith("_step"), len(name), name

@@ -28,14 +28,17 @@ class SeenScaler:
 class LoopHost(Host):
     """`loss_fn` gets the model as the user has wrapped it. The engine gets what is inside."""
 
-    def __init__(self, model: nn.Module, optimizers: list[Any], loss_fn: LossFunction, total_steps: int | None) -> None:
-        super().__init__(wrappers.layers_of(model)[-1], lambda _, batch: loss_fn(model, batch))
+    def __init__(
+        self, model: nn.Module, optimizers: list[Any], loss_fn: LossFunction | None, total_steps: int | None
+    ) -> None:
+        super().__init__(wrappers.layers_of(model)[-1], loss_fn and (lambda _, batch: loss_fn(model, batch)))
         self.wrapped, self._optimizers = model, list(map(wrappers.inner_optimizer, optimizers))
         self.total_steps = total_steps or math.inf
         self._autocast: torch.dtype | None = None
-        # What the latest backward pass multiplied the loss by, and the batches in the latest step.
+        # What the latest backward pass multiplied the loss by.
         self._loss_factor: Tensor | None = None
-        self.batches_in_step = 1
+        # The batches in the latest step, and those since.
+        self.batches_in_step, self.batches = 1, 0
 
     def observe_precision(self) -> None:
         kind = self.device.type
@@ -70,6 +73,11 @@ class LoopHost(Host):
         factor = 1.0 if self._loss_factor is None else float(self._loss_factor) * self.batches_in_step
         is_scaled = self.autocast_dtype is torch.float16 and 1 < factor < math.inf
         return SeenScaler(2.0 ** round(math.log2(factor))) if is_scaled else None
+
+    @property
+    def accumulates(self) -> bool:
+        """This step is taken to have as many batches as the one before."""
+        return self.batches < self.batches_in_step
 
     @property
     def is_sharded(self) -> bool:

@@ -14,10 +14,9 @@ from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.engine.engine import Engine
 from hybrid_opt.engine.interface import Mode, Record, Results, checked_settings
-from hybrid_opt.engine.state import State
+from hybrid_opt.engine.state import Settings, State
 from hybrid_opt.engine.support import hookless, optimizer_obstacle, refusal
 from hybrid_opt.errors import UsageError
-from hybrid_opt.hosts.loop import wrappers
 from hybrid_opt.hosts.loop.host import LoopHost
 from hybrid_opt.hosts.loop.validation import FunctionValidator, Validate
 from hybrid_opt.hosts.loop.wandb_run import WandbLogger
@@ -66,21 +65,27 @@ class Hybrid(Results):
     ) -> None:
         optimizers = list(optimizer) if isinstance(optimizer, list | tuple) else [optimizer]
         _check_arguments(model, optimizers, loss_fn, total_steps, validate, wandb_run, guard)
-        self._mode, self._record = mode, record
-        self._settings = checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget)
-        self._state, self._host = State.fresh(mode, self._settings), LoopHost(model, optimizers, loss_fn, total_steps)
-        if mode in STEERING and (obstacle := optimizer_obstacle(Optimizers(self._host.optimizers))):
-            raise refusal(obstacle)
-        self._loss_fn, self._has_validation = loss_fn, validate is not None
-        self._validator = FunctionValidator(self._host, validate, Metric("the validation loss", 1), guard is None)
-        self._loggers = [WandbLogger(wandb_run)] if wandb_run else []
+        self._prepare(mode, checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget), record)
+        host, self._loss_fn = LoopHost(model, optimizers, loss_fn, total_steps), loss_fn
+        validator = FunctionValidator(host, validate, Metric("the validation loss", 1), guard is None)
+        self._join(host, validator, [WandbLogger(wandb_run)] if wandb_run else [])
+        self._listen()
+
+    def _prepare(self, mode: str, settings: Settings, record: Record) -> None:
+        self._mode, self._settings, self._record, self._state = mode, settings, record, State.fresh(mode, settings)
         self._engine: Engine | None = None
+        self._is_loaded = False
         self._handles: list[Any] = []
         # The batch under way: its loss, and the optimizers that have stepped on it.
         self._loss: Tensor | None = None
         self._stepped: set[Optimizer] = set()
-        self._batches = self._depth = 0
-        self._listen()
+        # How many calls of `step` are under way.
+        self._depth = 0
+
+    def _join(self, host: LoopHost, validator: FunctionValidator, loggers: list[Any]) -> None:
+        if self._mode in STEERING and (obstacle := optimizer_obstacle(Optimizers(host.optimizers))):
+            raise refusal(obstacle)
+        self._host, self._validator, self._loggers = host, validator, loggers
 
     def loss(self, batch: Any) -> Tensor:
         """Of `loss_fn` on this batch. Call `backward` on it, and step your optimizer as usual."""
@@ -93,7 +98,7 @@ class Hybrid(Results):
             # An optimizer without hooks cannot be seen to step.
             self._end_batch(steps=int(not self._handles))
             self._follow_plan(engine)
-            engine.start_batch(batch, self._batches, self._state.journal.step)
+            self._start_batch(engine, batch)
         # Autocast keeps its casts of the weights, which may have moved since.
         torch.clear_autocast_cache()
         loss = self._loss_fn(host.wrapped, batch)
@@ -101,12 +106,12 @@ class Hybrid(Results):
             raise TypeError(f"loss_fn must return the loss as a one-element tensor that is not detached, not {loss!r}")
         engine.before_backward(loss, counts=False)
         loss.register_hook(host.observe_backward)
-        self._loss, self._batches = loss.detach(), self._batches + 1
+        self._loss = loss.detach()
         return loss
 
     def validate(self) -> float:
         """Calls `validate` on the weights that you should see, and returns its value. Call it on every rank."""
-        if not self._has_validation:
+        if not self._validator.is_possible:
             raise UsageError("Hybrid has nothing to validate with. Pass validate=, a function of the model.")
         if not (engine := self._engine):
             return self._validator.call()
@@ -132,7 +137,7 @@ class Hybrid(Results):
         return self._state.to_dict(with_batches=True)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._state = State.from_dict(state_dict, self._mode, self._settings)
+        self._state, self._is_loaded = State.from_dict(state_dict, self._mode, self._settings), True
         if self._engine:
             self._engine.reload(self._state)
             self._listen()
@@ -141,12 +146,20 @@ class Hybrid(Results):
         host, optimizers = self._host, Optimizers(self._host.optimizers)
         if not host.is_sharded:
             self._settings.choice.check_memory(optimizers.trainable_size, host.device)
-        ranks = Ranks(host.device if wrappers.spans_ranks(host.wrapped) else None)
+        ranks = Ranks(host.device)
         outputs = (self._loggers, record_path(self._record, os.getcwd())) if ranks.index == 0 else ([], None)
         engine = self._engine = Engine(self._state, host, self._validator, ranks, *outputs)
         engine.start(type(host.model).__name__, self._state.journal.step)
         self._listen()
         return engine
+
+    def _start_batch(self, engine: Engine, batch: Any) -> None:
+        if self._is_loaded:
+            self._host.batches_in_step = self._state.runtime.accumulation
+        if self._is_loaded and (pool := self._state.runtime.pool):
+            pool.move_beside(batch)
+        self._is_loaded, self._host.batches = False, self._host.batches + 1
+        engine.start_batch(batch, self._host.batches - 1, self._state.journal.step)
 
     def _listen(self) -> None:
         """Before and after the engine's own hooks."""
@@ -189,7 +202,7 @@ class Hybrid(Results):
         loss, self._loss, self._stepped, self._depth = self._loss, None, set(), 0
         if self._engine and loss is not None:
             if steps:
-                self._host.batches_in_step, self._batches = self._batches, 0
+                self._host.batches_in_step, self._host.batches = self._host.batches, 0
             self._engine.end_batch(loss, steps, self._state.journal.step + steps == self._host.total_steps)
 
 

@@ -24,10 +24,10 @@ class FunctionValidator(Validator):
 
     def __init__(self, host: LoopHost, validate: Validate | None, metric: Metric, is_declined: bool) -> None:
         self._host, self._validate, self.metric, self.is_declined = host, validate, metric, is_declined
-        self.latest = math.nan
+        self.latest, self.is_possible = math.nan, validate is not None
 
     def begin(self, runtime: Runtime, state: ValidationState, wanted: bool) -> None:
-        self._runtime, self.active = runtime, wanted and self._validate is not None and not self.is_declined
+        self._runtime, self.active = runtime, wanted and self.is_possible and not self.is_declined
         if self.active:
             state.metric = self.metric.name, self.metric.sign
 

@@ -59,18 +59,15 @@ def is_sharded(model: nn.Module) -> bool:
     )
 
 
-def spans_ranks(model: nn.Module) -> bool:
-    """Processes that each train a model of their own share no decisions."""
-    return is_sharded(model) or any(isinstance(layer, DistributedDataParallel) for layer in layers_of(model))
-
-
 @contextmanager
 def without_exchanges(model: nn.Module) -> Iterator[None]:
-    """DDP would wait for a backward pass that never comes."""
+    """DDP would wait for a backward pass that never comes, and Fabric would ask for its own."""
     with ExitStack() as stack:
         for layer in layers_of(model):
             if isinstance(layer, DistributedDataParallel):
                 stack.enter_context(with_attributes(layer, forward=layer.module))
+            elif "_FabricModule" in _names(layer):
+                stack.enter_context(with_attributes(layer, _register_backward_hook=lambda output: output))
         yield
 
 

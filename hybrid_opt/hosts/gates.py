@@ -1,4 +1,4 @@
-"""Moments for which Lightning has no hook that comes before every other callback's."""
+"""Moments for which a Trainer has no hook that comes before every other callback's."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -10,13 +10,12 @@ Around = Callable[[], AbstractContextManager[Any]]
 
 
 class Gates:
-    """`on_save_checkpoint` would come too late, and not at all with `save_weights_only`."""
+    """Each gate is an object, the name of a method of it, and what is to be around each call."""
 
-    def __init__(self, trainer: Any, validating: Around, saving: Around, ending_epoch: Around) -> None:
-        self._replaced: list[tuple[Any, str, Any]] = []
-        self._wrap(trainer.fit_loop.epoch_loop.val_loop, "run", validating)
-        self._wrap(trainer, "save_checkpoint", saving)
-        self._wrap(trainer.fit_loop, "on_advance_end", ending_epoch)
+    def __init__(self, *gates: tuple[Any, str, Around]) -> None:
+        self._replaced = [(owner, name, vars(owner).get(name)) for owner, name, _ in gates]
+        for owner, name, around in gates:
+            setattr(owner, name, _Gate(method_of(owner, name), around))
 
     def remove(self) -> None:
         for owner, name, own in self._replaced:
@@ -24,9 +23,9 @@ class Gates:
             if own:
                 setattr(owner, name, own)
 
-    def _wrap(self, owner: Any, name: str, around: Around) -> None:
-        self._replaced.append((owner, name, own := vars(owner).get(name)))
-        setattr(owner, name, _Gate(own or partial(_call_on_class, owner, name), around))
+
+def method_of(owner: Any, name: str) -> Callable[..., Any]:
+    return vars(owner).get(name) or partial(_call_on_class, owner, name)
 
 
 def _call_on_class(owner: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
