@@ -59,9 +59,9 @@ _KEYS: dict[type, str] = {
     Handback: "last_check scale interval clean_checks rehearsed",
     GuardState: "good next_check kept_at rollbacks latest spread lowest rise mean steps averaging live overwritten",
     ValidationState: """best control checked passed since next_check worst first cost spent overfits
-        objective_moved metric with_callbacks""",
+        objective_moved frozen_sum metric with_callbacks""",
     Best: "weights value loss is_start",
-    Control: "arm start reached value handback stoppers until",
+    Control: "arm start reached value handback stoppers until rates",
     Snapshot: "params statistics optimizer buffers",
     RuntimeState: """generator positions layer_buffers exempt objections observed epoch_length grouped accumulation
         retry_at problem prices first clipping annealing""",

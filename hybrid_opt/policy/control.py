@@ -3,6 +3,8 @@
 It stands still until it is needed. Then it takes two steps on each batch until it has caught up with the fit.
 """
 
+import math
+from bisect import bisect_right
 from dataclasses import dataclass, field
 
 from hybrid_opt.methods.method import Arm
@@ -25,6 +27,8 @@ class Control:
     stoppers: Stoppers = field(default_factory=list)
     # While it runs, the step of its next comparison.
     until: int | None = None
+    # The user's learning rate up to each of these steps.
+    rates: list[tuple[int, float]] = field(default_factory=list)
 
     @property
     def has_run(self) -> bool:
@@ -34,10 +38,20 @@ class Control:
         """Its steps before the next comparison."""
         return 0 if self.until is None else max(self.until, step) - self.reached
 
+    def note_rate(self, step: int, rate: float) -> None:
+        if self.rates and self.rates[-1][1] == rate:
+            self.rates.pop()
+        self.rates.append((step, rate))
+
     def advance(self, runtime: Runtime, optimizer: UserOptimizer, step: int) -> None:
         """On the newest batch, and on the one before if it is behind."""
+        self.rates = self.rates[bisect_right(self.rates, (self.reached, math.inf)) :]
+        now = max(runtime.optimizers.read_rates())
         with runtime.weights.swapped(self.arm.weights), runtime.evaluator(first_order=True) as evaluator:
             for turns in (1, 0) if self.reached < step else (0,):
+                # It follows the user's schedule at its own pace.
+                then = next((rate for end, rate in self.rates if end > self.reached), now)
+                self.arm.rate = (self.handback.scale if self.handback else 1.0) * (then / now if now else 1.0)
                 with evaluator.pool.turned(turns):
                     optimizer.step(self.arm, evaluator)
                 self.reached += 1

@@ -173,8 +173,8 @@ class Switches:
             self.void_steps()
         # Half of all that was gained, which no choice of batches explains.
         gained = gain(self._stalls.monitor.first_loss or guard.state.lowest, guard.state.lowest, self._floor)
-        if guard.state.rise > max(ESCAPE_GAIN, gained / 2):
-            self.validation.on_moved_objective()
+        if guard.state.rise > max(ESCAPE_GAIN, gained / 2) and self._returns_for_moved_objective():
+            return
         if handback:
             handback.record(journal.step, harmed)
             if handback.finished:
@@ -185,6 +185,16 @@ class Switches:
             self.hand_back(f"{guard.state.rollbacks} stretches of them had to be undone")
         elif harmed:
             self._retreat(arm)
+
+    def _returns_for_moved_objective(self) -> bool:
+        """A control that cannot run has not met the new objective. It takes over only if it is better in that too."""
+        validation, control = self.validation, self.validation.state.control
+        validation.on_moved_objective()
+        if not (control and control.arm.weights and control.until is None and self._runtime.can_compare):
+            return False
+        if returns := self.guard.compare(control.arm.weights).harmed(0.0) and validation.control_is_ahead():
+            self._after_return(control)
+        return returns
 
     def _retreat(self, arm: Arm) -> None:
         rate, name = arm.rate, self._journal.label(arm.method)

@@ -63,6 +63,8 @@ class ValidationState:
     overfits: int = 0
     # Whether the training objective has changed. Earlier weights then never come back, and only the control guards.
     objective_moved: bool = False
+    # Of the weights that are not trained, at the latest switch.
+    frozen_sum: float = 0.0
     # The metric's name and sign, once it is known, and whether one of the user's callbacks logs it.
     metric: tuple[str, int] | None = None
     with_callbacks: bool = False
@@ -125,7 +127,7 @@ class ValidationGuard:
                 self._require_response(value)
             self._compare_with_best(value) if state.best else self._offer(value, is_start=True)
         state.since, state.checked, state.passed = self.journal.work, step, step
-        state.next_check = state.since + _SHORTEST_EXCURSION
+        state.next_check, state.frozen_sum = state.since + _SHORTEST_EXCURSION, runtime.weights.frozen_sum()
         if self.steering.is_users_own and not self.running_control:
             start, handback = runtime.weights.snapshot(with_optimizer=True).on_host(), self.steering.handback
             own = ShadowState(start.optimizer, rehearsed=True, annealed=False)
@@ -236,12 +238,19 @@ class ValidationGuard:
 
     def on_moved_objective(self) -> None:
         """The user may mean to pay for a new term in the metric, and earlier gains may be void."""
-        if self.state.best and not self.state.objective_moved:
+        if self.state.best and not (self.state.objective_moved or self._only_follows_weights(self.state.best)):
             self.state.objective_moved = True
             reason = "The training loss of earlier weights has risen, so the objective or the data have changed."
             outcome = f"Those weights will not come back, even if their {self.metric.name} is better."
             self.journal.note("unchecked", f"{reason} {outcome}", objective_moved=True)
             self.start_control(again=True)
+
+    def _only_follows_weights(self, best: Best) -> bool:
+        """A teacher that follows the weights changes the training loss too. If the metric is free of it, that holds."""
+        if self.runtime.weights.frozen_sum() == self.state.frozen_sum:
+            return False
+        value = self.measure(best.weights)
+        return not (self.is_ahead(value, best.value) or self.is_ahead(best.value, value))
 
     @property
     def best_weights(self) -> Snapshot | None:
@@ -306,13 +315,15 @@ class ValidationGuard:
 
     def control_is_ahead(self, last: bool = False) -> bool:
         """If not, it goes on for as long as it may yet be."""
-        control, step, best = self.running_control, self.journal.step, self.state.best
+        control, step, best = self.state.control, self.journal.step, self.state.best
         assert control is not None
         earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure(self.guard.mean)
         if control.value < value:
             why = "Your optimizer, run as a shadow from earlier weights, has done better"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
+        if control.until is None:
+            return False
         goal = min(value, best.value) if best and self.best_weights else value
         pace, distance = self.metric.gain(earlier, control.value), self.metric.gain(control.value, goal)
         # Beside a leader that is past its best, or has learnt the data by heart, any pace will do.

@@ -151,6 +151,12 @@ class Weights:
         own = stacked([as_real(param.detach()).sum().float() for param in self.params]).nan_to_num().sum()
         return self.holders.mean_of(float(own))[0]
 
+    def frozen_sum(self) -> float:
+        """A number that changes when a teacher or a target network does."""
+        frozen = [param for param in self._model.parameters() if not param.requires_grad and param.is_floating_point()]
+        sums = [as_real(param.detach()).sum().float() for param in frozen]
+        return self.holders.mean_of(float(stacked(sums).nan_to_num().sum()))[0] if sums else 0.0
+
     def are_finite(self, snapshot: Snapshot | None = None) -> bool:
         """The snapshot's, or else the present ones."""
         return self.holders.all(all_finite(snapshot.params if snapshot else self.params))

@@ -162,7 +162,7 @@ def test_forgetting_to_finish_loses_only_the_ending():
 
 def test_after_finish_the_optimizer_is_the_users_again():
     task = Task().run(30, "fast")
-    assert not (task.optimizer._optimizer_step_pre_hooks or task.optimizer._optimizer_step_post_hooks)
+    assert task.optimizer._optimizer_step_pre_hooks == task.optimizer._optimizer_step_post_hooks == {}
 
 
 def test_steps_past_the_plan_still_move_and_get_one_warning():
@@ -186,9 +186,8 @@ class TestMisuse:
         with pytest.raises(ValueError, match="validate must return one number"):
             Task().run(10, "fast", validate=lambda model: value)
 
-    @pytest.mark.filterwarnings("ignore:HybridOptimization")
     def test_a_loss_that_is_no_tensor(self):
-        with pytest.raises(TypeError, match="one-element tensor"):
+        with pytest.warns(RuntimeWarning, match="inspection"), pytest.raises(TypeError, match="one-element tensor"):
             Task(loss=lambda model, batch: 1.0).run(1, "auto")
 
     @pytest.mark.parametrize(

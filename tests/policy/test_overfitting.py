@@ -71,6 +71,16 @@ def test_the_control_makes_up_the_steps_that_the_leader_took(adam):
     assert torch.equal(task.path[outrun.step], adam.path[outrun.step])
 
 
+def test_the_control_follows_the_users_schedule_at_its_own_pace():
+    class Halving(Few):
+        def after_step(self):
+            self.optimizer.param_groups[0]["lr"] = self.lr / 2 ** (self.step // 20)
+
+    task, alone = Halving(lr=2e-2).run(260, "fast"), Halving(lr=2e-2).run(260)
+    (outrun,) = (event for event in task.events("rollback") if event.details["diagnosis"] == "outrun")
+    torch.testing.assert_close(task.path[outrun.step], alone.path[outrun.step])
+
+
 def test_the_control_takes_over_from_steps_that_help_less_than_the_optimizer_would_have(monkeypatch):
     """These steps lead from the start, and then stand still."""
     monkeypatch.setattr(Rotated, "update", lambda *arguments: None)
