@@ -422,7 +422,7 @@ class Driver:
 
     def on_validation(self) -> None:
         if self.validator.active and not math.isnan(value := self.validator.real_value()):
-            self.faults.contained(partial(self.validation.on_validation, value), replays=False)
+            self.faults.contained(partial(self.validation.on_validation, value))
 
     @contextmanager
     def saving(self) -> Iterator[None]:

@@ -141,6 +141,12 @@ class Guard:
         state.lowest = lowest
         return harmed
 
+    def loss_at_most(self) -> float:
+        """Of the weights in place, without the weight decay. Infinite if it cannot be measured."""
+        losses = self._losses([], with_decay=False)[0] if self._runtime.can_compare else []
+        found = Comparison.of(losses, losses, self._runtime.floor)
+        return found.before + 2 * self._error_of(found) if found else math.inf
+
     def rise_since(self, earlier: float, comparison: Comparison) -> float:
         """Of the first weights' loss, beyond its noise. Only a change in the objective or in the data can raise it."""
         least = comparison.before - 2 * self._error_of(comparison)
@@ -150,7 +156,7 @@ class Guard:
         """Of the first weights' loss. One batch does not show it, but the training loss does."""
         runtime = self._runtime
         is_shown = runtime.problem.exact or runtime.state.epoch_length == 1 or len(runtime.judges) > 1
-        return comparison.spread if is_shown else self.state.spread * math.sqrt(WINDOW)
+        return comparison.spread if is_shown else self.state.spread * math.sqrt(WINDOW) or math.inf
 
     def _losses(self, others: list[Snapshot], with_decay: bool = True) -> list[list[float]]:
         """On each of the judging batches: of the weights in place, and then of the others."""

@@ -310,7 +310,6 @@ class Switches:
         earlier = control.handback if control else Handback(journal.step)
         steering.handback = earlier and earlier.resumed(journal.step)
         self.guard.release()
-        self.guard.state.latest = math.nan
         if steering.handback:
             self.guard.keep()
         self.void_steps()

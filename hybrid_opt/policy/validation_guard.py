@@ -209,12 +209,11 @@ class ValidationGuard:
 
     def _offer(self, value: float, is_start: bool = False) -> None:
         """Of the weights in place."""
-        state, level = self.state, self.guard.state
+        state = self.state
         state.worst = max(state.worst, value) if math.isfinite(value) else state.worst
         if state.best is None or value < state.best.value:
             weights = self.runtime.weights.snapshot(with_optimizer=self.steering.race is None).on_host()
-            loss = level.latest + 2 * level.spread
-            state.best = Best(weights, value, loss if math.isfinite(loss) else math.inf, is_start)
+            state.best = Best(weights, value, self.guard.loss_at_most(), is_start)
             state.passed = self.journal.step
 
     def _compare_with_best(self, value: float) -> float | None:
@@ -318,8 +317,11 @@ class ValidationGuard:
         control, step, best = self.state.control, self.journal.step, self.state.best
         assert control is not None
         earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure(self.guard.mean)
-        if control.value < value:
-            why = "Your optimizer, run as a shadow from earlier weights, has done better"
+        # Until the end, a tie leaves both to go on.
+        is_ahead = value - control.value > (0.0 if last else _TIE * abs(control.value))
+        if is_ahead or self._fits_new_objective(control):
+            how = "has done better" if is_ahead else "has half the loss in the changed objective"
+            why = f"Your optimizer, run as a shadow from earlier weights, {how}"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
         if control.until is None:
@@ -333,6 +335,12 @@ class ValidationGuard:
         if last or control.until <= step or not (pace > distance or is_spent or self.state.objective_moved):
             self.stop_control()
         return False
+
+    def _fits_new_objective(self, control: Control) -> bool:
+        """The metric may leave out what has changed."""
+        if not (self.state.objective_moved and control.arm.weights and self.runtime.can_compare):
+            return False
+        return self.guard.compare(control.arm.weights).harmed(CLEAR_GAIN)
 
     def return_to_control(self, why: str | None, better: float, worse: float, **details: Any) -> None:
         control = self.state.control

@@ -95,7 +95,7 @@ class Bootstrapped(WithCopy):
             self.follow(1.0)
 
     def score(self, batch=None):
-        return super().score(batch) if batch else float((self.model.own(self.test[0]) - 5 * self.test[1]).abs().mean())
+        return super().score(batch) if batch else (self.model.own(self.test[0]) - 5 * self.test[1]).abs().mean().item()
 
 
 class MeanTeacher(WithCopy):
