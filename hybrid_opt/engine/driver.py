@@ -24,7 +24,7 @@ from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.guard import Guard
-from hybrid_opt.policy.journal import OFF
+from hybrid_opt.policy.journal import OFF, OPTIMIZER
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.policy.probes import Prober
 from hybrid_opt.policy.progress import MUCH_LEARNT
@@ -91,6 +91,8 @@ class Driver:
         self._validated_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
         self._rate = 0.0
+        # Until this step, the optimizer is alone and nothing is due.
+        self._quiet_until = 0
         self._counts_batches = self.has_plan = False
 
     def start(self) -> None:
@@ -148,13 +150,46 @@ class Driver:
     def may_close_window(self) -> bool:
         return (self.journal.step + 1) % reading_interval(self.journal.step, self.state.steering.is_switched) == 0
 
+    @property
+    def is_quiet(self) -> bool:
+        """Most steps of a healthy run are, and on a small model each call of ours would show in their time."""
+        return self.journal.step < self._quiet_until
+
+    def count_batch(self) -> None:
+        self._batches_in_epoch, self._batches_in_step = self._batches_in_epoch + 1, self._batches_in_step + 1
+        self.faults.backward_calls = 0
+
+    def after_quiet_batch(self, advanced: int) -> bool:
+        """Returns whether that was all that there is to do."""
+        step = self.journal.step
+        if advanced != 1 or self.faults.containment.fault or not self.override.take_plain_step():
+            return False
+        self.journal.count_steps(1, OPTIMIZER, newton_type=False)
+        self._batches_in_step = 0
+        self.reporter.step(step, self.state, self.state.readings.latest, OPTIMIZER, self.host.log_interval)
+        return True
+
+    def _plan_quiet(self) -> None:
+        """Up to the last step of this window, if nothing at all is under way."""
+        step, state, self._quiet_until = self.journal.step, self.state, 0
+        pending = (
+            self.override.scale != 1
+            or self.is_busy
+            or self.unsettled
+            or state.steering.race
+            or self.runtime.pool
+            or self._must_find_squares
+        )
+        if self.journal.automatic and step > 2 * WINDOW and not (pending or self.host.may_hide_loss):
+            last = step - 1 + reading_interval(step, False) - step % reading_interval(step, False)
+            self._quiet_until = next((one for one in range(step, last) if floor_is_due(one)), last)
+
     def before_batch(self, batch: Any, index: int) -> None:
         if self.switches.release_if_overwritten():
             self.faults.step_aside(
                 "a trial would not keep to your update rule: your code changes weights between epochs"
             )
-        self._batches_in_epoch, self._batches_in_step = self._batches_in_epoch + 1, self._batches_in_step + 1
-        self.faults.backward_calls = 0
+        self.count_batch()
         if self.may_close_window:
             # Before the step, since hosts differ in when a scheduler has its turn after it.
             self._rate = max(self.runtime.optimizers.read_rates(), default=1.0)
@@ -346,6 +381,7 @@ class Driver:
             self.faults.contained(self.switches.validate)
         if self.validation.running_control:
             self.faults.contained(self.switches.compare_with_control)
+        self._plan_quiet()
 
     def _close_window(self) -> None:
         state, runtime, step = self.state, self.runtime, self.journal.step

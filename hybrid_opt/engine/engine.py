@@ -58,12 +58,16 @@ class Engine:
 
     def start_batch(self, batch: Any, index: int, position: int) -> None:
         self._reporter.position = position
-        if driver := self._driver:
+        if not (driver := self._driver):
+            return
+        if driver.is_quiet and driver.runtime.optimizers.members == self._host.optimizers:
+            driver.count_batch()
+        else:
             self.containment.between_steps(driver.is_busy, self._start_batch, driver, batch, index)
 
     def before_backward(self, loss: Tensor, counts: bool) -> None:
         """`loss` may be scaled. If it `counts`, it is the batch's loss, and `end_batch` gets none."""
-        if self._driver and loss.numel() == 1:
+        if self._driver and (counts or floor_is_due(self.state.journal.step + 1)) and loss.numel() == 1:
             self.containment.in_step(self._note_loss, loss, counts)
 
     def after_backward(self) -> None:
@@ -76,9 +80,13 @@ class Engine:
 
     def end_batch(self, loss: Tensor | None, steps: int, is_last: bool) -> None:
         """`loss` is detached, and divided by the host's `accumulation`. `steps` includes any that overflow skipped."""
-        if driver := self._driver:
+        if not (driver := self._driver):
+            return
+        if loss is not None:
+            self.state.readings.add_loss(loss, self._host.accumulation or 1)
+        if not (driver.is_quiet and self.containment.in_step(driver.after_quiet_batch, steps)):
             exchanges = driver.is_busy or driver.may_close_window
-            self.containment.between_steps(exchanges, self._end_batch, driver, loss, steps, is_last)
+            self.containment.between_steps(exchanges, self._end_batch, driver, steps, is_last)
 
     def end_epoch(self, complete: bool) -> None:
         if self._driver:
@@ -179,9 +187,7 @@ class Engine:
         scaler = self._host.scaler
         return scaler.scale(torch.ones((), device=self._host.device)) if scaler else 1.0
 
-    def _end_batch(self, driver: Driver, loss: Tensor | None, steps: int, is_last: bool) -> None:
-        if loss is not None:
-            self.state.readings.add_loss(loss, self._host.accumulation or 1)
+    def _end_batch(self, driver: Driver, steps: int, is_last: bool) -> None:
         driver.after_batch(steps)
         if is_last and driver.unsettled:
             driver.settle("the fit is ending")

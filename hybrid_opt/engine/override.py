@@ -131,6 +131,12 @@ class UpdateOverride:
             raw.remove()
         return raw
 
+    def take_plain_step(self) -> bool:
+        """In place of `collect`, if each optimizer has taken one step of its own and nothing else has happened."""
+        if is_plain := not (self._depth or self._holds_signals) and set(self._steps.values()) == {1}:
+            self._steps = dict.fromkeys(self._steps, 0)
+        return is_plain
+
     def collect(self) -> Outcome:
         self._unwind()
         self._release_signals()
