@@ -115,21 +115,21 @@ def temperatures(folder: Path) -> Split:
     return pairs(series[:, :year], 1), pairs(series[:, year - hours : year * 4 // 3], 4)
 
 
-def _reviews(folder: Path) -> tuple[list[str], list[int]]:
+def reviews(folder: Path) -> tuple[list[str], list[int]]:
     lines = gzip.decompress(_file(folder, "sst2.tsv.gz").read_bytes()).decode().splitlines()
     return [line.rpartition("\t")[0] for line in lines], [int(line[-1]) for line in lines]
 
 
 @cache
 def review_characters(folder: Path) -> Split:
-    return _passages("\n".join(_reviews(folder)[0]).encode("ascii", "ignore"), 48)
+    return _passages("\n".join(reviews(folder)[0]).encode("ascii", "ignore"), 48)
 
 
 @cache
 def sentiments(folder: Path, model: str) -> Split:
     from transformers import AutoTokenizer
 
-    sentences, labels = _reviews(folder)
+    sentences, labels = reviews(folder)
     tokens = AutoTokenizer.from_pretrained(model)(sentences, padding="max_length", truncation=True, max_length=24)
     held_out, rest = _cut(_shuffled(*map(torch.tensor, (tokens["input_ids"], tokens["attention_mask"], labels))), 800)
     return rest, held_out

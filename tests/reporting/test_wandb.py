@@ -186,3 +186,28 @@ def test_the_panels_step_axis_is_logged_beside_a_synced_tensorboard():
         logger._wandb_init["sync_tensorboard"] = bool(logger.experiment)
         fit(Regressor(), loader(), HybridOptimization("always"), max_steps=3, logger=logger)
     assert [row[names.STEP_AXIS] for row in history(read_back(".")[1]) if names.LOSS in row] == [0, 1, 2]
+
+
+def test_a_plain_loop_logs_to_the_users_run_without_moving_its_step():
+    from tests.hosts.test_loop import Stalling
+
+    class Logging(Stalling):
+        def after_step(self):
+            if self.step % 10 == 0:
+                run.log({"own": self.step}, step=self.step)
+
+    with closing_wandb():
+        task = Logging().run(300, "auto", stop=100, wandb_run=(run := wandb.init(project="test")))
+    rows = history(read_back(".")[1])
+    assert [row["own"] for row in rows if "own" in row] == list(range(10, 101, 10))
+    assert sum(names.SIGMASVD_LOSS in row for row in rows) == task.hybrid.summary()["sigmasvd_steps"] > 0
+    assert any(f"{names.SPECTRUM}.bins" in row for row in rows)
+
+
+def test_report_to_wandb_shows_the_metrics_of_a_joined_trainer():
+    from tests.hosts.test_transformers import trained
+
+    with closing_wandb():
+        trained("monitor", report_to="wandb", max_steps=20, logging_steps=10)
+    logged = {name for row in history(read_back(".")[1]) for name in row}
+    assert {"train/loss", f"train/{names.LOSS}", f"{names.SPECTRUM}.bins"} <= logged
