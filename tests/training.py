@@ -1,5 +1,8 @@
 """Real Trainers on tiny tasks."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import lightning.pytorch as lightning
 import torch
 from torch import nn
@@ -106,6 +109,16 @@ def final_loss(module, rows=128):
 
 def kinds(callback):
     return [event.kind for event in callback.events]
+
+
+@contextmanager
+def early_trials():
+    """Fast mode holds them from step 10 on, even in a short fit."""
+    with (
+        mock.patch("hybrid_opt.policy.budget._RIVAL_SHARE", 1.0),
+        mock.patch("hybrid_opt.engine.first_leader.FIRST_ORDER_STEPS", 5),
+    ):
+        yield
 
 
 def assert_same_weights(one, other):

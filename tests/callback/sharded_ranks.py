@@ -26,7 +26,7 @@ from tests.callback.test_validation import FEW, HELD_OUT, Validated, batches
 
 RANK, WORLD = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("RANKS", 1))
 # Four ranks wait far longer for each other.
-STEPS = 200 // max(WORLD, 2)
+STEPS = 100 if WORLD <= 2 else 56
 
 
 class Awkward(nn.Module):
@@ -103,10 +103,12 @@ def train(make, mode, *others, data=None, spread=shard, sizes=None, distributed=
     }
 
 
+@training.early_trials()
 def beside_ddp():
     return [train(student, "fast", spread=spread, max_steps=STEPS) for spread in (None, lambda m: shard(m, leave=True))]
 
 
+@training.early_trials()
 def hybrid_mesh():
     """Two replicas of two shards."""
     mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("replica", "shard"))
@@ -132,12 +134,16 @@ def overfitting():
     return [train(Memorizing, mode, **options) for mode in ("monitor", "fast")]
 
 
+@training.early_trials()
 def checkpoints():
     found = {}
     for kind in ("full", "distributed"):
-        options = {"distributed": kind == "distributed", "max_epochs": 4, "data": training.lessons(12 * WORLD, 32)}
-        found[kind] = [train(student, "fast", ModelCheckpoint(kind, "{epoch}", save_top_k=-1), **options)]
-        found[kind] += [train(student, "fast", ckpt_path=f"{kind}/epoch={epoch}.ckpt", **options) for epoch in (0, 2)]
+        options = {"distributed": kind == "distributed", "max_epochs": 10, "data": training.lessons(12 * WORLD, 32)}
+        stop, saver = training.StopAt(48), ModelCheckpoint(kind, "{epoch}", save_top_k=-1)
+        found[kind] = [train(student, "fast", saver, stop, **options)]
+        found[kind] += [
+            train(student, "fast", stop, ckpt_path=f"{kind}/epoch={epoch}.ckpt", **options) for epoch in (0, 2)
+        ]
     return found
 
 
@@ -149,7 +155,7 @@ def faults():
     def failing(place):
         def make():
             def hook(*args):
-                if RANK == 1 and module.global_step == 5 and "log" in vars(module):
+                if RANK == 1 and module.global_step == 2 and "log" in vars(module):
                     raise torch.OutOfMemoryError
 
             module = student()

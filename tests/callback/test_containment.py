@@ -50,7 +50,7 @@ def healthy(*callbacks):
         ("engine.driver.Driver.start", 0),
         ("engine.driver.Driver.start_epoch", 1),
         ("engine.driver.Driver.before_batch", 5),
-        ("engine.engine.Engine._note_loss", 5),
+        ("engine.engine.Engine._note_loss", 0),
         ("engine.faults.Faults.after_backward", 5),
         ("engine.override.UpdateOverride._before", 5),
         ("engine.override.UpdateOverride._after", 5),

@@ -50,6 +50,7 @@ def test_an_unknown_direction_is_asked_for_and_a_watcher_answers(name):
         assert chosen(name, {name: sign > 0}, EarlyStopping(name, mode=mode)) == (Metric(name, sign), [])
 
 
+@pytest.mark.usefixtures("unscored_trials")
 def test_a_torchmetrics_object_gives_its_direction_in_a_fit():
     class Scored(Validated):
         def __init__(self):
@@ -111,6 +112,7 @@ def test_an_extra_validation_reads_the_trainer_as_a_real_one_does_and_writes_not
     assert len(heard) == by_hand / 2 == len(list((tmp_path / "own").iterdir())) == module.own_schedule.last_epoch == 18
 
 
+@pytest.mark.usefixtures("unscored_trials")
 def test_reduce_on_plateau_does_not_count_validations_of_weights_that_are_held_still():
     class Patient(Validated):
         def configure_optimizers(self):

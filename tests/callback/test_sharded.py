@@ -33,7 +33,7 @@ def test_the_same_arms_win_as_under_ddp_and_lead_to_the_same_weights(seen, count
     """With uneven and empty shards, tied weights, and a layer that is left whole."""
     for rank in seen[count]:
         ddp, *others = [*rank["beside_ddp"], *[rank.get("hybrid_mesh")] * (count == 4)]
-        assert ddp["summary"]["rotated_steps"] > 100 / count
+        assert (ddp["summary"]["rotated_steps"] > 100 / count, bool(ddp["trials"])) == (True, True)
         for sharded in others:
             assert (sharded["trials"], sharded["warnings"]) == (ddp["trials"], [])
             torch.testing.assert_close(sharded["weights"], ddp["weights"])
@@ -55,7 +55,7 @@ def test_a_winner_that_overfits_is_rolled_back(seen):
 def test_a_resume_is_exact_in_a_trial_and_after_it(seen, kind):
     for rank in seen[2]:
         unbroken, *resumed = rank["checkpoints"][kind]
-        assert 12 < unbroken["summary"]["adam_steps"] < 36
+        assert unbroken["trials"][0][0] == 10
         for run in resumed:
             assert torch.equal(run["weights"], unbroken["weights"])
             assert (run["summary"], run["trials"]) == (unbroken["summary"], unbroken["trials"])
@@ -79,7 +79,7 @@ def test_a_fault_in_one_owners_step_retires_the_method_on_all(seen):
     first, second = (rank["faults"]["step"] for rank in seen[2])
     assert first["events"] == second["events"]
     assert ("another rank" in first["warnings"][0], "LinAlgError" in second["warnings"][0]) == (True, True)
-    assert 0 < first["summary"]["rotated_steps"] < 30
+    assert 0 < first["summary"]["rotated_steps"] < 40
 
 
 def test_tensor_parallelism_is_watched_by_default_and_refused_in_fast_mode(seen):

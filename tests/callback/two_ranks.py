@@ -156,11 +156,13 @@ def main():
     enough, grid = training.StopAfterNewtonSteps(6), training.collocation()
     results["residual"] = train(training.stalling_physics, HybridOptimization(), 90, enough, data=grid)
     smooth = partial(training.stalling_physics, training.without_squares)
-    results["secant"] = train(smooth, HybridOptimization(), 90, enough, data=grid)
+    with mock.patch("hybrid_opt.policy.stalls.SADDLES", ()):
+        results["secant"] = train(smooth, HybridOptimization(), 90, enough, data=grid)
     fresh, enough = training.collocation(fresh=True, steps=600), training.StopAfterNewtonSteps(30)
     results["scout"] = train(training.Physics, HybridOptimization(patience=45), 100_000, enough, data=fresh)
     results["rotated"] = train(training.Parity, HybridOptimization(), 400, data=training.parity_loader())
-    results["fast"] = train(training.Examined, HybridOptimization("fast"), 120, data=training.lessons(40))
+    with training.early_trials():
+        results["fast"] = train(training.Examined, HybridOptimization("fast"), 120, data=training.lessons(40))
     for owner, name, step in ((UpdateOverride, "_update", 43), (RealStep, "review", 5)):
         saboteur, data = Saboteur(owner, name, step), training.lessons(120)
         results[name] = train(partial(training.Student, lr=1e-4), HybridOptimization("fast"), 60, saboteur, data=data)

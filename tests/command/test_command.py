@@ -17,7 +17,7 @@ from hybrid_opt.command.train import wandb_mode
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.tasks.classifier import Classifier
 from tests import zoo
-from tests.training import StopAfterNewtonSteps
+from tests.training import StopAfterNewtonSteps, early_trials
 
 ROOT = Path(__file__).parents[2]
 SHORT = [
@@ -57,11 +57,12 @@ def test_each_recipe_fits_validates_tests_and_resumes(name):
 
 
 def test_the_fast_config_races_and_its_trials_reach_the_report():
-    assert main(["fit", "--config=fast", *SHORT[:2], "--trainer.max_epochs=2", "--model.hidden=[16]"]) == 0
+    with early_trials():
+        assert main(["fit", "--config=fast", *SHORT[:2], "--trainer.max_epochs=3", "--model.hidden=[16]"]) == 0
     (run,) = read_runs(Path("runs/fast"))
-    assert (run.mode, run.trials[0].step) == ("fast", 0)
+    assert (run.mode, run.trials[0].step) == ("fast", 10)
     assert main(["report", "runs/fast", "--output", "fast.html"]) == 0
-    assert " won" in Path("fast.html").read_text("utf-8").partition("<body")[2][:5000]
+    assert "led from the start" in Path("fast.html").read_text("utf-8").partition("<body")[2][:5000]
 
 
 def test_wandb_is_on_by_default_and_a_resumed_fit_resumes_its_run():
@@ -144,6 +145,7 @@ def test_mistakes_get_a_short_message(arguments, message, capsys):
 def test_help_imports_nothing_heavy_and_a_missing_extra_is_named():
     script = """
 import contextlib, sys
+from tests.training import early_trials
 from hybrid_opt.command import main
 with contextlib.suppress(SystemExit):
     main(["--help"])

@@ -5,6 +5,7 @@ import sys
 import traceback
 import warnings
 from contextlib import nullcontext
+from unittest import mock
 
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -60,6 +61,7 @@ def always(subspace, data, steps=3, network=None, **options):
     return train(training.Regressor(network or tanh_network()), data, steps, hybrid=hybrid, **options)
 
 
+@mock.patch("hybrid_opt.policy.stalls.SADDLES", ())
 def awkward():
     """Each kind of step, with a default device, no float64, and none of the kernels that MPS has lacked."""
     hardware.lacks = MISSING_ON_MPS
@@ -76,6 +78,7 @@ def awkward():
     return found
 
 
+@mock.patch("hybrid_opt.policy.stalls.SADDLES", ())
 def resumed():
     """A checkpoint is read onto the CPU."""
     found = {}
@@ -89,17 +92,18 @@ def resumed():
         training.fit(make(), data, HybridOptimization(), saver, stop, max_steps=2000, enable_checkpointing=True)
         path = f"{name}/epoch={epoch}.ckpt"
         stored = torch.load(path)["callbacks"]["HybridOptimization"]
-        assert stored["schedule"]["trial"] if name == "trial" else stored["steering"]["incumbent"]["method"] == name
+        assert stored["scratch"]["trial"] if name == "trial" else stored["steering"]["incumbent"]["method"] == name
         found[name] = train(make(), data, 2000, stop, ckpt_path=path) | {"before": stored["journal"]["steps"]}
     return found
 
 
+@training.early_trials()
 def fast():
     """A checkpoint in mid-trial goes on on the device. Then the waits of a hundred steps that have no trial."""
     data, saver, hybrid = training.lessons(15), ModelCheckpoint("fast", "{epoch}", save_top_k=-1), {"mode": "fast"}
     options = {"max_steps": 300, "enable_checkpointing": True}
-    training.fit(training.Student(lr=1e-4), data, HybridOptimization("fast"), saver, training.StopAt(50), **options)
-    assert torch.load("fast/epoch=1.ckpt")["callbacks"]["HybridOptimization"]["schedule"]["trial"]
+    training.fit(training.Student(lr=1e-4), data, HybridOptimization("fast"), saver, training.StopAt(20), **options)
+    assert torch.load("fast/epoch=0.ckpt")["callbacks"]["HybridOptimization"]["scratch"]["trial"]
 
     class Restart(training.StopAt):
         def on_train_batch_end(self, trainer, *args):
@@ -107,7 +111,7 @@ def fast():
                 hardware.waits.clear()
 
     module = training.Student(lr=1e-4)
-    return train(module, data, 300, Restart(200), hybrid=hybrid, ckpt_path="fast/epoch=1.ckpt", default_device=True)
+    return train(module, data, 300, Restart(200), hybrid=hybrid, ckpt_path="fast/epoch=0.ckpt", default_device=True)
 
 
 def tensor_rate():

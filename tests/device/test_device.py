@@ -62,15 +62,20 @@ def test_a_step_waits_a_few_times_however_deep_the_network(scenario, name, most,
     assert 0 < sum(scenario("waits")[name, layers].values()) <= most
 
 
+def waits_beside_copies(run):
+    """A check that keeps weights sends each tensor to the host, one right after the other."""
+    return sum(count for line, count in run["waits"].items() if "runtime.weights" not in line)
+
+
 def test_rotated_steps_wait_only_for_their_checks(scenario):
     run = scenario("resumed")["rotated"]
-    assert sum(run["waits"].values()) < run["summary"]["rotated_steps"] - run["before"]["rotated"]
+    assert waits_beside_copies(run) < run["summary"]["rotated_steps"] - run["before"]["rotated"]
 
 
 def test_fast_mode_resumes_on_the_device_and_its_steps_do_not_wait(scenario):
     run = scenario("fast")
     assert (run["summary"]["rotated_steps"] > 250, run["fall"] < 0.6) == (True, True)
-    assert 0 < sum(run["waits"].values()) <= 40
+    assert 0 < waits_beside_copies(run) <= 30
     assert not [line for line in run["waits"] if line.startswith(("hybrid_opt.optim", "hybrid_opt.methods"))]
 
 

@@ -14,7 +14,7 @@ from hybrid_opt.methods.registry import NAMES
 from hybrid_opt.reporting import names
 from hybrid_opt.reporting.scales import signed_log
 from hybrid_opt.reporting.wandb_media import has_key
-from tests.training import Regressor, Student, fit, lessons, loader, saddle
+from tests.training import Regressor, Student, early_trials, fit, lessons, loader, saddle
 
 
 @contextmanager
@@ -75,11 +75,12 @@ def test_eigenvalues_and_switches_are_read_back_from_an_offline_run():
     assert first["outcome"].startswith("paid")
 
 
+@early_trials()
 def test_fast_modes_trials_and_rate_are_read_back_from_an_offline_run():
     callback, logger = HybridOptimization("fast"), WandbLogger(offline=True, project="test")
     with closing_wandb():
         fit(Student(lr=1e-4), lessons(), callback, max_steps=60, logger=logger, log_every_n_steps=10)
-        assert "Rotated steps won" in wandb.run.summary[names.VERDICT]
+        assert "Rotated steps led" in wandb.run.summary[names.VERDICT]
     folder, records = read_back(".")
     rows = history(records)
     assert [row[names.CHALLENGER_SCORE] for row in rows if names.CHALLENGER_SCORE in row] == [
@@ -91,6 +92,7 @@ def test_fast_modes_trials_and_rate_are_read_back_from_an_offline_run():
     assert json.loads((folder / "files" / path).read_text())["data"][0][-1].startswith("rotated at")
 
 
+@early_trials()
 def test_a_users_trainer_resumes_its_run_on_the_same_axis_and_with_the_earlier_trials():
     def fit_until(epochs, folder, **options):
         callback, logger = HybridOptimization("fast"), WandbLogger(save_dir=folder, id="mine", offline=True)
