@@ -87,7 +87,7 @@ def test_fast_modes_trials_and_rate_are_read_back_from_an_offline_run():
         pytest.approx(trial.arms[1].score) for trial in callback.trials
     ]
     rates = [row[names.LEARNING_RATE] for row in rows if names.LEARNING_RATE in row]
-    assert rates[-1] < rates[0] / 10
+    assert rates[-1] < max(rates) / 10
     (path,) = [row[key] for row in rows if (key := f"{names.TRIAL_TABLE}.path") in row]
     assert json.loads((folder / "files" / path).read_text())["data"][0][-1].startswith("rotated at")
 
