@@ -103,6 +103,8 @@ class Driver:
         self.validator.begin(runtime, self.state.validation, journal.automatic)
         if not self.validator.active:
             self.validation.drop()
+        elif journal.step == 0 and not obstacle:
+            self.state.validation.frozen_sum = runtime.weights.frozen_sum()
         self.guard.resume()
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()

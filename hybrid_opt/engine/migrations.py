@@ -52,7 +52,12 @@ def _from_format_4(old: Stored) -> Stored:
         steering["race"] = _picked(race, "start pretrained") | {"has_leader": old["runtime"]["annealing"] is not None}
         steering["race"]["led"] = step * any(event["kind"] == "trial_won" for event in old["journal"]["events"])
         guard["averaging"] = not old["runtime"]["layer_buffers"]
-    for part, key in ((guard, "level"), (old["runtime"]["prices"], "corrections"), (trial or {}, "halfway")):
+    for part, key in (
+        (guard, "level"),
+        (guard, "spread"),
+        (old["runtime"]["prices"], "corrections"),
+        (trial or {}, "halfway"),
+    ):
         part.pop(key, None)
     return old | {"format": 5, "scratch": {"format": 1, "trial": trial}}
 

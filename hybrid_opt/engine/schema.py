@@ -25,6 +25,7 @@ from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Entry, Trial
 from hybrid_opt.policy.validation_guard import Best, ValidationState
+from hybrid_opt.policy.witness import Witness
 from hybrid_opt.runtime.annealing import Annealing
 from hybrid_opt.runtime.batches import Kept, Pool
 from hybrid_opt.runtime.clipping import Clipping
@@ -50,17 +51,18 @@ _KEYS: dict[type, str] = {
     Trial: """key step challenger length patience margin opening pace raced start opened real shadow start_losses
         exhausted waiting result earlier_lead""",
     Entry: "weights count work total losses",
-    Comparison: "before after error floor spread",
+    Comparison: "before after error floor",
     Arm: "method terms state rate weights",
     Terms: "trial patience added tolerance jitters searches",
     Steering: "incumbent intervention handback suspended jump race",
     Race: "start pretrained has_leader led",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
-    GuardState: "good next_check kept_at rollbacks latest spread lowest rise mean steps averaging live overwritten",
+    GuardState: "good next_check kept_at rollbacks latest witness rise mean steps averaging live overwritten",
     ValidationState: """best control checked passed since next_check worst first cost spent overfits
         objective_moved frozen_sum metric with_callbacks""",
-    Best: "weights value loss is_start",
+    Best: "weights value first_value witness is_start",
+    Witness: "loss first_order",
     Control: "arm start reached value handback stoppers until rates",
     Snapshot: "params statistics optimizer buffers",
     RuntimeState: """generator positions layer_buffers exempt objections observed epoch_length grouped accumulation

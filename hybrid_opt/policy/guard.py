@@ -7,12 +7,13 @@ times. So data that drift, new masks and new terms in the loss cannot pass for h
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from hybrid_opt.policy.journal import Journal
-from hybrid_opt.policy.monitor import WINDOW, Window
+from hybrid_opt.policy.monitor import Window
 from hybrid_opt.policy.progress import CLEAR_GAIN, Comparison, gain
 from hybrid_opt.policy.steering import Steering
+from hybrid_opt.policy.witness import Witness
 from hybrid_opt.runtime.evaluator import NoLossError
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot, write
@@ -34,11 +35,10 @@ class GuardState:
     kept_at: int = 0
     # Rollbacks since then.
     rollbacks: int = 0
-    # The latest mean training loss, and its standard error.
+    # The latest mean training loss.
     latest: float = math.nan
-    spread: float = 0.0
-    # At most, the lowest loss that good weights have had since some were kept unchecked. And its rise, at least.
-    lowest: float = math.inf
+    # Of the good weights at the latest check, and how much the objective has risen from check to check, in all.
+    witness: Witness = field(default_factory=Witness)
     rise: float = 0.0
     # The running mean of the leader's weights, the steps that it covers, and whether it stands in for the live ones.
     mean: Snapshot | None = None
@@ -76,7 +76,7 @@ class Guard:
         state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True).on_host()
         self._runtime.ranks.agree()
         state.good, state.kept_at, state.rollbacks = good, self._journal.step, 0
-        state.lowest = math.inf
+        state.witness = Witness()
 
     @property
     def _is_spoilt(self) -> bool:
@@ -92,7 +92,7 @@ class Guard:
         state = self.state
         if gain(state.latest, window.loss, floor) < -CLEAR_GAIN:
             state.next_check = 0.0
-        state.latest, state.spread = window.loss, math.sqrt(window.variance)
+        state.latest = window.loss
 
     def on_step(self) -> None:
         """Not where layers keep buffers that follow the live weights, as spectral normalization does."""
@@ -122,14 +122,13 @@ class Guard:
         state, weights = self.state, self._runtime.weights
         assert state.good is not None
         self.check_after()
+        state.rise = max(state.rise + state.witness.rise(self._runtime, state.good), 0.0)
         mean = state.mean if last or self._steering.incumbent.terms.jitters else None
         live, good, *averaged = self._losses([state.good, *filter(None, [mean])])
         # The live weights have met these batches, which flatters them.
         lead = Comparison.of(live, averaged[0], self._runtime.floor) if averaged else None
         state.averaging = lead is not None and not lead.harmed(0.0)
         comparison = self._comparison(good, averaged[0] if state.averaging else live)
-        state.rise = self.rise_since(state.lowest, comparison)
-        lowest = min(state.lowest, comparison.before + 2 * self._error_of(comparison))
         if last and self.mean:
             weights.restore(self.mean)
         if harmed := comparison.harmed(tolerance):
@@ -138,25 +137,8 @@ class Guard:
         elif last or comparison.gain > 0:
             with weights.swapped(self.mean):
                 self.keep()
-        state.lowest = lowest
+        state.witness = Witness() if last else Witness.of(self._runtime, state.good, self._steering.race is not None)
         return harmed
-
-    def loss_at_most(self) -> float:
-        """Of the weights in place, without the weight decay. Infinite if it cannot be measured."""
-        losses = self._losses([], with_decay=False)[0] if self._runtime.can_compare else []
-        found = Comparison.of(losses, losses, self._runtime.floor)
-        return found.before + 2 * self._error_of(found) if found else math.inf
-
-    def rise_since(self, earlier: float, comparison: Comparison) -> float:
-        """Of the first weights' loss, beyond its noise. Only a change in the objective or in the data can raise it."""
-        least = comparison.before - 2 * self._error_of(comparison)
-        return -gain(earlier, least, comparison.floor) if math.isfinite(earlier) else 0.0
-
-    def _error_of(self, comparison: Comparison) -> float:
-        """Of the first weights' loss. One batch does not show it, but the training loss does."""
-        runtime = self._runtime
-        is_shown = runtime.problem.exact or runtime.state.epoch_length == 1 or len(runtime.judges) > 1
-        return comparison.spread if is_shown else self.state.spread * math.sqrt(WINDOW) or math.inf
 
     def _losses(self, others: list[Snapshot], with_decay: bool = True) -> list[list[float]]:
         """On each of the judging batches: of the weights in place, and then of the others."""
@@ -184,7 +166,7 @@ class Guard:
 
     def release(self) -> None:
         state = self.state
-        state.good, state.lowest, state.rise, state.averaging = None, math.inf, 0.0, False
+        state.good, state.rise, state.averaging = None, 0.0, False
         self.forget_mean()
 
     @contextmanager

@@ -32,22 +32,14 @@ def as_gain(difference: float, before: float, after: float, floor: float) -> flo
     return difference / (max(abs(before - floor), abs(after - floor)) or 1.0)
 
 
-def _standard_error(values: list[float]) -> float:
-    return statistics.stdev(values) / math.sqrt(len(values)) if len(values) > 1 else 0.0
-
-
 @dataclass(frozen=True)
 class Comparison:
-    """The loss of two sets of weights on the same batches.
-
-    `error` is the standard error of the gain, and `spread` that of `before`.
-    """
+    """The loss of two sets of weights on the same batches. `error` is the gain's standard error."""
 
     before: float
     after: float
     error: float = 0.0
     floor: float = 0.0
-    spread: float = 0.0
 
     @classmethod
     def of(cls, before: Sequence[float], after: Sequence[float], floor: float) -> "Comparison | None":
@@ -58,8 +50,8 @@ class Comparison:
         old, new = (sum(side) / len(pairs) for side in zip(*pairs, strict=True))
         if not math.isfinite(new):
             return cls(old, math.inf, floor=floor)
-        error, spread = _standard_error([a - b for a, b in pairs]), _standard_error([a for a, _ in pairs])
-        return cls(old, new, as_gain(error, old, new, floor), floor, spread)
+        spread = statistics.stdev(a - b for a, b in pairs) if len(pairs) > 1 else 0.0
+        return cls(old, new, as_gain(spread / math.sqrt(len(pairs)), old, new, floor), floor)
 
     @property
     def gain(self) -> float:

@@ -23,7 +23,7 @@ from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.monitor import Window
-from hybrid_opt.policy.progress import CLEAR_GAIN, ESCAPE_GAIN, LEAST_GAIN, gain
+from hybrid_opt.policy.progress import CLEAR_GAIN, ESCAPE_GAIN, LEAST_GAIN
 from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import ValidationGuard
@@ -171,9 +171,7 @@ class Switches:
         tolerance = CLEAR_GAIN if steering.race else arm.terms.tolerance
         if harmed := self._runtime.can_compare and guard.check(journal.label(arm.method), tolerance):
             self.void_steps()
-        # Half of all that was gained, which no choice of batches explains.
-        gained = gain(self._stalls.monitor.first_loss or guard.state.lowest, guard.state.lowest, self._floor)
-        if guard.state.rise > max(ESCAPE_GAIN, gained / 2) and self._returns_for_moved_objective():
+        if guard.state.rise > ESCAPE_GAIN and self._returns_for_moved_objective():
             return
         if handback:
             handback.record(journal.step, harmed)
@@ -189,6 +187,7 @@ class Switches:
     def _returns_for_moved_objective(self) -> bool:
         """A control that cannot run has not met the new objective. It takes over only if it is better in that too."""
         validation, control = self.validation, self.validation.state.control
+        self.guard.state.rise = 0.0
         validation.on_moved_objective()
         if not (control and control.arm.weights and control.until is None and self._runtime.can_compare):
             return False

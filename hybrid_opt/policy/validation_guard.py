@@ -5,7 +5,7 @@ value only prompts a comparison. Both sides are then measured now, under today's
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hybrid_opt.methods.method import Arm
@@ -18,6 +18,7 @@ from hybrid_opt.policy.progress import CLEAR_GAIN, DECISIVE_GAIN, ESCAPE_GAIN, L
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validator import Metric, ValidationError, Validator
+from hybrid_opt.policy.witness import Witness
 from hybrid_opt.runtime.audit import output_sums
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
@@ -38,8 +39,9 @@ _CONTROL_STEPS, _CONTROL_SHARE = 2000, 2 / 3
 class Best:
     weights: Snapshot
     value: float
-    # At most, their training loss when they were kept.
-    loss: float = math.inf
+    # Their metric and their training loss when they were kept.
+    first_value: float = math.nan
+    witness: Witness = field(default_factory=Witness)
     # Whether they are those of the user's own run, at the first switch.
     is_start: bool = False
 
@@ -63,7 +65,7 @@ class ValidationState:
     overfits: int = 0
     # Whether the training objective has changed. Earlier weights then never come back, and only the control guards.
     objective_moved: bool = False
-    # Of the weights that are not trained, at the latest switch.
+    # Of the weights that are not trained, at the start of the fit.
     frozen_sum: float = 0.0
     # The metric's name and sign, once it is known, and whether one of the user's callbacks logs it.
     metric: tuple[str, int] | None = None
@@ -127,7 +129,7 @@ class ValidationGuard:
                 self._require_response(value)
             self._compare_with_best(value) if state.best else self._offer(value, is_start=True)
         state.since, state.checked, state.passed = self.journal.work, step, step
-        state.next_check, state.frozen_sum = state.since + _SHORTEST_EXCURSION, runtime.weights.frozen_sum()
+        state.next_check = state.since + _SHORTEST_EXCURSION
         if self.steering.is_users_own and not self.running_control:
             start, handback = runtime.weights.snapshot(with_optimizer=True).on_host(), self.steering.handback
             own = ShadowState(start.optimizer, rehearsed=True, annealed=False)
@@ -198,6 +200,8 @@ class ValidationGuard:
             return None
         steps = step if self.budget.planned == math.inf else _EXCURSION_SHARE * self.budget.planned
         lasting = step - state.passed >= max(steps, _SHORTEST_EXCURSION) * 2**state.overfits
+        # Once overfitting has reached a teacher or a target network, nothing undoes it.
+        lasting = lasting or self._has_moving_copy
         # EarlyStopping must not end the fit for the leader's sake.
         final = last or self.is_impatient
         return value if final or fitted > (LEAST_GAIN if lasting else DECISIVE_GAIN) else None
@@ -213,7 +217,8 @@ class ValidationGuard:
         state.worst = max(state.worst, value) if math.isfinite(value) else state.worst
         if state.best is None or value < state.best.value:
             weights = self.runtime.weights.snapshot(with_optimizer=self.steering.race is None).on_host()
-            state.best = Best(weights, value, self.guard.loss_at_most(), is_start)
+            witness = Witness.of(self.runtime, None, self.steering.race is not None)
+            state.best = Best(weights, value, value, witness, is_start)
             state.passed = self.journal.step
 
     def _compare_with_best(self, value: float) -> float | None:
@@ -228,7 +233,7 @@ class ValidationGuard:
             if not runtime.can_compare:
                 return 0.0
             found = self.guard.compare(best.weights)
-            if self.guard.rise_since(best.loss, found) > ESCAPE_GAIN:
+            if not self.state.objective_moved and best.witness.rise(runtime, best.weights) > ESCAPE_GAIN:
                 self.on_moved_objective()
             self._fits_better = found.gain > 0
             return found.gain
@@ -244,12 +249,16 @@ class ValidationGuard:
             self.journal.note("unchecked", f"{reason} {outcome}", objective_moved=True)
             self.start_control(again=True)
 
+    @property
+    def _has_moving_copy(self) -> bool:
+        return self.runtime.weights.frozen_sum() != self.state.frozen_sum
+
     def _only_follows_weights(self, best: Best) -> bool:
         """A teacher that follows the weights changes the training loss too. If the metric is free of it, that holds."""
-        if self.runtime.weights.frozen_sum() == self.state.frozen_sum:
+        if not self._has_moving_copy:
             return False
         value = self.measure(best.weights)
-        return not (self.is_ahead(value, best.value) or self.is_ahead(best.value, value))
+        return not (self.is_ahead(value, best.first_value) or self.is_ahead(best.first_value, value))
 
     @property
     def best_weights(self) -> Snapshot | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -16,6 +16,7 @@ from hybrid_opt.runtime.batches import Kept, Pool, copy_batch, sample_count
 from hybrid_opt.runtime.clipping import Clipping
 from hybrid_opt.runtime.evaluator import Evaluator, random_weights
 from hybrid_opt.runtime.host import Host
+from hybrid_opt.runtime.isolation import with_attributes
 from hybrid_opt.runtime.optimizer_state import beyond_copying
 from hybrid_opt.runtime.optimizers import Optimizers, is_trainable
 from hybrid_opt.runtime.prices import Prices
@@ -115,6 +116,8 @@ class Runtime:
         self.model: nn.Module = host.model
         self.weights = Weights(self.model, optimizers, state.positions, state.layer_buffers, ranks)
         self._seconds = 0.0
+        # The modules that were in training mode when batches began to be kept.
+        self._training: list[nn.Module] | None = None
 
     @property
     def pool(self) -> Pool | None:
@@ -242,6 +245,8 @@ class Runtime:
         if state.pool is None:
             (samples,) = self.ranks.mean_of(sample_count(batch))
             state.pool = Pool.sized_for(samples, state.epoch_length, state.grouped)
+        if self._training is None or not state.pool.recent:
+            self._training = [module for module in self.model.modules() if module.training]
         state.pool.add(Kept(copy_batch(batch), index, self.draw_seed()), state.accumulation, fitted)
         return state.pool
 
@@ -254,7 +259,7 @@ class Runtime:
         """Its work is counted when the block ends. A `first_order` one runs its passes as the real step does."""
         assert self.pool is not None
         floor, length, params = self._fit.floor, self._fit.length, self.free_params or self.weights.params
-        with self.replay.session(params, first_order) as evaluate:
+        with self._as_in_training(), self.replay.session(params, first_order) as evaluate:
             decay = self.optimizers.penalties(length)
             evaluator = Evaluator(evaluate, params, self.pool, self.ranks, decay, self.state.prices, floor)
             evaluator.loss_scale = self.host.scaler.get_scale() if first_order and self.host.scaler else 1.0
@@ -264,6 +269,14 @@ class Runtime:
                 yield evaluator
             finally:
                 self._seconds += evaluator.close()
+
+    @contextmanager
+    def _as_in_training(self) -> Iterator[None]:
+        """A replay may be due while the user's validation has the model in evaluation mode."""
+        with ExitStack() as stack:
+            for module in () if self.model.training else self._training or ():
+                stack.enter_context(with_attributes(module, training=True))
+            yield
 
     @property
     def step_seconds(self) -> float:

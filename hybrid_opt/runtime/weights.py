@@ -154,7 +154,7 @@ class Weights:
     def frozen_sum(self) -> float:
         """A number that changes when a teacher or a target network does."""
         frozen = [param for param in self._model.parameters() if not param.requires_grad and param.is_floating_point()]
-        sums = [as_real(param.detach()).sum().float() for param in frozen]
+        sums = [as_real(param.detach()).sum().float() for param in frozen if not is_lazy(param)]
         return self.holders.mean_of(float(stacked(sums).nan_to_num().sum()))[0] if sums else 0.0
 
     def are_finite(self, snapshot: Snapshot | None = None) -> bool:

@@ -191,7 +191,7 @@ def test_a_checkpoint_of_format_4_opens_whole(name):
     assert_holds(new, {key: old[key] for key in ("journal", "stalls", "findings", "readings")})
     assert_holds(new["runtime"], without(old["runtime"], "prices"))
     assert_holds(new["steering"], without(old["steering"], "race"))
-    assert_holds(new["guard"], without(old["guard"], "level"))
+    assert_holds(new["guard"], without(old["guard"], "level", "spread"))
     assert_holds(new["scratch"]["trial"], trial and without(trial, "halfway"))
     assert_holds(
         new["validation"]["control"], validation["control"] and without(validation["control"], "behind", "start")
@@ -258,11 +258,11 @@ def test_the_stored_keys_are_those_of_the_format():
 
 
 def test_every_field_of_the_state_is_stored():
-    """The trial and the pool are stored apart, as scratch work."""
+    """The trial and the pool are stored apart, as scratch work. A batch is training data."""
     unstored = {
         field.name for kind, keys in SCHEMA.fields.items() for field in fields(kind) if field.name not in keys.values()
     }
-    assert unstored == {"unread", "deadline", "optimizer", "trial", "pool"}
+    assert unstored == {"unread", "deadline", "optimizer", "trial", "pool", "batch"}
 
 
 def test_a_field_can_have_another_name_than_its_key():
