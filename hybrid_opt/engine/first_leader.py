@@ -15,7 +15,10 @@ from hybrid_opt.policy.switches import AUDITED_STEPS, Switches
 from hybrid_opt.runtime.annealing import Annealing
 from hybrid_opt.runtime.optimizers import ascends
 
+# In steps, how long the lead waits for gradients that vanish.
 _LATEST_LEAD = 2 * WINDOW
+# As a share of a short plan, how long the first trial waits.
+_LONGEST_START = 0.2
 
 
 @dataclass
@@ -108,4 +111,5 @@ class FirstLeader:
         self._steering.begin_with(self._journal, arm)
         self._steering.jump = jump
         # They fill their memory before any trial, and search any plateau before a probe is paid for.
-        controller.schedule.rest, controller.stalls.next_probe = step + FIRST_ORDER_STEPS, step + DWELL
+        controller.schedule.rest = step + round(min(FIRST_ORDER_STEPS, _LONGEST_START * runtime.end))
+        controller.stalls.next_probe = step + DWELL

@@ -159,8 +159,9 @@ class Controller:
         arm, incumbent, step, end = challenger.arm, self.steering.incumbent, self.journal.step, self.runtime.end
         steps = max(min(_PLAN_SHARE * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step)
         length = steps * (1 + max(arm.terms.added, incumbent.terms.added))
-        # Nothing says that the user's rate is about right, so a higher and a lower one are always tried.
-        affordable = self.allowance.affords_to_race(length, spare_trials=2 * (incumbent.method == OPTIMIZER))
+        # One trial is always held. Nothing says that the user's rate is about right, so that gets one more.
+        spare_trials = 2 if incumbent.method == OPTIMIZER else int(not self.journal.trials)
+        affordable = self.allowance.affords_to_race(length, spare_trials)
         if not (affordable and self.allowance.affords_to_lead(arm)) or end - step < 2 * steps:
             return None
         return Trial(challenger.key, step, arm, length, margin=self._margin(challenger, situation, length), raced=True)

@@ -35,7 +35,11 @@ def copied(optimizers: Optimizers, params: list[Tensor]) -> OptimizerState:
 
 
 def restore(optimizers: Optimizers, params: list[Tensor], state: OptimizerState) -> None:
-    _put(optimizers, params, copy.deepcopy(state, {id(param): param for param in params}))
+    """Torch's own optimizers keep no state in attributes, so any that they have been given stay as they are."""
+    state = copy.deepcopy(state, {id(param): param for param in params})
+    for one, kept in zip(_unusual(optimizers), state[len(params) :], strict=False):
+        kept["attributes"] = _plain(_attributes(one), set()) if has_stock_step(one) else kept["attributes"]
+    _put(optimizers, params, state)
 
 
 def step_with(optimizers: Optimizers, params: list[Tensor], state: OptimizerState, rates: dict[int, Rate]) -> None:

@@ -50,8 +50,9 @@ def test_rotated_steps_lead_fresh_weights_and_are_challenged_at_other_rates_and_
     assert "Rotated steps led from the start" in capsys.readouterr().out
 
 
-def test_a_short_fit_pays_for_no_trial():
-    assert Task().run(150, "fast").hybrid.trials == []
+@pytest.mark.parametrize(("steps", "trials"), [(40, 0), (150, 1)])
+def test_a_short_fit_pays_for_one_trial_at_most(steps, trials):
+    assert len(Task().run(steps, "fast").hybrid.trials) == trials
 
 
 def test_the_users_short_steps_do_not_take_the_lead_back_by_shedding_noise(monkeypatch):
