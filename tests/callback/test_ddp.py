@@ -132,6 +132,7 @@ def test_only_rank_0_logs(ranks, folder):
     assert len(read_runs(folder)) == 1
 
 
+@pytest.mark.slow
 def test_spawned_ranks_leave_a_saddle(monkeypatch):
     for name, value in LOOPBACK.items():
         monkeypatch.setenv(name, value)

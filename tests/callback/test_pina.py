@@ -13,6 +13,7 @@ pina = pytest.importorskip("pina")
 
 @pytest.mark.parametrize(("batch_size", "steps"), [(None, 15), (128, 120)])
 @pytest.mark.filterwarnings("error:HybridOptimization")
+@pytest.mark.slow
 def test_poisson_through_pinas_own_solver_and_trainer(batch_size, steps):
     """Adam's error is above 0.1 after 2,000 steps."""
     torch.manual_seed(0)

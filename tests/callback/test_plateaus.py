@@ -204,6 +204,7 @@ def test_a_rotated_step_that_fails_is_undone_and_not_tried_again(monkeypatch):
     assert module.test_loss() < 0.72
 
 
+@pytest.mark.slow
 def test_a_run_at_the_noise_of_its_labels_pays_little_and_loses_nothing():
     x, y = zoo.regression(64 * 2500)
     data = Rows(x, y + 0.7 * torch.randn_like(y)).loader(64)

@@ -48,6 +48,7 @@ def long_fit(make, data, callback, steps):
     return module
 
 
+@pytest.mark.slow
 def test_an_inverse_problem_is_solved_to_many_digits(small_budget):
     adam, hybrid, callback = pair(Physics, collocation(), 1000, adam_steps=1000 + small_budget, budget=0.5)
     assert callback.summary()["extra_work"] <= small_budget
@@ -126,6 +127,7 @@ def test_the_budget_ends_an_intervention_and_says_that_it_still_paid(caplog, sma
 @pytest.mark.parametrize(
     ("budget", "limits"), [(None, {"max_steps": 220}), (20, {"max_steps": 220}), (2.0, {"max_time": "00:01:00:00"})]
 )
+@pytest.mark.slow
 def test_a_larger_budget_or_a_fit_bounded_by_time_goes_further(budget, limits, small_budget):
     callback = HybridOptimization(budget=budget)
     fit(stalling_physics(), collocation(), callback, StopAfterNewtonSteps(36), **limits)

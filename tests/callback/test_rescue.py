@@ -39,7 +39,7 @@ def test_an_exact_saddle_is_left(data, depth):
     assert callback.events[0].details["diagnosis"] == ("saddle" if depth == 2 else "flat region")
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
     adam, hybrid, callback = pair(deep_sigmoid, loader(4096, 128), 150, seed, adam_steps=1000)
     summary = callback.summary()
@@ -55,6 +55,7 @@ def test_vanishing_gradients_on_a_full_batch_get_factored_steps():
     assert final_loss(hybrid, 32) < 0.2 * final_loss(adam, 32)
 
 
+@pytest.mark.slow
 def test_a_learning_rate_that_saturates_an_autoencoder_is_rescued():
     splits = LabelledData().splits
     adam, hybrid, _ = pair(lambda: Autoencoder((784, 64, 32, 16, 8), lr=0.1), splits.train.loader(128, True), 200)
@@ -82,6 +83,7 @@ def test_healthy_training_is_not_touched(seed):
     assert callback.summary()["extra_work"] <= 0.03 * 400
 
 
+@pytest.mark.slow
 def test_pure_noise_is_not_made_worse():
     x, y = torch.randn(8192, 6), torch.randn(8192, 2)
     adam, hybrid, callback = pair(deep_sigmoid, Rows(x, y).loader(128), 300)

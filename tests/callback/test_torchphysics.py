@@ -36,6 +36,7 @@ def error_after(fixed, *callbacks):
 
 @pytest.mark.parametrize("fixed", [True, False], ids=["fixed points", "fresh points"])
 @pytest.mark.filterwarnings("error:HybridOptimization")
+@pytest.mark.slow
 def test_poisson_through_its_own_solver_ends_far_below_adam(fixed):
     hybrid = error_after(fixed, HybridOptimization(), StopAfterNewtonSteps(15 if fixed else 80))
     assert hybrid < error_after(fixed) / 20

@@ -226,6 +226,7 @@ BRIEF = {"autoencoder": brief(20), "mlp": brief(14), "pina_poisson": brief(12, "
         ("logistic_regression", lambda run: run["problem"]() < 0.3),
     ],
 )
+@pytest.mark.slow
 def test_the_recipe_scripts(name, holds, monkeypatch):
     if name == "pina_poisson":
         pytest.importorskip("pina")
