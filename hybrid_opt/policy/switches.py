@@ -27,6 +27,7 @@ from hybrid_opt.policy.progress import CLEAR_GAIN, ESCAPE_GAIN, LEAST_GAIN
 from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Trial
 from hybrid_opt.policy.validation_guard import ValidationGuard
+from hybrid_opt.policy.validator import ValidationError
 
 # With no gain in between. A method that does harm so often, ever more carefully, will not stop.
 _MOST_ROLLBACKS = 3
@@ -260,6 +261,8 @@ class Switches:
     def validate(self, last: bool = False) -> None:
         """Where the leader overfits, the control gets its chance. Only a decay to come lets the leader go on."""
         validation, state = self.validation, self.validation.state
+        if not last and validation.is_blind:
+            self._give_up_blind()
         if (value := validation.overfit_value(last)) is None:
             return
         validation.start_control()
@@ -280,6 +283,16 @@ class Switches:
             validation.restore_best(value)
             self._after_return(None)
 
+    def _give_up_blind(self) -> None:
+        validation = self.validation
+        reason = f"{validation.metric.name} depends on a copy that follows the weights, such as a target network"
+        if (control := validation.recent_control) and control.arm.weights:
+            self._journal.note_rollback("The latest steps cannot be validated. Your optimizer's own weights return.")
+            self._runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
+            self._after_return(control, backs_off=False)
+        validation.drop()
+        raise ValidationError(reason)
+
     def compare_with_control(self, last: bool = False) -> None:
         control = self.validation.running_control
         if control and (last or self._journal.step >= (control.until or 0)) and self.validation.control_is_ahead(last):
@@ -298,7 +311,7 @@ class Switches:
         if (is_urgent and validation.running_control) or (self._steering.intervention and validator.is_overruled):
             validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
 
-    def _after_return(self, control: Control | None) -> None:
+    def _after_return(self, control: Control | None, backs_off: bool = True) -> None:
         """The weights have gone back: to the control's, or else to the best ones."""
         journal, steering = self._journal, self._steering
         if steering.intervention:
@@ -313,9 +326,8 @@ class Switches:
             self.guard.keep()
         self.void_steps()
         self._stalls.restart(self._stalls.loss)
-        self._stalls.back_off(
-            journal, "Stronger steps do not help the validation metric", _OVERFITTING_WAIT * journal.step
-        )
+        why = "Stronger steps do not help the validation metric" if backs_off else None
+        self._stalls.back_off(journal, why, _OVERFITTING_WAIT * journal.step)
         self.controller.schedule.rest = self._stalls.next_probe
 
     def settle(self, why: str) -> None:

@@ -253,6 +253,12 @@ class ValidationGuard:
     def _has_moving_copy(self) -> bool:
         return self.runtime.weights.frozen_sum() != self.state.frozen_sum
 
+    @property
+    def is_blind(self) -> bool:
+        """Whether the metric uses a copy that follows the weights. Overfitting then spoils its own measure."""
+        best = self.state.best
+        return best is not None and self._has_moving_copy and not self._only_follows_weights(best)
+
     def _only_follows_weights(self, best: Best) -> bool:
         """A teacher that follows the weights changes the training loss too. If the metric is free of it, that holds."""
         if not self._has_moving_copy:
@@ -317,6 +323,12 @@ class ValidationGuard:
         if (control := self.running_control) and control.reached >= self.journal.step:
             control.until = self.journal.step
 
+    @property
+    def recent_control(self) -> Control | None:
+        """One that lacks so few steps that the fit can do without them."""
+        control, step = self.state.control, self.journal.step
+        return control if control and step - control.reached <= _EXCURSION_SHARE * self.budget.length(step) else None
+
     def stop_control(self) -> None:
         if control := self.running_control:
             control.until = None
@@ -366,8 +378,16 @@ class ValidationGuard:
         return self.budget.left(self.journal.counts.extra_work, self.journal.step)
 
     def _after(self, steps: float) -> int:
-        """At the latest before the last step, so that the user's own hooks act on the final weights."""
-        return int(min(self.journal.step + steps, self.budget.planned - 1))
+        """One comes in time for an average of the weights to follow it. The last comes before the last step, so that
+        the user's own hooks act on the final weights.
+        """
+        step, planned = self.journal.step, self.budget.planned
+        in_time = (1 - 2 * _EXCURSION_SHARE) * planned
+        return int(min(step + steps, in_time if step + 1 <= in_time and self._is_caught_up else planned - 1))
+
+    @property
+    def _is_caught_up(self) -> bool:
+        return self.state.control is not None and self.state.control.reached >= self.journal.step
 
 
 def note_if_unchecked(journal: Journal) -> None:

@@ -222,6 +222,8 @@ BRIEF = {"autoencoder": brief(20), "mlp": brief(14), "pina_poisson": brief(12, "
         ("fast", lambda run: run["trainer"].callback_metrics["test/accuracy"] > 0.9),
         ("pinn", lambda run: run["trainer"].callback_metrics["test/loss"] < 1e-6),
         ("pina_poisson", lambda run: (run["solver"](run["grid"]).tensor - run["truth"]).abs().max() < 1e-2),
+        ("loop", lambda run: run["validate"](run["model"]) < 0.5),
+        ("transformers_trainer", lambda run: run["trainer"].evaluate()["eval_loss"] < 2.3),
         ("manual_sigmasvd", lambda run: run["trainer"].callback_metrics["loss"] < 1e-7),
         ("logistic_regression", lambda run: run["problem"]() < 0.3),
     ],

@@ -102,6 +102,9 @@ class MeanTeacher(WithCopy):
     def loss(self, model, batch):
         return super().loss(model.own, batch) + super().loss(model.own, (batch[0], model.copy(batch[0])))
 
+    def validate(self, model):
+        return Task.loss(self, model.own, self.held_out).detach()
+
     def after_step(self):
         self.follow(0.05)
 
@@ -113,7 +116,7 @@ class OwnAverage(MeanTeacher):
         return Task.loss(self, model.copy, self.held_out)
 
 
-KINDS = [Pruned, Quantized, LateTerm, AnnealedTerm, Curriculum, BelowZero, Bootstrapped, MeanTeacher]
+KINDS = [Pruned, Quantized, LateTerm, AnnealedTerm, Curriculum, BelowZero, MeanTeacher]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -121,6 +124,13 @@ def test_the_fit_ends_about_as_well_as_the_users_own_or_better(kind):
     task = kind().run(STEPS, "fast", validate_every=20)
     assert task.hybrid.summary()["rotated_steps"] > 50
     assert task.score() < 1.2 * kind().run(STEPS).score()
+
+
+def test_where_the_metric_uses_a_target_network_the_fit_is_left_to_the_users_optimizer():
+    with pytest.warns(RuntimeWarning, match="depends on a copy that follows the weights.*guard=None"):
+        task = Bootstrapped().run(2 * STEPS, "fast", validate_every=20)
+    assert task.hybrid.summary()["rotated_steps"] < 60
+    assert task.score() < 1.2 * Bootstrapped().run(2 * STEPS).score()
 
 
 def test_the_masks_stay_as_the_user_made_them():
