@@ -145,7 +145,6 @@ def test_mistakes_get_a_short_message(arguments, message, capsys):
 def test_help_imports_nothing_heavy_and_a_missing_extra_is_named():
     script = """
 import contextlib, sys
-from tests.training import early_trials
 from hybrid_opt.command import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
