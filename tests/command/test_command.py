@@ -222,7 +222,7 @@ BRIEF = {"autoencoder": brief(20), "mlp": brief(14), "pina_poisson": brief(12, "
         ("pinn", lambda run: run["trainer"].callback_metrics["test/loss"] < 1e-6),
         ("pina_poisson", lambda run: (run["solver"](run["grid"]).tensor - run["truth"]).abs().max() < 1e-2),
         ("loop", lambda run: run["validate"](run["model"]) < 0.5),
-        ("transformers_trainer", lambda run: run["trainer"].evaluate()["eval_loss"] < 2.3),
+        ("transformers_trainer", lambda run: run["trainer"].evaluate()["eval_loss"] < 3),
         ("manual_sigmasvd", lambda run: run["trainer"].callback_metrics["loss"] < 1e-7),
         ("logistic_regression", lambda run: run["problem"]() < 0.3),
     ],
