@@ -28,15 +28,15 @@ def _in_trainer(make: Callable[..., Any], folder: Path, steps: int, seed: int, m
 _FROM_SCRATCH, _FINE_TUNE, _STALL = (
     [(None, 1), ("fast", 1 / 3), ("fast", 1)],
     [(None, 1), ("fast", 1)],
-    [(None, 1), ("auto", 1)],
+    [(None, 1), (None, 4), ("auto", 1)],
 )
 CLIENTS = {
     "causal_lm": (partial(_in_trainer, trainers.causal_lm), 600, _FROM_SCRATCH),
     "gpt_on_two_ranks": (loops.gpt_on_two_ranks, 600, _FROM_SCRATCH),
     "lora": (partial(_in_trainer, trainers.lora), 120, _FINE_TUNE),
     "sentence_embeddings": (partial(_in_trainer, trainers.sentence_embeddings), 150, _FINE_TUNE),
-    "pinn": (loops.pinn, 840, _STALL),
-    "pinn_in_lightning": (loops.pinn_in_lightning, 840, _STALL),
+    "pinn": (loops.pinn, 2000, _STALL),
+    "pinn_in_lightning": (loops.pinn_in_lightning, 2000, _STALL),
 }
 
 

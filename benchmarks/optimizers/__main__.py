@@ -6,8 +6,9 @@ from pathlib import Path
 
 from benchmarks import schedule
 from benchmarks.optimizers import step
-from benchmarks.optimizers.runs import LEARNABLE, VARIANTS, Runs
+from benchmarks.optimizers.runs import VARIANTS, Runs
 from benchmarks.optimizers.tables import tables
+from benchmarks.ordinary.workloads import LEARNABLE
 
 _NAMES = [*LEARNABLE, *VARIANTS, "fine_tune"]
 

@@ -8,8 +8,8 @@ from statistics import median
 from typing import Any
 
 from benchmarks.optimizers import loop
-from benchmarks.ordinary import data, networks
-from benchmarks.ordinary.workloads import WORKLOADS, Workload
+from benchmarks.ordinary import networks
+from benchmarks.ordinary.workloads import LEARNABLE, WORKLOADS, Workload
 
 SEEDS = 3
 PEERS = ("adamw", "muon", "soap")
@@ -27,18 +27,6 @@ _MIDDLES = {
     "diffusion": (5, 6, 7),
     "contrastive": (3, 5, 5),
 }
-
-_WITH_ATTENTION = {
-    "vision": Workload("Vision transformer", networks.VisionTransformer, data.fashion, (64, 1000), 900, clip=1.0),
-    "phonemes": Workload("GRU with attention", networks.Pronouncer, data.pronunciations, (64, 1000), 1000, clip=1.0),
-}
-SET_ASIDE = {
-    "masked": Workload(
-        "Masked language model", networks.MaskedLanguageModel, data.review_characters, (32, 250), 800, clip=1.0
-    ),
-    "mixer": Workload("MLP-Mixer", networks.Mixer, data.fashion, (64, 1000), 900),
-}
-LEARNABLE = {name: one for name, one in WORKLOADS.items() if one.learnable} | _WITH_ATTENTION | SET_ASIDE
 
 
 def _variants(name: str, wide: Any) -> dict[str, Workload]:

@@ -3,7 +3,8 @@
 import math
 from itertools import pairwise
 
-from benchmarks.optimizers.runs import LEARNABLE, MULTIPLES, PEERS, SET_ASIDE, VARIANTS, Outcome
+from benchmarks.optimizers.runs import MULTIPLES, PEERS, VARIANTS, Outcome
+from benchmarks.ordinary.workloads import LEARNABLE, SET_ASIDE
 
 _NAMES = {"adamw": "AdamW", "muon": "Muon", "soap": "SOAP"}
 
@@ -15,24 +16,24 @@ def tables(found: dict[str, list[Outcome]]) -> str:
         peers, plans = found[name][: len(PEERS)], found[name][len(PEERS) :]
         gap = plans[-1].loss / min(peer.loss for peer in peers) - 1
         tuned = (f"{peer.loss:.4g} at {peer.run.rate:g}" for peer in peers)
-        losses.append([title, _with_range(plans[-1]), *tuned, f"{gap:+.1%}"])
+        losses.append([title, with_range(plans[-1]), *tuned, f"{gap:+.1%}"])
         costs = (f"{one.time_over(peers[0]):.2f}" for one in (plans[-1], *peers[1:]))
-        times.append([title, *(_time_to(peer, plans) for peer in peers), *costs])
+        times.append([title, *(time_to(peer, plans) for peer in peers), *costs])
     for name in filter(found.__contains__, VARIANTS):
         gap = found[name][MULTIPLES.index(1)].loss / min(one.loss for one in found[name]) - 1
         rates.append([VARIANTS[name].title, *(f"{one.loss:.4g}" for one in found[name]), f"{gap:+.1%}"])
     names = [_NAMES[peer] for peer in PEERS]
     time_heads = [*(f"to {name}'s loss" for name in names), *(f"a step of {n}" for n in ("RotatedAdam", *names[1:]))]
     parts = [
-        _table(["workload", "RotatedAdam", *names, "against the best"], losses),
-        _table(["workload", *time_heads], times),
-        _table(["workload", *(f"{multiple:g}×" for multiple in MULTIPLES), "1× against the best"], rates),
-        _table(["fine-tune, the recipe", "RotatedAdam"], [list(map(_with_range, found.get("fine_tune", [])))]),
+        table(["workload", "RotatedAdam", *names, "against the best"], losses),
+        table(["workload", *time_heads], times),
+        table(["workload", *(f"{multiple:g}×" for multiple in MULTIPLES), "1× against the best"], rates),
+        table(["fine-tune, the recipe", "RotatedAdam"], [list(map(with_range, found.get("fine_tune", [])))]),
     ]
     return "\n".join(filter(None, parts))
 
 
-def _time_to(peer: Outcome, plans: list[Outcome]) -> str:
+def time_to(peer: Outcome, plans: list[Outcome]) -> str:
     """Over the peer's time. It is interpolated between the two plans that end on either side of its loss."""
     if plans[0].loss <= peer.loss:
         return f"≤ {plans[0].time_over(peer):.2f}"
@@ -43,9 +44,9 @@ def _time_to(peer: Outcome, plans: list[Outcome]) -> str:
     return "not reached"
 
 
-def _with_range(outcome: Outcome) -> str:
+def with_range(outcome: Outcome) -> str:
     return f"{outcome.loss:.4g} ({min(outcome.losses):.4g} to {max(outcome.losses):.4g})"
 
 
-def _table(heads: list[str], rows: list[list[str]]) -> str:
+def table(heads: list[str], rows: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (heads, ["---"] * len(heads), *rows)) if any(rows) else ""

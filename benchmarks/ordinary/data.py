@@ -92,6 +92,13 @@ def housing(folder: Path) -> Split:
 
 
 @cache
+def shuffled_prices(folder: Path) -> Split:
+    """Each house gets another's price, so there is nothing to learn."""
+    train, held_out = ((features, prices.roll(1, 0)) for features, prices in housing(folder))
+    return train, held_out
+
+
+@cache
 def darcy(folder: Path) -> Split:
     """The permeability and the two coordinates, and the pressure."""
     arrays = np.load(_file(folder, "darcy.npz"))

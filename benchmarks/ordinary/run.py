@@ -14,9 +14,9 @@ import torch
 
 from benchmarks.ordinary.data import Batches, Columns
 from benchmarks.ordinary.peers import PEERS, WARM_UP, adamw, evaluating
-from benchmarks.ordinary.workloads import WORKLOADS, rounded, validation_loss
+from benchmarks.ordinary.workloads import EVERY, rounded, validation_loss
 from benchmarks.trial import MODES, QUIET
-from hybrid_opt import HybridOptimization
+from hybrid_opt import HybridOptimization, RotatedAdam
 
 # In the recipe's whole plan. A shorter plan keeps the interval.
 _VALIDATIONS = 6
@@ -26,7 +26,8 @@ _PROCESS = Path("/proc/self")
 
 @dataclass(frozen=True)
 class Run:
-    """`method` is "recipe", a mode or a peer. `rate` multiplies the recipe's learning rate, and `share` its steps.
+    """`method` is "recipe", a mode, a peer or "rotated". `share` multiplies the recipe's steps, and `rate` its learning
+    rate, or RotatedAdam's natural one.
 
     The runs of a `sweep` over rates are compared only with each other. The best is run again, in turns with the other
     methods.
@@ -41,13 +42,13 @@ class Run:
 
     @property
     def steps(self) -> int:
-        return round(self.share * WORKLOADS[self.workload].steps)
+        return round(self.share * EVERY[self.workload].steps)
 
 
 class Learner(lightning.LightningModule):
     def __init__(self, run: Run) -> None:
         super().__init__()
-        self.run, self.workload = run, WORKLOADS[run.workload]
+        self.run, self.workload = run, EVERY[run.workload]
         self.network = self.workload.network()
 
     def training_step(self, batch: Columns, batch_idx: int) -> torch.Tensor:
@@ -58,6 +59,10 @@ class Learner(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         run, workload = self.run, self.workload
+        if run.method == "rotated":
+            rotated = RotatedAdam(self.parameters(), weight_decay=workload.weight_decay, total_steps=run.steps)
+            rotated.param_groups[0]["lr"] *= run.rate
+            return rotated
         optimizer = PEERS.get(run.method, adamw)(
             self.network, run.rate * workload.lr, workload.weight_decay, workload.beta2
         )
@@ -120,7 +125,7 @@ def _forget_peak() -> None:
 
 def fit(run: Run, folder: Path, spread: Callable[[Any], None] | None = None, **options: Any) -> dict[str, Any]:
     """The seconds are the processor's, for all of `Trainer.fit`. `spread` shards the module."""
-    workload = WORKLOADS[run.workload]
+    workload = EVERY[run.workload]
     callback = HybridOptimization(MODES[run.method]) if run.method in MODES else None
     (train, held_out), sizes = workload.data(folder), workload.batch_sizes
     loaders = Batches(train, sizes[0], torch.Generator().manual_seed(run.seed)), Batches(held_out, sizes[1])

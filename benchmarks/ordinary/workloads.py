@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -95,3 +95,16 @@ WORKLOADS = {
         **_TRANSFORMER,
     ),
 }
+_WITH_ATTENTION = {
+    "vision": Workload("Vision transformer", networks.VisionTransformer, data.fashion, (64, 1000), 900, clip=1.0),
+    "phonemes": Workload("GRU with attention", networks.Pronouncer, data.pronunciations, (64, 1000), 1000, clip=1.0),
+}
+SET_ASIDE = {
+    "masked": Workload(
+        "Masked language model", networks.MaskedLanguageModel, data.review_characters, (32, 250), 800, clip=1.0
+    ),
+    "mixer": Workload("MLP-Mixer", networks.Mixer, data.fashion, (64, 1000), 900),
+}
+LEARNABLE = {name: one for name, one in WORKLOADS.items() if one.learnable} | _WITH_ATTENTION | SET_ASIDE
+NOISE = {"noise": replace(WORKLOADS["tabular"], title="Shuffled targets", data=data.shuffled_prices, learnable=False)}
+EVERY = WORKLOADS | LEARNABLE | NOISE
