@@ -26,7 +26,7 @@ def _in_trainer(make: Callable[..., Any], folder: Path, steps: int, seed: int, m
 
 # With the recipe's steps, and each run's mode and share of those.
 _FROM_SCRATCH, _FINE_TUNE, _STALL = (
-    [(None, 1), ("fast", 1 / 3), ("fast", 1)],
+    [(None, 1), ("fast", 1 / 6), ("fast", 1 / 3), ("fast", 1)],
     [(None, 1), ("fast", 1)],
     [(None, 1), (None, 4), ("auto", 1)],
 )

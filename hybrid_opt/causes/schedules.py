@@ -1,19 +1,16 @@
 """A schedule that is stepped on the wrong interval, or that has run down to nothing long before the end."""
 
-import copy
 import math
-import warnings
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-from torch.nn import Module
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LRScheduler
 
 from hybrid_opt.causes.cause import Cause
 from hybrid_opt.runtime.optimizers import rate_of
+from hybrid_opt.runtime.schedulers import coming_rates, is_foreseeable
 
 INTERVAL, TOO_LOW = "schedule interval", "learning rate too low"
 # As shares of the peak: what few schedules mean to reach in a quarter of a fit, and what none does in half of one.
@@ -40,7 +37,7 @@ class Course:
 
 def schedule_fault(scheduler: Any, interval: str | None, course: Course) -> tuple[Cause | None, bool]:
     """And whether it is worth asking again. `interval` is None where the module steps the scheduler itself."""
-    if not isinstance(scheduler, LRScheduler) or isinstance(scheduler, ReduceLROnPlateau):
+    if not is_foreseeable(scheduler):
         return None, False
     rate, where = _rate(scheduler.optimizer), f"the scheduler {type(scheduler).__name__}"
     initial = max(
@@ -117,31 +114,8 @@ def _slow_warm_up(scheduler: LRScheduler, where: str, course: Course) -> Cause |
 
 
 def _future(scheduler: LRScheduler, calls: float) -> list[float]:
-    """The highest rate after each call, on a copy. It ends where the schedule does."""
-    optimizer, rates = object.__new__(Optimizer), list[float]()
-    groups = scheduler.optimizer.param_groups
-    vars(optimizer).update(
-        param_groups=[one | {"lr": rate_of(one)} for one in groups], defaults=scheduler.optimizer.defaults
-    )
-    twin = _copied(scheduler, optimizer)
-    # A table of rates has an end.
-    with warnings.catch_warnings(action="ignore"), suppress(LookupError):
-        for _ in range(int(min(calls, _HORIZON, getattr(twin, "total_steps", math.inf) - twin.last_epoch - 1))):
-            twin.step()
-            rates.append(_rate(optimizer))
-    return rates
-
-
-def _copied(value: Any, optimizer: Optimizer) -> Any:
-    """Not deeply: a schedule's function may be a method of the model."""
-    if isinstance(value, list):
-        return [_copied(item, optimizer) for item in value]
-    if not isinstance(value, LRScheduler):
-        counts = callable(value) and hasattr(value, "__dict__") and not isinstance(value, Module)
-        return optimizer if isinstance(value, Optimizer) else copy.copy(value) if counts else value
-    twin = copy.copy(value)
-    vars(twin).update({name: _copied(item, optimizer) for name, item in vars(value).items()})
-    return twin
+    """The highest rate after each call."""
+    return list(map(max, coming_rates(scheduler, min(calls, _HORIZON))))
 
 
 def _rate(optimizer: Optimizer) -> float:

@@ -56,16 +56,20 @@ def metering() -> Iterator[Reading]:
     reading = Reading()
 
     class Meter(TorchDispatchMode):
+        # Such as `torch.cond` and flex attention. Each counts as one operation.
+        supports_higher_order_operators = True
+
         def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
             result = op(*args, **(kwargs or {}))
             if _is_sharding():
                 return result
             reading.calls += 1
-            if op.is_view or not (made := _tensors(result)):
+            if getattr(op, "is_view", False) or not (made := _tensors(result)):
                 reading.seconds += _SECONDS_A_VIEW
                 return result
-            name, size = op.overloadpacket.__name__.rstrip("_"), sum(tensor.numel() for tensor in made)
-            if formula := flop_registry.get(op.overloadpacket):
+            packet = getattr(op, "overloadpacket", op)
+            name, size = packet.__name__.rstrip("_"), sum(tensor.numel() for tensor in made)
+            if formula := flop_registry.get(packet):
                 flops = formula(*args, **(kwargs or {}), out_val=result)
             else:
                 flops = _FORMULAS[name](*args) if name in _FORMULAS else _FLOPS_AN_ELEMENT.get(name, 0) * size

@@ -17,17 +17,23 @@ _PRECISION_SWITCHES += [(backend, op) for backend in ("cuda", "mkldnn") for op i
 
 
 @contextmanager
-def differentiable() -> Iterator[None]:
-    """Grad stays on even in searches: a loss may differentiate. A compiled model would compile anew for each pass."""
+def differentiable(stance: str = "eager_on_recompile") -> Iterator[None]:
+    """Grad stays on even in searches: a loss may differentiate. Compiled code is used, but none is compiled anew."""
     compiles = "torch._dynamo" in sys.modules
-    with torch.enable_grad(), torch.compiler.set_stance("force_eager") if compiles else nullcontext():
+    # `torch.cond` has a backward pass only once it has been compiled.
+    branching = _set(sys.modules["torch._higher_order_ops.cond"], "cond_op", _branch)
+    with torch.enable_grad(), torch.compiler.set_stance(stance) if compiles else nullcontext(), branching:
         yield
+
+
+def _branch(condition: Any, if_true: Callable[..., Any], if_false: Callable[..., Any], operands: Any) -> Any:
+    return (if_true if condition else if_false)(*operands)
 
 
 @contextmanager
 def twice_differentiable(device: torch.device) -> Iterator[None]:
     with ExitStack() as stack:
-        stack.enter_context(differentiable())
+        stack.enter_context(differentiable("force_eager"))
         # Autocast's weight cache would also hide the moves of a search.
         stack.enter_context(torch.autocast(device.type, enabled=False))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))

@@ -1,8 +1,8 @@
 """Sizes of coarse models: what the user may ask for, and what the machine can hold."""
 
-import os
 from numbers import Integral, Real
 
+import psutil
 import torch
 
 
@@ -38,7 +38,11 @@ def _installed_bytes(device: torch.device | None) -> int:
     """An accelerator that does not state its own is taken to share the host's."""
     if device and device.type != "cpu" and hasattr(backend := torch.get_device_module(device), "get_device_properties"):
         return backend.get_device_properties(device).total_memory
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        return 2**38
+    return psutil.virtual_memory().total
+
+
+def spare_bytes(device: torch.device) -> float:
+    """Beyond the most that training has used so far. Freed blocks that torch has cached count as spare."""
+    if device.type == "cpu" or not hasattr(backend := torch.get_device_module(device), "mem_get_info"):
+        return psutil.virtual_memory().available
+    return backend.mem_get_info(device)[0] + backend.memory_reserved(device) - backend.max_memory_allocated(device)

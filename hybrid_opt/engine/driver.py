@@ -11,6 +11,7 @@ from hybrid_opt.causes.diagnoses import Diagnoses
 from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.engine import previews
+from hybrid_opt.engine.closing import note_comparison, note_winner
 from hybrid_opt.engine.containment import Containment
 from hybrid_opt.engine.faults import Faults
 from hybrid_opt.engine.first_leader import FirstLeader
@@ -19,6 +20,7 @@ from hybrid_opt.engine.readings import floor_is_due, reading_interval
 from hybrid_opt.engine.real_step import RealStep
 from hybrid_opt.engine.state import State
 from hybrid_opt.engine.support import optimizer_obstacle
+from hybrid_opt.errors import UsageError
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
@@ -28,6 +30,7 @@ from hybrid_opt.policy.journal import OFF, OPTIMIZER
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.policy.probes import Prober
 from hybrid_opt.policy.progress import MUCH_LEARNT
+from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.validation_guard import ValidationGuard, note_if_unchecked
 from hybrid_opt.policy.validator import Validator
@@ -52,6 +55,10 @@ _CONSUMES = (
 _UNSEEN = (
     "The loss is not watched: a plain backward() hides it, and a replay may use up an iterator that training_step "
     "draws from. Call manual_backward, or pass loss_fn."
+)
+_NOTHING_TO_COMPARE = (
+    "compare=True needs a validation metric. Give the fit validation data, or give Hybrid a validate function, and do "
+    "not pass guard=None."
 )
 _DIAGNOSES = "a search for causes"
 
@@ -104,14 +111,25 @@ class Driver:
         if not self.validator.active:
             self.validation.drop()
         elif journal.step == 0 and not obstacle:
-            self.state.validation.frozen_sum = runtime.weights.frozen_sum()
+            self.state.validation.frozen = runtime.weights.frozen()
+        if self.state.budget.compares and not self.validator.active:
+            raise UsageError(_NOTHING_TO_COMPARE)
         self.guard.resume()
+        self._follow_candidates()
+        journal.winner, journal.advice = None, ""
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
         if not self.faults.barred:
             self.switches.resume_handback()
         if runtime.optimizers.is_sharded and not self.faults.barred:
             self._start_sharded()
+
+    def _follow_candidates(self) -> None:
+        """A checkpoint may be from a fit with others."""
+        names, state = {one.name for one in self.controller.methods.candidates}, self.state
+        arms = [state.steering.incumbent, *([state.schedule.trial.challenger] if state.schedule.trial else [])]
+        if any(arm.terms.requested and arm.method not in names for arm in arms):
+            state.steering.incumbent, state.steering.jump, state.schedule.trial = Steering().incumbent, None, None
 
     def _start_sharded(self) -> None:
         journal, steering = self.journal, self.state.steering
@@ -130,8 +148,10 @@ class Driver:
         budget.planned, budget.timed = host.planned_steps(self.journal.step, done, state.epoch_length), host.is_timed
 
     def end(self) -> None:
-        self.settle("the fit has stopped")
+        self.conclude("the fit has stopped")
         state = self.state
+        if state.budget.compares:
+            note_comparison(self.journal)
         if self.journal.monitors:
             state.findings.on_end(state.stalls.monitor, state.stalls.loss, self.journal.step)
         if self.journal.automatic and not (
@@ -211,7 +231,7 @@ class Driver:
     @property
     def _wants_batches(self) -> bool:
         state = self.state
-        under_way = state.schedule.trial or state.steering.is_switched or self.validation.running_control
+        under_way = state.schedule.trial or state.steering.is_switched or self.validation.stepping_control
         due = self._look_due or self._first_leader.is_due or self.switches.check_due or state.steering.jump
         return bool(
             under_way or due or (self._keeps_batches and not self.runtime.pool) or self.journal.mode == "always"
@@ -257,7 +277,7 @@ class Driver:
             contained(self._first_leader.prepare)
         if self.state.schedule.trial and runtime.can_compare:
             self._advance_trial()
-        if self.validation.running_control:
+        if self.validation.stepping_control:
             contained(self._step_control)
         self.real_step.prepare()
 
@@ -317,7 +337,7 @@ class Driver:
             contained(partial(self.switches.adopt, trial))
 
     def _step_control(self) -> None:
-        runtime, control = self.runtime, self.validation.running_control
+        runtime, control = self.runtime, self.validation.stepping_control
         if control and runtime.can_compare and runtime.can_shadow:
             control.advance(runtime, self.controller.methods.optimizer, self.journal.step)
         else:
@@ -371,8 +391,7 @@ class Driver:
         state, step = self.state, self.journal.step
         if not (method := self.real_step.count(advanced)):
             return
-        if not self.host.accumulation:
-            self.runtime.state.accumulation = self._batches_in_step
+        self.runtime.state.accumulation = self.host.accumulation or self._batches_in_step
         self._batches_in_step = 0
         self.reporter.step(step, state, state.readings.latest, method, self.host.log_interval)
         interval = reading_interval(step, self.state.steering.is_switched)
@@ -381,7 +400,7 @@ class Driver:
         self.real_step.review()
         if self.validation.due:
             self.faults.contained(self.switches.validate)
-        if self.validation.running_control:
+        if self.validation.stepping_control:
             self.faults.contained(self.switches.compare_with_control)
         self._plan_quiet()
 
@@ -428,6 +447,10 @@ class Driver:
     @property
     def unsettled(self) -> bool:
         return bool(self.switches.guarding or self.state.validation.best or self.state.validation.control)
+
+    def conclude(self, why: str) -> None:
+        self.settle(why)
+        self.faults.containment.feature("its winner", note_winner, self.controller, self.real_step.latest)
 
     def settle(self, why: str) -> None:
         self.real_step.vote_on_failure()

@@ -43,6 +43,7 @@ class Engine:
 
     def start(self, name: str, position: int) -> None:
         self._reporter.position = position
+        self.state.journal.optimizer = Optimizers(self._host.optimizers).name
         self._reporter.start(self.state.journal, name)
         self.containment.between_steps(True, self._drive)
 
@@ -190,7 +191,7 @@ class Engine:
     def _end_batch(self, driver: Driver, steps: int, is_last: bool) -> None:
         driver.after_batch(steps)
         if is_last and driver.unsettled:
-            driver.settle("the fit is ending")
+            driver.conclude("the fit is ending")
         self._reporter.events(self.state.journal)
 
     @contextmanager

@@ -16,6 +16,7 @@ from hybrid_opt.errors import (
     is_out_of_memory,
     origin_of,
 )
+from hybrid_opt.methods.candidate import Candidate
 from hybrid_opt.policy.journal import OFF
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.validator import ValidationError
@@ -127,7 +128,9 @@ class Faults:
     def _recover_in_race(self, error: Exception, crowded: bool) -> None:
         """A loss may refuse the weights that too high a rate has led to. That only loses the trial."""
         schedule = self._controller.schedule
-        if schedule.trial and schedule.trial.shadow.total and not crowded:
+        if schedule.trial and any(self._runtime.ranks.mean_of(is_out_of_memory(error))):
+            self.skip_trials("one ran out of memory")
+        elif schedule.trial and schedule.trial.shadow.total and not crowded:
             name = schedule.trial.challenger.method
             reason = f"A trial of {self._journal.label(name)} steps ended with {described(error)}, and is lost."
             self._journal.note("back_off", reason)
@@ -136,6 +139,24 @@ class Faults:
         else:
             self._runtime.drop_batches(crowded)
             self.step_aside(f"a replay of the loss failed: {_cause(error, crowded)}", error)
+
+    def skip_trials(self, cause: str) -> None:
+        reason = f"Fast mode holds no more trials, because {cause}. The leader goes on."
+        self._runtime.room, self._controller.schedule.trial = 0, None
+        self._journal.note("fallback", reason)
+        self._warn(reason)
+
+    def try_candidate(self, candidate: Candidate) -> None:
+        try:
+            with self._runtime.ranks.together():
+                candidate.price()
+        except PeerStoppedError:
+            raise
+        except Exception as error:
+            reason = f"The candidate {self._journal.label(candidate.name)} is left out: it failed with {error!r}."
+            self._controller.methods.retired.add(candidate.name)
+            self._journal.note("fallback", reason)
+            self._warn(reason)
 
     def step_aside(self, cause: str, error: Exception | None = None, rolls_back: bool = False) -> None:
         """Fast mode does, if it is still racing."""

@@ -7,9 +7,10 @@ from hybrid_opt.curvature.outliers import trained_share
 from hybrid_opt.engine.faults import Faults
 from hybrid_opt.engine.readings import Readings
 from hybrid_opt.engine.real_step import RealStep
-from hybrid_opt.methods.method import FIRST_ORDER_STEPS
+from hybrid_opt.methods.candidate import Candidate
+from hybrid_opt.methods.method import FIRST_ORDER_STEPS, Method
 from hybrid_opt.methods.rotated import Rotated
-from hybrid_opt.policy.controller import DWELL
+from hybrid_opt.policy.controller import DWELL, TRIAL_COPIES
 from hybrid_opt.policy.monitor import VANISHING, WINDOW
 from hybrid_opt.policy.switches import AUDITED_STEPS, Switches
 from hybrid_opt.runtime.annealing import Annealing
@@ -17,6 +18,8 @@ from hybrid_opt.runtime.optimizers import ascends
 
 # In steps, how long the lead waits for gradients that vanish.
 _LATEST_LEAD = 2 * WINDOW
+# Of the weights: the most memory that a change of leader adds to the user's own step.
+_LEAD_COPIES = 5
 # As a share of a short plan, how long the first trial waits.
 _LONGEST_START = 0.2
 
@@ -50,16 +53,27 @@ class FirstLeader:
             self.faults.step_aside(obstacle)
         elif runtime.state.annealing is None:
             race.start, race.pretrained = step, self._is_trained()
-            runtime.state.annealing = Annealing.of(runtime.optimizers.groups)
+            runtime.state.annealing = Annealing.of(runtime.optimizers.groups, runtime.schedulers)
+        elif step >= race.start + AUDITED_STEPS and runtime.room < _LEAD_COPIES:
+            self.faults.step_aside(f"there is room for {runtime.room} more copies of the weights, not {_LEAD_COPIES}")
         elif step >= race.start + AUDITED_STEPS and not self.real_step.finds_own_copy():
             self.readings.read()
-            is_open = not (race.has_leader or race.pretrained)
+            chosen = self._chosen()
+            is_open = not (race.has_leader or race.pretrained or chosen)
             vanishing = runtime.ranks.mean_of(self.readings.gradient_balance)[0] < VANISHING
             # Gradients often vanish in the first steps. Where they go on doing so, only curvature will help.
             if is_open and vanishing and step < race.start + _LATEST_LEAD:
                 return
-            if is_open and not vanishing:
-                self._lead()
+            if not race.has_leader and self._controller.allowance.budget.compares:
+                self.switches.validation.on_switch(in_race=True)
+            if chosen and not race.has_leader:
+                self._lead(chosen, "It is your first candidate")
+            elif is_open and not vanishing:
+                self._lead(self._controller.methods.get(Rotated.name), "The weights are untrained")
+            if runtime.room < TRIAL_COPIES:
+                self.faults.skip_trials(
+                    f"there is room for {runtime.room} more copies of the weights, not {TRIAL_COPIES}"
+                )
             race.has_leader = self._controller.schedule.due = True
             self.switches.guard.keep()
             self.switches.guard.check_after()
@@ -89,14 +103,23 @@ class FirstLeader:
             share = trained_share(runtime.model.parameters())
         return runtime.weights.holders.mean_of(share)[0] > 1 / 2
 
-    def _lead(self) -> None:
+    def _chosen(self) -> Candidate | None:
+        """The first candidate, if it has won before or is to have no rival. One that cannot step drops out."""
+        methods = self._controller.methods
+        for one in methods.candidates:
+            if not (one.is_priced or one.name in methods.retired):
+                self.faults.try_candidate(one)
+        first = next(iter(methods.candidates), None)
+        return first if first and first.is_priced and (first.has_won or self._controller.runs_as_told) else None
+
+    def _lead(self, method: Method | None, why: str) -> None:
         controller, runtime, step = self._controller, self._runtime, self._journal.step
-        method = controller.methods.get(Rotated.name)
         if not (method and method.applies(situation := controller.situation)):
             return
         if not controller.allowance.affords_to_lead(method.begin(situation)):
             return
-        self.switches.validation.on_switch(in_race=True)
+        if not controller.allowance.budget.compares:
+            self.switches.validation.on_switch(in_race=True)
         # At far too high a rate, a few steps can spoil the first weights.
         first = runtime.state.first
         is_near = first and step <= _LATEST_LEAD and first.positions == runtime.state.positions
@@ -108,7 +131,7 @@ class FirstLeader:
             method.step(arm, evaluator)
             jump = runtime.weights.snapshot()
         runtime.ranks.agree()
-        self._steering.begin_with(self._journal, arm)
+        self._steering.begin_with(self._journal, arm, method.learning_rate(arm), why)
         self._steering.jump = jump
         # They fill their memory before any trial, and search any plateau before a probe is paid for.
         controller.schedule.rest = step + round(min(FIRST_ORDER_STEPS, _LONGEST_START * runtime.end))

@@ -1,13 +1,15 @@
 """The arguments and the results that all hosts share."""
 
+import copy
 import os
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal, get_args
 
 from hybrid_opt.causes.cause import Cause
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.engine.state import Settings, State
-from hybrid_opt.methods.choice import Choice
+from hybrid_opt.methods.choice import Choice, Entrant
 from hybrid_opt.policy.events import Event, TrialRecord
 from hybrid_opt.reporting.verdict import summary
 
@@ -24,6 +26,8 @@ def checked_settings(
     patience: int,
     record: Record,
     budget: float | None,
+    candidates: Sequence[Entrant] | None,
+    compare: bool,
 ) -> Settings:
     if mode not in get_args(Mode):
         raise ValueError(f"mode must be one of {get_args(Mode)}, not {mode!r}")
@@ -35,7 +39,27 @@ def checked_settings(
         raise TypeError(f"record must be a path, True or None, not {record!r}")
     if budget is not None and (isinstance(budget, bool) or not isinstance(budget, Real) or not budget >= 0):
         raise ValueError(f"budget must be a multiple of the planned steps, such as 2.0, or None, not {budget!r}")
-    return Settings(Choice(subspace, coarse_dim, rank), seed, patience, budget and float(budget))
+    if not isinstance(compare, bool):
+        raise TypeError(f"compare must be True or False, not {compare!r}")
+    if compare and mode not in ("auto", "fast"):
+        raise ValueError(f'compare=True needs mode="fast" or "auto", not {mode!r}')
+    choice = Choice(subspace, coarse_dim, rank, _checked_candidates(candidates, mode))
+    return Settings(choice, seed, patience, budget and float(budget), compare)
+
+
+def _checked_candidates(candidates: Any, mode: str) -> tuple[Entrant, ...]:
+    if not isinstance(candidates, list | tuple | None):
+        raise TypeError(f"candidates must be a list, not {type(candidates).__name__}. Write candidates=[...]")
+    if candidates and mode != "fast":
+        raise ValueError(f'candidates race only in mode="fast", not in {mode!r}')
+    for one in candidates or ():
+        is_winner = isinstance(one, Mapping) and isinstance(one.get("optimizer"), str)
+        if not (callable(one) or (is_winner and isinstance(one.get("settings"), Mapping))):
+            raise TypeError(
+                "Each candidate must be a function from parameter groups to an optimizer, such as "
+                f"lambda groups: torch.optim.SGD(groups, lr=0.1), or the winner of an earlier fit, not {one!r}"
+            )
+    return tuple(candidates or ())
 
 
 class Results:
@@ -48,8 +72,13 @@ class Results:
 
     @property
     def trials(self) -> list[TrialRecord]:
-        """Every trial so far: its `step`, its `arms` (`method`, `rate`, `work` and `score`) and its `winner`."""
+        """Every trial so far: its `step`, its `arms` (`method`, `rate`, `work`, `score`, `lr`) and its `winner`."""
         return list(self._state.journal.trials)
+
+    @property
+    def winner(self) -> dict[str, Any] | None:
+        """What led at the end: `optimizer`, its name, and `settings`, its keyword arguments. None until then."""
+        return copy.deepcopy(self._state.journal.winner)
 
     @property
     def causes(self) -> list[Cause]:

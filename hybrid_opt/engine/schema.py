@@ -10,6 +10,7 @@ from hybrid_opt.causes.cause import Cause
 from hybrid_opt.causes.findings import Findings, Suspicion
 from hybrid_opt.engine.readings import Readings
 from hybrid_opt.formats import Schema
+from hybrid_opt.methods.candidate import Candidate
 from hybrid_opt.methods.method import Arm, Terms
 from hybrid_opt.methods.registry import METHODS, kind_of
 from hybrid_opt.policy.budget import Budget
@@ -38,29 +39,29 @@ FORMAT = 5
 SCRATCH_FORMAT = 1
 
 _KEYS: dict[type, str] = {
-    Journal: "mode step counts steps events trials gained optimizer",
+    Journal: "mode step counts steps events trials gained optimizer winner advice",
     Counts: "adam_steps sigmasvd_steps probes switches rollbacks extra_work",
     Event: "step kind reason details",
     TrialRecord: "step arms winner",
-    ArmRecord: "method rate work score",
+    ArmRecord: "method rate work score lr",
     Stalls: "monitor reason unprobed steps loss baseline_loss measured place saddle next_probe wait next_routine",
     Monitor: """patience buckets width smooth_windows noisy merely_slow gradient_norm gradient_balance
         peak_gradient_norm rate peak_rate first_loss peak_learning_rate rising floor stuck sluggish""",
     Budget: "multiple planned timed unpaid rivalry",
-    Schedule: "lost rest dwell due next_choice while_healthy survey_due",
+    Schedule: "lost rest dwell due next_choice while_healthy survey_due next_rate",
     Trial: """key step challenger length patience margin opening pace raced start opened real shadow start_losses
         exhausted waiting result earlier_lead""",
     Entry: "weights count work total losses",
     Comparison: "before after error floor",
-    Arm: "method terms state rate weights",
-    Terms: "trial patience added tolerance jitters searches",
+    Arm: "method terms state rate weights unit rest",
+    Terms: "trial patience added tolerance jitters searches requested",
     Steering: "incumbent intervention handback suspended jump race",
     Race: "start pretrained has_leader led",
     Intervention: "step work newton_type loss_before loss_after level level_work paid",
     Handback: "last_check scale interval clean_checks rehearsed",
     GuardState: "good next_check kept_at rollbacks latest witness rise mean steps averaging live overwritten",
     ValidationState: """best control checked passed since next_check worst first cost spent overfits
-        objective_moved frozen_sum metric with_callbacks""",
+        objective_moved frozen metric with_callbacks""",
     Best: "weights value first_value witness is_start",
     Witness: "loss first_order",
     Control: "arm start reached value handback stoppers until rates",
@@ -70,9 +71,9 @@ _KEYS: dict[type, str] = {
     Pool: "group size spare recent older retired",
     Kept: "batch index seed",
     Clipping: "norm value",
-    Annealing: "unit shares",
+    Annealing: "unit shares peaks is_scheduled",
     Problem: "exact residual_passes",
-    Prices: "forward update samples surcharge graph_batches probes",
+    Prices: "forward update samples surcharge graph_batches probes steps",
     FirstWeights: "weights positions whole",
     Findings: """due suspicions rests unexplained learnt never_moved opening peak rate peak_rate schedule inspected
         doubts tested_rate unheld ruled_out level not_finite""",
@@ -87,4 +88,6 @@ def _state_type(arm: dict[str, Any]) -> type:
     return next(iter(kind_of(arm["method"]).schema)) if "method" in arm else object
 
 
-SCHEMA = Schema(_KEYS | {kind: keys for method in METHODS for kind, keys in method.schema.items()}, _state_type)
+SCHEMA = Schema(
+    _KEYS | Candidate.schema | {kind: keys for method in METHODS for kind, keys in method.schema.items()}, _state_type
+)

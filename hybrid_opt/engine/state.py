@@ -51,6 +51,7 @@ class Settings:
     seed: int
     patience: int
     budget: float | None
+    compare: bool = False
 
 
 @dataclass
@@ -70,7 +71,7 @@ class State:
     @classmethod
     def fresh(cls, mode: str, settings: Settings) -> "State":
         runtime = RuntimeState(torch.Generator().manual_seed(settings.seed))
-        stalls, budget = Stalls(Monitor(settings.patience)), Budget(settings.budget)
+        stalls, budget = Stalls(Monitor(settings.patience)), Budget(settings.budget, compares=settings.compare)
         return cls(settings.choice, Journal(mode), stalls, budget, runtime, steering=Steering.fresh(mode))
 
     def to_dict(self, with_batches: bool = False) -> dict[str, Any]:
@@ -93,10 +94,11 @@ class State:
         else:
             state.schedule.due = True
         state.stalls.monitor.patience, state.budget.multiple = settings.patience, settings.budget
+        state.budget.compares = settings.compare
         if stored["signature"] != settings.choice.signature:
-            state._forget_methods()
+            state.forget_methods()
         if state.journal.mode != mode:
-            state._forget_methods()
+            state.forget_methods()
             state.journal.mode, state.steering, state.guard = mode, Steering.fresh(mode), GuardState()
             state.runtime.annealing = None
             state.validation = ValidationState(metric=state.validation.metric)
@@ -125,7 +127,7 @@ class State:
 
     def forget_shards(self) -> None:
         """They were cut for another number of ranks. Training goes on from the checkpoint's own weights."""
-        self._forget_methods("the weights are now spread over the ranks in another way")
+        self.forget_methods("the weights are now spread over the ranks in another way")
         self.forget_optimizer(keeps_first_weights=False)
         self.forget_weights()
 
@@ -137,7 +139,7 @@ class State:
             None,
         )
 
-    def _forget_methods(self, why: str = "the callback's arguments have changed") -> None:
+    def forget_methods(self, why: str = "the callback's arguments have changed") -> None:
         if self.steering.intervention:
             self.steering.hand_back(self.journal, why, self.floor)
             self.validation.control = None
@@ -153,7 +155,8 @@ class State:
         """Of the latest step's fastest group, where that is not the user's own."""
         if not (annealing := self.runtime.annealing) or self.steering.is_users_own or not self.steering.race:
             return None
-        return self.steering.incumbent.rate * annealing.unit * decay(self.step - 1, self.end)
+        arm = self.steering.incumbent
+        return arm.rate * (arm.unit or annealing.unit) * decay(self.step - 1, self.end)
 
     @property
     def end(self) -> float:

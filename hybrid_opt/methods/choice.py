@@ -1,11 +1,16 @@
-"""The user's `subspace`, `coarse_dim` and `rank`, which say which methods are allowed."""
+"""The user's `subspace`, `coarse_dim`, `rank` and `candidates`, which say which methods are allowed."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.curvature.subspaces import make_subspace
+
+# A function from parameter groups to an optimizer, or an earlier fit's winner.
+Entrant = Callable[[list[dict[str, Any]]], torch.optim.Optimizer] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -13,6 +18,7 @@ class Choice:
     subspace: str | UserSubspace
     coarse_dim: int | float | None
     rank: int | None
+    candidates: tuple[Entrant, ...] = ()
 
     def __post_init__(self) -> None:
         make_subspace("factored" if self.automatic else self.subspace, self.coarse_dim, self.rank)

@@ -11,6 +11,7 @@ from hybrid_opt.curvature.objective import Objective
 from hybrid_opt.curvature.vectors import assign
 from hybrid_opt.methods.choice import Choice
 from hybrid_opt.runtime.evaluator import Evaluator
+from hybrid_opt.runtime.optimizer_state import OptimizerState
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
 
@@ -47,6 +48,8 @@ class Situation:
     # Whether first-order methods and their rates are raced, and whether on weights that were trained before.
     racing: bool = False
     pretrained: bool = False
+    # The multiple of its own rate at which the user's optimizer leads, if it does.
+    own_rate: float = 1.0
     # In a race, whether the loss has fallen so far that no noise seems to hold it up.
     converging: bool = False
     # The highest learning rate so far.
@@ -69,17 +72,24 @@ class Terms:
     jitters: bool = False
     # Whether it is cheap enough to search a plateau with no gain to show.
     searches: bool = False
+    # Whether the user has asked for its trials.
+    requested: bool = False
 
 
 @dataclass
 class Arm:
-    """A method under way. `rate` multiplies the user's learning rate. Only a shadow has `weights` of its own."""
+    """A method under way. `rate` multiplies its `unit`, or else the user's learning rate.
+
+    Only a shadow has `weights` of its own. `rest` is its state of the user's optimizer, for what it does not step.
+    """
 
     method: str
     terms: Terms
     state: Any = None
     rate: float = 1.0
     weights: Snapshot | None = None
+    unit: float | None = None
+    rest: OptimizerState = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -138,6 +148,10 @@ class Method(ABC):
     def retreat(self, arm: Arm) -> None:  # noqa: B027
         """Its steps were undone, so it should take more careful ones."""
 
+    def learning_rate(self, arm: Arm) -> float | None:
+        """Of its fastest group, as it could be typed in. In fast mode, it is the one before the decay."""
+        return None
+
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
         """Those that are worth a trial beside the arm's own, the likeliest first."""
         return []
@@ -149,6 +163,9 @@ class Method(ABC):
 
 class FirstOrder(Method):
     """It needs only gradients, so in the real run it takes those of the real step, and replays nothing."""
+
+    def learning_rate(self, arm: Arm) -> float | None:
+        return arm.rate * (arm.unit or self.runtime.learning_rate) or None
 
     def other_rates(self, arm: Arm, situation: Situation) -> list[float]:
         """Once the data are fitted, a higher rate goes on winning by growing the outputs, until the run blows up."""
@@ -169,12 +186,21 @@ class FirstOrder(Method):
         # A replay runs none of the user's hooks, so it cannot know where those would have taken a parameter.
         positions = [position for position in state.positions if position not in state.objections]
         found = evaluator.gradients(runtime.optimizers.at(positions), evaluator.pool.recent[-state.accumulation :])
-        # Autograd may hand one tensor, or a broadcast one, to several parameters.
-        gradients = {i: gradient.clone() for i, gradient in zip(positions, found, strict=True) if gradient is not None}
+        # Autograd may hand one tensor, or a broadcast one, to several parameters. Each is let go once it is copied.
+        gradients = {i: gradient.clone() for i in positions if (gradient := found.pop(0)) is not None}
         runtime.clip(list(gradients.values()))
         evaluator.spend(state.prices.update + arm.terms.added * runtime.step_seconds)
-        self.update(arm, gradients)
+        self._update_shadow(arm, gradients)
         return Move()
+
+    def _update_shadow(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
+        """As in the real run, the user's optimizer steps the rest, such as what has a sparse gradient."""
+        runtime = self.runtime
+        own = {position for member in runtime.optimizers.members for position in self.positions(member)}
+        rest = {i: gradients.pop(i) for i in list(gradients) if i not in own or gradients[i].is_sparse}
+        self.update(arm, gradients)
+        if rest and runtime.can_shadow:
+            runtime.step_copy(arm.rest, rest, runtime.optimizer_rates(1.0))
 
 
 class NewtonType(Method):

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from hybrid_opt.curvature.vectors import as_real, assign, flatten, leaf_of, visiting
 from hybrid_opt.methods.method import FIRST_ORDER_STEPS, RATE_RATIO, Arm, FirstOrder, Move, Situation, Terms
-from hybrid_opt.runtime import optimizer_state
 from hybrid_opt.runtime.evaluator import Evaluator, NoLossError
 from hybrid_opt.runtime.optimizer_state import OptimizerState
 from hybrid_opt.runtime.optimizers import follows_sizes
@@ -56,17 +55,11 @@ class UserOptimizer(FirstOrder):
         return super().step(arm, evaluator)
 
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
-        runtime, params = self.runtime, self.runtime.optimizers.params
-        arm.state.moments = arm.state.moments or runtime.weights.optimizer_state()
-        real = [param.grad for param in params]
-        try:
-            for position, param in enumerate(params):
-                param.grad = gradients.get(position)
-            rates = runtime.optimizer_rates(arm.rate, annealed=arm.state.annealed)
-            optimizer_state.step_with(runtime.optimizers, runtime.weights.params, arm.state.moments, rates)
-        finally:
-            for param, gradient in zip(params, real, strict=True):
-                param.grad = gradient
+        rates = self.runtime.optimizer_rates(arm.rate, annealed=arm.state.annealed)
+        self.runtime.step_copy(arm.state.moments, gradients, rates)
+
+    def _update_shadow(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
+        self.update(arm, gradients)
 
     def safe_rate(self, evaluator: Evaluator, most: float) -> float:
         """The largest power of two, up to `most`, at which the curvature along a step leaves the loss about level.

@@ -17,7 +17,7 @@ from hybrid_opt.optim.price import plan
 from hybrid_opt.optim.rates import WARM_UP, natural_rate
 from hybrid_opt.optim.rotated_adam import RotatedAdam
 from hybrid_opt.runtime.audit import MASKED_STEP
-from hybrid_opt.runtime.optimizers import ascends, follows_sizes, rate_of
+from hybrid_opt.runtime.optimizers import ascends, follows_sizes
 
 # A learning rate far below the one that would suit is taken to be meant.
 _LARGEST_RATE = 32.0
@@ -28,7 +28,7 @@ _UNDECAYED_RATE = 2 / 3
 # Fewer steps on a plateau would show nothing.
 _SHORTEST_SEARCH = 200
 # A step that is too long raises the loss for a while before it settles. A doubling is beyond that.
-_TOLERANCE = math.log(2)
+TOLERANCE = math.log(2)
 
 
 @dataclass
@@ -70,7 +70,7 @@ class Rotated(FirstOrder):
         groups, annealing = self.runtime.optimizers.groups, self.runtime.state.annealing
         if annealing and situation.racing and not situation.plateau:
             # On trained weights a high rate wins a short trial, and forgets for good.
-            most, end = 1.0 if situation.pretrained else math.inf, self.runtime.end
+            most, end = situation.own_rate if situation.pretrained else math.inf, self.runtime.end
             return self._arm(annealing.unit, _RACE_COST, most, round(end) if end < math.inf else None)
         if annealing:
             return self._arm(annealing.unit, _SEARCH_COST)
@@ -90,7 +90,7 @@ class Rotated(FirstOrder):
         rate = min(natural / unit, most)
         added = seconds / step_seconds
         terms = Terms(
-            FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, _TOLERANCE, jitters=True, searches=True
+            FIRST_ORDER_STEPS * (1 + added), _SHORTEST_SEARCH * added, added, TOLERANCE, jitters=True, searches=True
         )
         return Arm(self.name, terms, RotatedState(ranks, rate), rate)
 
@@ -141,16 +141,15 @@ class Rotated(FirstOrder):
     def _prepare(self, optimizer: RotatedAdam, multiple: float, gradients: dict[int, Tensor]) -> dict[Tensor, Tensor]:
         """Gives it the user's rates and decoupled decay. Returns the gradients, with any coupled decay."""
         runtime, totals = self.runtime, {}
-        entries, coupled = runtime.optimizers.entries(), runtime.optimizers.coupled_decay()
-        groups, rates = runtime.optimizers.groups, runtime.learning_rates(own=False)
+        params, coupled = runtime.optimizers.params, runtime.optimizers.coupled_decay()
+        groups, rates = runtime.optimizers.groups, runtime.rates_for_others()
         for own in optimizer.param_groups:
             decay = groups[own["source"]].get("weight_decay") or 0.0
-            own["lr"] = multiple * rate_of({"lr": rates[own["source"]]})
+            own["lr"] = multiple * rates[own["source"]]
             own["weight_decay"] = 0.0 if own["params"][0] in coupled else decay
         moving = {param for own in optimizer.param_groups if own["lr"] for param in own["params"]}
         for position, gradient in gradients.items():
-            param, group, _ = entries[position]
-            if param in moving and not (gradient.is_sparse or ascends(group)):
+            if (param := params[position]) in moving:
                 total = local(gradient)
                 totals[param] = total.add(local(param), alpha=coupled[param]) if param in coupled else total
         return totals

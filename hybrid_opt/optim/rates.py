@@ -23,7 +23,7 @@ _USUAL_FAN_IN, _WIDTH_POWER, _NARROW_GAIN = 128, 0.4, 1.25
 # Of the natural rate: about 1e-4 at a width of 768. At AdamW's usual rates for fine-tuning, these steps learn slowly.
 PRETRAINED_SHARE = 0.1
 WARM_UP = 20
-_DECAY_SHARE = 0.75
+DECAY_SHARE = 0.75
 
 
 def typical_scale(shapes: Sequence[torch.Size]) -> float:
@@ -52,7 +52,7 @@ def scheduled(step: int, total_steps: int | None) -> float:
     if total_steps is None:
         return 1.0
     rising = (step + 1) / min(WARM_UP, total_steps / 4)
-    return min(rising, max(total_steps - step, 1) / (_DECAY_SHARE * total_steps), 1.0)
+    return min(rising, max(total_steps - step, 1) / (DECAY_SHARE * total_steps), 1.0)
 
 
 def is_matrix(shape: torch.Size) -> bool:

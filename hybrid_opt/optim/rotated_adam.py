@@ -1,8 +1,9 @@
 """The public optimizer: its arguments, its groups, and the way from gradients to stacks and back."""
 
 import warnings
-from collections.abc import Callable, Hashable
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import nullcontext
+from itertools import groupby
 from typing import Any, Literal
 
 import torch
@@ -106,19 +107,24 @@ class RotatedAdam(Optimizer):
         owners = shards.Owners(self._params, ranks) if placed else None
         weights = {i: as_real(entries[i][0]) for i in parts}
         wholes = [owners.gather(some, placed) if owners else some for some in (parts, weights)]
-        with ranks.together():
-            directions = self._directions(entries, *wholes)
-        directions = owners.scatter(directions, placed) if owners else directions
-        ends = accumulate((len(group["params"]) for group in self.param_groups), initial=0)
-        for group, span in zip(self.param_groups, pairwise(ends), strict=True):
-            if own := [i for i in range(*span) if i in parts]:
-                _descend([weights[i] for i in own], [directions[i] for i in own], group)
+        stacks = self._directions(entries, *wholes)
+        if owners:
+            with ranks.together():
+                found = {i: direction for stack in stacks for i, direction in stack.items()}
+            stacks = iter([owners.scatter(found, placed)])
+        # Without shards, each stack's directions are let go before the next one's are made.
+        with nullcontext() if owners else ranks.together():
+            for directions in stacks:
+                for _, own in groupby(sorted(directions), lambda i: id(entries[i][1])):
+                    members = list(own)
+                    _descend([weights[i] for i in members], list(map(directions.pop, members)), entries[members[0]][1])
+        for group in self.param_groups:
             group["step"] += 1
 
     def _directions(
         self, entries: Entries, gradients: dict[int, Tensor], weights: dict[int, Tensor]
-    ) -> dict[int, Tensor]:
-        found: dict[int, Tensor] = {}
+    ) -> Iterator[dict[int, Tensor]]:
+        """Stack by stack."""
         for members, stack in self._stacks_for(entries, gradients).items():
             param, group = entries[members[0]]
             share = 1.0 if stack.is_flat else rates.rate_share(param.shape, group["scale"])
@@ -126,9 +132,9 @@ class RotatedAdam(Optimizer):
             decay = largest_decay(group["lr"], group["scale"])
             # A training step may run inside autocast.
             with torch.autocast(gradients[members[0]].device.type, enabled=False):
-                steps = stack.directions([gradients[i] for i in members], own, group["betas"], share, decay)
-            found.update(zip(members, steps, strict=True))
-        return found
+                given = [gradients[i] for i in members]
+                found = dict(zip(members, stack.directions(given, own, group["betas"], share, decay), strict=True))
+            yield found
 
     def _stacks_for(self, entries: Entries, gradients: dict[int, Tensor]) -> dict[tuple[int, ...], Stack]:
         """They last for as long as the same parameters get gradients. One without a gradient is left as it is."""

@@ -75,17 +75,22 @@ class Stack:
             # Rotation would also move entries that get no gradient, such as masked ones. Each bit of `reach` says
             # whether one came in a stretch of steps.
             self._tensors["reach"].bitwise_or_(gradient.bool().view(torch.uint8))
+        # From here on, one buffer is overwritten again and again: each copy of a large matrix counts.
         turned = self._into(gradient)
+        del gradient
+        for frame, side in () if self.is_flat else self._sides(turned):
+            frame.observe(side)
         mean.lerp_(turned, 1 - betas[0])
         square.mul_(betas[1]).addcmul_(turned, turned, value=1 - betas[1])
-        step = mean.lerp(turned, NESTEROV).mul_(square.add(1e-32).rsqrt_())
+        step = torch.lerp(mean, turned, NESTEROV, out=turned).mul_(square.add(1e-32).rsqrt_())
         # In place of a correction for the moments' bias. The first steps are short, since they know least.
         scale *= (1 - betas[1] ** count) ** 0.5
         if self.is_flat:
             step.mul_(scale)
         else:
             step = self._finish(step, scale).addcmul_(weight, shares).mul_(self._tensors["reach"].sign())
-            self._track(turned, count)
+            del weight, turned
+            self._track(count)
         for state in self._states:
             state["step"] = count
         parts = step.view(-1).split_with_sizes(self._sizes)
@@ -97,9 +102,7 @@ class Stack:
             factors = flatten_spikes(_upright(step), spikes).mul_(scale)
         return self._out_of(step.mul_(factors)).contiguous()
 
-    def _track(self, turned: Tensor, count: int) -> None:
-        for frame, side in self._sides(turned):
-            frame.observe(side)
+    def _track(self, count: int) -> None:
         # The eigenvectors turn fastest at the start.
         if count % min(1 + count // 10, REFRESH_INTERVAL) == 0:
             mean, square = self._tensors["exp_avg"], self._tensors["exp_avg_sq"]
@@ -107,6 +110,7 @@ class Stack:
             for frame, _ in self._sides(mean):
                 frame.refresh()
             mean.copy_(self._into(plain))
+            del plain
             # The square does not turn with the frames. Where it is left below the mean's, the step has no bound.
             square.clamp_min_(mean.square())
         if count % REFRESH_INTERVAL == 0:

@@ -52,14 +52,14 @@ class Allowance:
             rivals = max(rivals, self.credit(situation) - self.budget.rivalry)
         return work <= self.left and (tie_wins or work <= rivals)
 
-    def affords_to_race(self, work: float, spare_trials: int) -> bool:
-        rivals = self.budget.for_rivals(self.journal.work, self.runtime.step_seconds)
-        return work <= min(self.left, rivals + spare_trials * work)
+    def affords_to_race(self, work: float, leader: Arm, spare_trials: float) -> bool:
+        share = self.budget.for_race(self.journal.step, 1 + leader.terms.added)
+        return work <= min(self.left, share + spare_trials * work) and self.budget.multiple != 0
 
     def affords_to_lead(self, arm: Arm) -> bool:
         """For the rest of the fit."""
         steps = self.budget.planned - self.journal.step
-        return steps == math.inf or arm.terms.added * steps <= self.left
+        return steps == math.inf or arm.terms.requested or arm.terms.added * steps <= self.left
 
     def charge(self, work: float, situation: Situation, trial: bool = False) -> None:
         """For a look, a trial or a search. Where nothing has been learnt, a search costs no progress."""

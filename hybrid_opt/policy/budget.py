@@ -15,6 +15,8 @@ _UNPAID_SHARE = 0.018
 _RIVAL_SHARE = 0.08
 # A switch is worth most early on, so those shares may draw ahead on the plan: this many steps, or counted seconds.
 _HORIZON, _HORIZON_SECONDS = 5000, 25.0
+# A race of unknown length is taken to last at least this many steps.
+_UNPLANNED = 1000
 # On a plateau the optimizer gains nothing with the time that is saved, so the share draws on far more.
 _PLATEAU_HORIZON = 250_000
 # Of the steps spent on a plateau: where nothing has been learnt they were wasted, and otherwise it may be the floor.
@@ -37,6 +39,8 @@ class Budget:
     rivalry: float = 0.0
     # In fast mode, the step at which `max_time` will end the fit at its pace so far. It is not stored.
     deadline: float = math.inf
+    # Whether the user has asked for the control. Its steps then come on top of the cap.
+    compares: bool = False
 
     @property
     def end(self) -> float:
@@ -57,10 +61,15 @@ class Budget:
         """Under the cap, with enough kept back to check on the optimizer until the fit ends."""
         if self.total == math.inf:
             return math.inf
-        return self.total - extra_work - _CHECK_WORK * (_EARLY_CHECKS + max(self.planned - step, 0) / LONGEST_INTERVAL)
+        checks = _CHECK_WORK * (_EARLY_CHECKS + max(self.planned - step, 0) / LONGEST_INTERVAL)
+        return self.total + step * self.compares - extra_work - checks
 
     def for_rivals(self, work: float, step_seconds: float) -> float:
         return _RIVAL_SHARE * max(work, self._horizon(step_seconds)) - self.rivalry
+
+    def for_race(self, step: int, step_work: float) -> float:
+        """`step_work` is that of the leader's step."""
+        return _RIVAL_SHARE * step_work * (max(step, _UNPLANNED) if self.end == math.inf else self.end) - self.rivalry
 
     def for_healthy_run(self, work: float, step_seconds: float) -> float:
         return _UNPAID_SHARE * max(work, self._horizon(step_seconds)) - self.unpaid

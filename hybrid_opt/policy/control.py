@@ -3,6 +3,7 @@
 It stands still until it is needed. Then it takes two steps on each batch until it has caught up with the fit.
 """
 
+import copy
 import math
 from bisect import bisect_right
 from dataclasses import dataclass, field
@@ -46,6 +47,9 @@ class Control:
     def advance(self, runtime: Runtime, optimizer: UserOptimizer, step: int) -> None:
         """On the newest batch, and on the one before if it is behind."""
         self.rates = self.rates[bisect_right(self.rates, (self.reached, math.inf)) :]
+        if not self.has_run:
+            # They may lie in a file.
+            self.arm.state = copy.deepcopy(self.arm.state)
         now = max(runtime.optimizers.read_rates())
         with runtime.weights.swapped(self.arm.weights), runtime.evaluator(first_order=True) as evaluator:
             for turns in (1, 0) if self.reached < step else (0,):

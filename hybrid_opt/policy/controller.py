@@ -10,13 +10,14 @@ from hybrid_opt.methods.registry import Methods
 from hybrid_opt.policy.allowance import Allowance
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
 from hybrid_opt.policy.margins import margin_for
-from hybrid_opt.policy.progress import CLEAR_GAIN, DECISIVE_GAIN, gain
+from hybrid_opt.policy.progress import CLEAR_GAIN, DECISIVE_GAIN, LEAST_GAIN, gain
 from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
-from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.runtime import Runtime
 
+# After this share of the plan, it is too late for another rate. Candidates need longer for their turns.
+_RACE_SHARE, _CANDIDATES_SHARE = 0.5, 0.8
 # In a short plan, a race's trials last this share of it.
 _PLAN_SHARE = 0.05
 # A trial of a leader's rival lasts at least this share of the fit's work, since gains slow down as a run goes on.
@@ -25,6 +26,10 @@ _LENGTH_SHARE = 0.02
 _TIE_LENGTH = 0.5
 # A challenger that may need more than this to show a gain, and more than twice the fit so far, goes last.
 _LONG_PATIENCE = 1000.0
+# Of the weights: the most memory that a trial adds to the user's own step.
+TRIAL_COPIES = 8
+# The most by which one trial's rate may exceed the one before, as a power of their usual ratio.
+_LONGEST_LEAP = 3
 # Less credit than this buys no trial.
 LEAST_TRIAL = 20.0
 # After a tie, the winner is left to search for this many steps, or for this share of the fit's so far. From the
@@ -54,6 +59,8 @@ class Schedule:
     # Whether a run that has not stalled gets trials. Nobody asked for those, so a failure only ends them.
     while_healthy: bool = True
     survey_due: bool = False
+    # In a race, the rate for the leader's next trial, while it is on its way up.
+    next_rate: float | None = None
 
     def has_rested(self, key: str, work: float, soon: bool) -> bool:
         return work >= (_SOON if soon else 2) * self.lost.get(key, 0.0)
@@ -100,13 +107,19 @@ class Controller:
         fall = 0.0 if monitor.first_loss is None else gain(monitor.first_loss, self.stalls.loss, monitor.floor)
         return replace(
             found,
-            # Once the rate is falling, it is too late for another.
-            racing=decay(self.journal.step, self.runtime.end) == 1,
+            racing=self.journal.step
+            <= (_CANDIDATES_SHARE if self.methods.candidates else _RACE_SHARE) * self.runtime.end,
             pretrained=race.pretrained,
+            own_rate=self.steering.incumbent.rate if self.steering.incumbent.method == OPTIMIZER else 1.0,
             converging=fall > DECISIVE_GAIN,
             # At a high rate the loss is level until the decay, unless nothing has been learnt.
             plateau=found.plateau and found.unlearnt,
         )
+
+    @property
+    def runs_as_told(self) -> bool:
+        """Whether the first candidate is to run, with no trial."""
+        return self.allowance.budget.multiple == 0 and bool(self.methods.candidates)
 
     def next_trial(self) -> Trial | None:
         """For the challenger that has waited longest among those that apply and can be afforded."""
@@ -116,18 +129,21 @@ class Controller:
         affordable = self.allowance.affords_trial(LEAST_TRIAL, situation, situation.plateau or situation.spent)
         if self.journal.step < schedule.rest or not (situation.racing or (wanted and affordable)):
             return None
+        if self.steering.race and (self.runtime.room < TRIAL_COPIES or self.runs_as_told):
+            return None
         soon, leader = situation.spent and not situation.plateau, self.steering.incumbent.method
 
-        def place(one: Challenger) -> tuple[bool, float, bool]:
+        def place(one: Challenger) -> tuple[bool, float, bool, bool]:
             is_long = one.arm.terms.patience > max(2 * work, _LONG_PATIENCE)
             # In a race, the leader's rate is likelier to be wrong than its method.
-            return is_long, schedule.lost.get(one.key, 0.0), one.raced and one.arm.method != leader
+            is_later = one.arm.rate != 1 if one.arm.terms.requested else one.raced and one.arm.method != leader
+            return is_long, schedule.lost.get(one.key, 0.0), not one.arm.terms.requested, is_later
 
         for challenger in sorted(self._challengers(situation), key=place):
             make = self._raced_trial if challenger.raced else self._trial
             if schedule.has_rested(challenger.key, work, soon) and (trial := make(challenger, situation)):
                 trial.challenger = replace(trial.challenger, state=copy.deepcopy(trial.challenger.state))
-                trial.challenger.weights = trial.start = self.runtime.weights.snapshot()
+                trial.challenger.weights = trial.start = self.runtime.weights.offloaded()
                 return trial
         return None
 
@@ -141,13 +157,16 @@ class Controller:
             return Challenger(arm, opening, healthy and not (raced or situation.converging), raced)
 
         own_rates = [entered(own.at_rate(incumbent, rate)) for rate in own.other_rates(incumbent, situation)]
+        if self.schedule.next_rate and own_rates and situation.racing and not situation.converging:
+            yield Challenger(own.at_rate(incumbent, self.schedule.next_rate), raced=True)
         openings = [method.begin(situation) for method in applying if method.opens]
         for method in applying:
             if method.name != incumbent.method and not method.opens:
                 arm = method.begin(situation)
                 if situation.unlearnt and not arm.terms.jitters:
                     yield from (entered(arm, opening) for opening in openings)
-                rates = method.other_rates(arm, situation) if situation.plateau and arm.terms.searches else []
+                has_rates = arm.terms.requested or (situation.plateau and arm.terms.searches)
+                rates = method.other_rates(arm, situation) if has_rates else []
                 yield from (entered(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
         # A search that has moved on from its first rate may be in a basin that no rate leaves.
         searching = own_rates and situation.plateau and incumbent.terms.searches
@@ -157,14 +176,20 @@ class Controller:
 
     def _raced_trial(self, challenger: Challenger, situation: Situation) -> Trial | None:
         arm, incumbent, step, end = challenger.arm, self.steering.incumbent, self.journal.step, self.runtime.end
-        steps = max(min(_PLAN_SHARE * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step)
+        share = _PLAN_SHARE / max(len(self.methods.candidates), 1) ** 0.5
+        steps = max(min(share * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step)
         length = steps * (1 + max(arm.terms.added, incumbent.terms.added))
         # One trial is always held. Nothing says that the user's rate is about right, so that gets one more.
         spare_trials = 2 if incumbent.method == OPTIMIZER else int(not self.journal.trials)
-        affordable = self.allowance.affords_to_race(length, spare_trials)
+        is_owed = self._is_owed(challenger.key, arm) or arm.rate == self.schedule.next_rate
+        affordable = self.allowance.affords_to_race(length, incumbent, math.inf if is_owed else spare_trials)
         if not (affordable and self.allowance.affords_to_lead(arm)) or end - step < 2 * steps:
             return None
         return Trial(challenger.key, step, arm, length, margin=self._margin(challenger, situation, length), raced=True)
+
+    def _is_owed(self, key: str, arm: Arm) -> bool:
+        """The user has asked for one trial of each candidate at each rate, so those are outside the race's share."""
+        return arm.terms.requested and key not in self.schedule.lost
 
     def _trial(self, challenger: Challenger, situation: Situation) -> Trial | None:
         arm, terms = challenger.arm, challenger.arm.terms
@@ -220,7 +245,7 @@ class Controller:
         if verdict == "promising" and not trial.raced and self._may_extend(trial):
             trial.extend()
         elif verdict:
-            self.journal.trials.append(trial.record(incumbent, verdict == "won"))
+            self.journal.trials.append(trial.record(self.methods, incumbent, verdict == "won"))
             if verdict != "won":
                 self.on_result(trial, won=False)
         return verdict == "won"
@@ -250,10 +275,23 @@ class Controller:
         # On a full batch, a method that is far behind at first may overtake later.
         most = 1 if self.runtime.problem.exact else _LONGEST_WAIT
         behind = 0.0 if won or trial.result is None else -trial.result.gain / CLEAR_GAIN
+        if trial.raced:
+            self._on_raced(trial, won)
         schedule.put_back(trial.key, work, trial.raced + (int(min(behind, most)) if behind > 0 else 0))
-        # A race pays only for the trials that are lost.
-        self.allowance.budget.rivalry += trial.length * (trial.raced and not won)
         if won:
             self.rest_incumbent(tied=trial.margin < 0)
         if won and trial.margin < 0:
             schedule.dwell = step + max(DWELL, step if trial.opening else int(_DWELL_SHARE * step))
+
+    def _on_raced(self, trial: Trial, won: bool) -> None:
+        """Nothing says that the user's rate is about right, so the way up from it is outside the race's share."""
+        arm, incumbent, result = trial.challenger, self.steering.incumbent, trial.result
+        is_unknown = incumbent.method == OPTIMIZER or self.situation.pretrained
+        rises = is_unknown and arm.method == incumbent.method and arm.rate > incumbent.rate
+        # Far too low a rate moves the weights so little that tripling it changes the loss by less than any margin.
+        effect = abs(result.gain) + 2 * result.error if result and rises and not won else math.inf
+        is_low = result is not None and result.gain > 0 and effect < 2 * LEAST_GAIN
+        leap = min(math.ceil(math.log(2 * LEAST_GAIN / effect, RATE_RATIO)), _LONGEST_LEAP) if is_low else 0
+        self.schedule.next_rate = arm.rate * RATE_RATIO ** max(leap, 1) if leap or (rises and won) else None
+        if not (leap or (won and is_unknown) or self._is_owed(trial.key, arm)):
+            self.allowance.budget.rivalry += trial.length

@@ -1,7 +1,7 @@
 """The records that users read: of a decision, and of a trial."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 Kind = Literal[
     "probe",
@@ -11,6 +11,7 @@ Kind = Literal[
     "change_rate",
     "lead",
     "trial_won",
+    "compare",
     "rewind",
     "confirm",
     "rollback",
@@ -37,12 +38,16 @@ class Event:
 
 @dataclass(frozen=True)
 class ArmRecord:
-    """`rate` multiplies the user's learning rate. `score` is the loss that `work` steps of their optimizer bought."""
+    """`score` is the loss that the work of `work` steps of the user's optimizer bought.
+
+    `lr` is the learning rate of the fastest group. `rate` is that over the user's own, or over a candidate's own.
+    """
 
     method: str
     rate: float
     work: float
     score: float
+    lr: float | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,19 @@ class TrialRecord:
     step: int
     arms: list[ArmRecord]
     winner: ArmRecord
+
+
+def at_rate(rate: float | str, lr: float | str | None) -> str:
+    """Older records hold only the multiple.
+
+    >>> at_rate(3.0, 0.00301), at_rate(3.0, None)
+    ('at lr=0.003', 'at 3 times your learning rate')
+    """
+    return f"at lr={figure(lr)}" if lr else f"at {figure(rate)} times your learning rate"
+
+
+def rate_details(rate: float, lr: float | None, prefix: str = "") -> dict[str, Any]:
+    return {f"{prefix}rate": rate} | ({f"{prefix}lr": lr} if lr else {})
 
 
 def figure(rate: float | str) -> str:

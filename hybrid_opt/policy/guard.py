@@ -73,7 +73,7 @@ class Guard:
         """The weights in place are good, unless NaN has got into them: a loss need not show that."""
         if self._is_spoilt:
             return
-        state, good = self.state, self._runtime.weights.snapshot(with_optimizer=True).on_host()
+        state, good = self.state, self._runtime.weights.offloaded(with_optimizer=True)
         self._runtime.ranks.agree()
         state.good, state.kept_at, state.rollbacks = good, self._journal.step, 0
         state.witness = Witness()
@@ -135,7 +135,7 @@ class Guard:
             verb = "lost ground" if last else "did harm"
             self.roll_back(f"The {'latest ' * last}{who} steps {verb}: {comparison}.", **comparison.figures)
         elif last or comparison.gain > 0:
-            with weights.swapped(self.mean):
+            with weights.showing(self.mean):
                 self.keep()
         state.witness = Witness() if last else Witness.of(self._runtime, state.good, self._steering.race is not None)
         return harmed

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from hybrid_opt.methods.registry import kind_of
+from hybrid_opt.methods.registry import label_of
 from hybrid_opt.policy.events import Event, Kind, TrialRecord
 
 OPTIMIZER = "optimizer"
@@ -39,6 +39,9 @@ class Journal:
     gained: float = 0.0
     # The name of the user's optimizer, for text.
     optimizer: str = "Adam"
+    # Once the fit has ended: what led, and how to repeat that.
+    winner: dict[str, Any] | None = None
+    advice: str = ""
 
     @property
     def automatic(self) -> bool:
@@ -75,4 +78,4 @@ class Journal:
         self.note("rollback", reason, **details)
 
     def label(self, method: str) -> str:
-        return self.optimizer if method == OPTIMIZER else kind_of(method).label
+        return self.optimizer if method == OPTIMIZER else label_of(method)

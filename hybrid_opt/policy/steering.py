@@ -5,10 +5,10 @@ from typing import Any
 
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS
-from hybrid_opt.policy.events import figure
+from hybrid_opt.policy.events import TrialRecord, at_rate, rate_details
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
-from hybrid_opt.policy.progress import ESCAPE_GAIN, Comparison, gain
+from hybrid_opt.policy.progress import ESCAPE_GAIN, gain
 from hybrid_opt.runtime.weights import Snapshot
 
 
@@ -92,31 +92,32 @@ class Steering:
     def real_arm(self) -> Arm:
         return replace(self.incumbent, rate=self.handback.scale) if self.handback else self.incumbent
 
-    def begin_with(self, journal: Journal, arm: Arm) -> None:
+    def begin_with(self, journal: Journal, arm: Arm, lr: float | None, why: str) -> None:
         """A race's first leader, which has had no trial."""
         self.incumbent, name = arm, journal.label(arm.method)
         journal.counts.switches += 1
-        reason = f"{name} steps lead from the start, at {figure(arm.rate)} times the learning rate."
-        journal.note("lead", f"{reason} The weights are untrained.", remedy=arm.method, rate=arm.rate)
+        reason = f"{name} steps lead from the start, {at_rate(arm.rate, lr)}. {why}."
+        journal.note("lead", reason, remedy=arm.method, **rate_details(arm.rate, lr))
 
-    def choose(self, journal: Journal, arm: Arm, start: int, result: Comparison, tie: bool) -> None:
-        """In a race, for the winner of the trial from the step `start`."""
-        old, self.incumbent = self.incumbent, arm
-        journal.counts.switches += old.method != arm.method
-        names = [
-            f"{journal.label(one.method)} steps at {figure(one.rate)} times the learning rate" for one in (arm, old)
-        ]
-        scores = f"In a trial from step {start:,}, they reached {result.after:.4g} and {names[1]} {result.before:.4g}"
-        details = {"remedy": arm.method, "rate": arm.rate, "loser": old.method, "loser_rate": old.rate, "start": start}
-        journal.note("trial_won", f"{names[0]} take over. {scores}.", **details, **result.figures, tie=tie)
+    def choose(self, journal: Journal, arm: Arm, trial: TrialRecord, tie: bool) -> None:
+        """In a race, for the challenger that a trial has chosen."""
+        self.incumbent, (old, new) = arm, trial.arms
+        journal.counts.switches += old.method != new.method
+        names = [f"{journal.label(one.method)} steps {at_rate(one.rate, one.lr)}" for one in (new, old)]
+        scores = f"In a trial from step {trial.step:,}, they reached {new.score:.4g} and {names[1]} {old.score:.4g}"
+        details = {"remedy": new.method, "loser": old.method, "start": trial.step, "tie": tie}
+        details |= rate_details(new.rate, new.lr) | rate_details(old.rate, old.lr, "loser_")
+        reason = f"{names[0]} take over{' on a tie, to search a plateau' * tie}. {scores}."
+        journal.note("trial_won", reason, **details, loss_before=old.score, loss_after=new.score)
 
-    def switch(self, journal: Journal, arm: Arm, made: Intervention, why: str, floor: float, **details: Any) -> None:
+    def switch(
+        self, journal: Journal, arm: Arm, lr: float | None, made: Intervention, why: str, floor: float, **details: Any
+    ) -> None:
         """To another method than the optimizer. `made` is the intervention that begins, if one does."""
         old, present, name = self.incumbent, self.intervention, journal.label(arm.method)
         if present and old.method == arm.method:
-            journal.note(
-                "change_rate", f"The {name} steps go on at {arm.rate:.2g} times the rate. {why}", rate=arm.rate
-            )
+            reason = f"The {name} steps go on {at_rate(arm.rate, lr)}. {why}"
+            journal.note("change_rate", reason, **rate_details(arm.rate, lr))
         elif present and present.newton_type == made.newton_type:
             journal.note("change_remedy", f"{name} steps take over. {why}", remedy=arm.method)
         else:
@@ -127,8 +128,8 @@ class Steering:
                 self.suspended, self.handback = self.handback, None
             self.intervention = made
             journal.counts.switches += 1
-            how = "" if made.newton_type else f", at {arm.rate:.2g} times the learning rate"
-            details |= {"remedy": arm.method} | ({} if made.newton_type else {"rate": arm.rate})
+            how = "" if made.newton_type else f", {at_rate(arm.rate, lr)}"
+            details |= {"remedy": arm.method} | ({} if made.newton_type else rate_details(arm.rate, lr))
             kind: Any = "switch_to_sigmasvd" if made.newton_type else "switch_to_rotated"
             journal.note(kind, f"{name} steps take over{how}. {why}", **details)
         self.incumbent = arm

@@ -18,7 +18,7 @@ from hybrid_opt.methods.method import Arm, NewtonType
 from hybrid_opt.methods.optimizer import SAFE_RISE
 from hybrid_opt.policy.control import Control
 from hybrid_opt.policy.controller import Controller
-from hybrid_opt.policy.events import figure
+from hybrid_opt.policy.events import at_rate, rate_details
 from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.handback import Handback
 from hybrid_opt.policy.journal import OPTIMIZER
@@ -77,9 +77,10 @@ class Switches:
             return
         if arm.method == OPTIMIZER:
             weights.restore(replace(weights.snapshot(), optimizer=arm.state.moments))
-        won = replace(arm, weights=None, state=None if arm.method == OPTIMIZER else arm.state)
+        won = replace(arm, weights=None, rest=[], state=None if arm.method == OPTIMIZER else arm.state)
         if stays_in_race:
-            steering.choose(self._journal, won, trial.step, result, tie=trial.margin < 0 and result.gain < LEAST_GAIN)
+            record = trial.record(self.controller.methods, steering.incumbent, won=True)
+            steering.choose(self._journal, won, record, tie=trial.margin < 0 and result.gain < LEAST_GAIN)
         else:
             self._intervene(trial, won)
         if trial.opening or not same:
@@ -108,17 +109,18 @@ class Switches:
         details = {"diagnosis": (self._stalls.reason and self._stalls.place) or "slow", "loss": result.before}
         details |= {"subspace": arm.method} | ({} if self._stalls.reason else {"scout_loss": result.after})
         details = {} if steering.intervention else details
-        steering.switch(self._journal, arm, made, self._story(trial), self._floor, **details)
+        lr = self.controller.methods.learning_rate(arm)
+        steering.switch(self._journal, arm, lr, made, self._story(trial), self._floor, **details)
         self._note_opening(trial)
         self.guard.check_after(AUDITED_STEPS)
 
     def _story(self, trial: Trial) -> str:
         stall = f"{(self._stalls.place or 'stalled').capitalize()}: {self._stalls.reason}. " * bool(self._stalls.reason)
         stall = "" if self._steering.intervention else stall
-        real, shadow = trial.record(self._steering.real_arm, won=True).arms
+        real, shadow = trial.record(self.controller.methods, self._steering.real_arm, won=True).arms
         names = [self._journal.label(arm.method) for arm in (shadow, real)]
         if shadow.method == real.method:
-            names = [f"{arm.rate:.2g} times the rate" for arm in (shadow, real)]
+            names = [f"steps {at_rate(arm.rate, arm.lr)}" for arm in (shadow, real)]
         scores = f"{names[0]} reached {shadow.score:.4g} and {names[1]} {real.score:.4g}"
         tie = ", which counts as a tie" * (shadow.score >= real.score)
         return f"{stall}In a trial from the same weights, {scores}{tie}."
@@ -201,8 +203,9 @@ class Switches:
         self.controller.rest_incumbent()
         self.controller.methods[arm.method].retreat(arm)
         if arm.rate != rate:
-            reason = f"After that harm, the {name} steps go on at {figure(arm.rate)} times the learning rate."
-            self._journal.note("change_rate", reason, rate=arm.rate)
+            lr = self.controller.methods.learning_rate(arm)
+            reason = f"After that harm, the {name} steps go on {at_rate(arm.rate, lr)}."
+            self._journal.note("change_rate", reason, **rate_details(arm.rate, lr))
 
     def rehearse(self) -> None:
         handback = self._steering.handback
@@ -294,8 +297,9 @@ class Switches:
         raise ValidationError(reason)
 
     def compare_with_control(self, last: bool = False) -> None:
-        control = self.validation.running_control
-        if control and (last or self._journal.step >= (control.until or 0)) and self.validation.control_is_ahead(last):
+        control = self.validation.stepping_control
+        is_due = control and (last or (control.until is not None and self._journal.step >= control.until))
+        if is_due and self.validation.control_is_ahead(last):
             self._after_return(control)
 
     def before_validation(self) -> None:
@@ -335,8 +339,8 @@ class Switches:
         if not self.release_if_overwritten():
             self.guard.resume()
         self.hand_back(why) if self._steering.intervention else self.check_last()
-        self.compare_with_control(last=True)
         self.validation.finish()
+        self.compare_with_control(last=True)
         self.release(why)
 
     def release(self, why: str) -> None:
@@ -357,8 +361,8 @@ class Switches:
         self.void_steps()
         self._return_schedule()
         guard.release()
-        self.validation.state.control = None
         if stepped > AUDITED_STEPS:
+            self.validation.state.control = self.validation.compared_control
             steering.handback = Handback(self._journal.step)
             guard.keep()
         else:

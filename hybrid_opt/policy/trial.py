@@ -118,14 +118,20 @@ class Trial:
         """The arm's work is what the step would have cost as the real run's."""
         arm, method = self.challenger, methods[self.challenger.method]
         first_order = isinstance(method, FirstOrder) and not self.opening
-        with runtime.weights.swapped(arm.weights), runtime.evaluator(first_order) as evaluator:
-            if self.opening and self.opened is None:
-                first = methods[self.opening.method].step(self.opening, evaluator)
-                self.opening, self.opened = None if first.exhausted else self.opening, first.details
-            move = method.step(arm, evaluator)
-            weights = runtime.weights.snapshot()
-        work = runtime.take_work()
-        arm.weights, self.exhausted = weights, move.exhausted
+        assert arm.weights is not None
+        with runtime.weights.swapped(None):
+            runtime.weights.restore(arm.weights)
+            with runtime.evaluator(first_order) as evaluator:
+                # They are in place, and a second copy would only raise the peak of memory.
+                arm.weights = None
+                try:
+                    if self.opening and self.opened is None:
+                        first = methods[self.opening.method].step(self.opening, evaluator)
+                        self.opening, self.opened = None if first.exhausted else self.opening, first.details
+                    move = method.step(arm, evaluator)
+                finally:
+                    arm.weights = runtime.weights.snapshot()
+        work, self.exhausted = runtime.take_work(), move.exhausted
         self.shadow.add(runtime, arm, 1 + (arm.terms.added if isinstance(method, FirstOrder) else work), self.length)
 
     def _score(self, runtime: Runtime, incumbent: Arm) -> Verdict | None:
@@ -192,8 +198,11 @@ class Trial:
         for entry in reopened:
             entry.reopen()
 
-    def record(self, incumbent: Arm, won: bool) -> TrialRecord:
+    def record(self, methods: Methods, incumbent: Arm, won: bool) -> TrialRecord:
         assert self.result is not None
         sides = (incumbent, self.real, self.result.before), (self.challenger, self.shadow, self.result.after)
-        arms = [ArmRecord(arm.method, arm.rate, entry.work, score) for arm, entry, score in sides]
+        arms = [
+            ArmRecord(arm.method, arm.rate, entry.work, score, methods.learning_rate(arm))
+            for arm, entry, score in sides
+        ]
         return TrialRecord(self.step, arms, arms[won])

@@ -65,8 +65,8 @@ class ValidationState:
     overfits: int = 0
     # Whether the training objective has changed. Earlier weights then never come back, and only the control guards.
     objective_moved: bool = False
-    # Of the weights that are not trained, at the start of the fit.
-    frozen_sum: float = 0.0
+    # The count and the sum of the parameters that are not trained, when they were first seen.
+    frozen: tuple[int, float] | None = None
     # The metric's name and sign, once it is known, and whether one of the user's callbacks logs it.
     metric: tuple[str, int] | None = None
     with_callbacks: bool = False
@@ -91,7 +91,7 @@ class ValidationGuard:
 
     def measure(self, weights: Snapshot | None = None) -> float:
         self.runtime.take_work()
-        with self.runtime.weights.swapped(weights):
+        with self.runtime.weights.showing(weights):
             value = self.validator.measure()
         self.state.cost = self.runtime.take_work()
         self.state.spent += self.state.cost
@@ -122,7 +122,7 @@ class ValidationGuard:
         if not self.validator.active:
             return
         value, repeats = math.inf, self.budget.planned > runtime.first_repeat
-        if repeats or not in_race:
+        if repeats or self.budget.compares or not in_race:
             if math.isnan(value := self.measure()):
                 return
             if repeats and state.best is None:
@@ -130,8 +130,8 @@ class ValidationGuard:
             self._compare_with_best(value) if state.best else self._offer(value, is_start=True)
         state.since, state.checked, state.passed = self.journal.work, step, step
         state.next_check = state.since + _SHORTEST_EXCURSION
-        if self.steering.is_users_own and not self.running_control:
-            start, handback = runtime.weights.snapshot(with_optimizer=True).on_host(), self.steering.handback
+        if self.steering.is_users_own and not self.stepping_control:
+            start, handback = runtime.weights.offloaded(with_optimizer=True), self.steering.handback
             own = ShadowState(start.optimizer, rehearsed=True, annealed=False)
             arm = Arm(OPTIMIZER, TERMS, own, handback.scale if handback else 1.0, start.without_optimizer)
             state.control = Control(arm, step, step, value, handback and replace(handback), self.validator.stoppers())
@@ -190,7 +190,7 @@ class ValidationGuard:
         if state.checked == step and not last:
             return None
         state.checked, state.next_check = step, work + max(_SPACING * (work - state.since), _SHORTEST_EXCURSION / 2)
-        with self.runtime.weights.swapped(self.guard.mean):
+        with self.runtime.weights.showing(self.guard.mean):
             if math.isnan(value := self.measure()):
                 return None
             fitted = self._compare_with_best(value)
@@ -216,7 +216,7 @@ class ValidationGuard:
         state = self.state
         state.worst = max(state.worst, value) if math.isfinite(value) else state.worst
         if state.best is None or value < state.best.value:
-            weights = self.runtime.weights.snapshot(with_optimizer=self.steering.race is None).on_host()
+            weights = self.runtime.weights.offloaded(with_optimizer=self.steering.race is None)
             witness = Witness.of(self.runtime, None, self.steering.race is not None)
             state.best = Best(weights, value, value, witness, is_start)
             state.passed = self.journal.step
@@ -242,7 +242,9 @@ class ValidationGuard:
 
     def on_moved_objective(self) -> None:
         """The user may mean to pay for a new term in the metric, and earlier gains may be void."""
-        if self.state.best and not (self.state.objective_moved or self._only_follows_weights(self.state.best)):
+        if self.state.best and not (
+            self.state.objective_moved or (self._has_moving_copy and self._keeps_its_metric(self.state.best))
+        ):
             self.state.objective_moved = True
             reason = "The training loss of earlier weights has risen, so the objective or the data have changed."
             outcome = f"Those weights will not come back, even if their {self.metric.name} is better."
@@ -251,18 +253,19 @@ class ValidationGuard:
 
     @property
     def _has_moving_copy(self) -> bool:
-        return self.runtime.weights.frozen_sum() != self.state.frozen_sum
+        state, now = self.state, self.runtime.weights.frozen()
+        if state.frozen is None or state.frozen[0] != now[0]:
+            state.frozen = now
+        return now != state.frozen
 
     @property
     def is_blind(self) -> bool:
         """Whether the metric uses a copy that follows the weights. Overfitting then spoils its own measure."""
         best = self.state.best
-        return best is not None and self._has_moving_copy and not self._only_follows_weights(best)
+        return best is not None and self._has_moving_copy and not self._keeps_its_metric(best)
 
-    def _only_follows_weights(self, best: Best) -> bool:
+    def _keeps_its_metric(self, best: Best) -> bool:
         """A teacher that follows the weights changes the training loss too. If the metric is free of it, that holds."""
-        if not self._has_moving_copy:
-            return False
         value = self.measure(best.weights)
         return not (self.is_ahead(value, best.first_value) or self.is_ahead(best.first_value, value))
 
@@ -284,7 +287,7 @@ class ValidationGuard:
     def after_intervention(self) -> None:
         """One that has gained nothing leaves the user's run to itself."""
         if self.state.best and self.state.best.is_start:
-            self.state.best, self.state.control = None, self.running_control
+            self.state.best, self.state.control = None, self.stepping_control
 
     def drop(self) -> None:
         self.state.best = self.state.control = self.state.first = None
@@ -295,6 +298,15 @@ class ValidationGuard:
     def running_control(self) -> Control | None:
         control = self.state.control
         return control if control and control.until is not None else None
+
+    @property
+    def compared_control(self) -> Control | None:
+        """With `compare=True`, it steps to the end, whether or not the guard has a use for it."""
+        return self.state.control if self.budget.compares and self.runtime.can_shadow else None
+
+    @property
+    def stepping_control(self) -> Control | None:
+        return self.running_control or self.compared_control
 
     def _gap(self, value: float) -> float:
         """By how much more the training loss has fallen than the metric, since the first check."""
@@ -312,7 +324,11 @@ class ValidationGuard:
     def start_control(self, again: bool = False) -> None:
         """A fit that the clock ends gets none: there, steps do not compare."""
         control, step = self.state.control, self.journal.step
-        if not control or control.until is not None or (control.has_run and not again):
+        if (
+            not control
+            or control.until is not None
+            or (control.has_run and not (again or (self.budget.compares and control.reached >= step)))
+        ):
             return
         behind, possible = step - control.reached, self.runtime.can_shadow and not self.budget.timed
         if possible and 2 * behind <= self._affordable and (behind or self.budget.planned < math.inf):
@@ -340,11 +356,14 @@ class ValidationGuard:
         earlier, control.value, value = control.value, self.measure(control.arm.weights), self.measure(self.guard.mean)
         # Until the end, a tie leaves both to go on.
         is_ahead = value - control.value > (0.0 if last else _TIE * abs(control.value))
-        if is_ahead or self._fits_new_objective(control):
+        may_end = last or not self.budget.compares or self.is_impatient
+        if may_end and (is_ahead or self._fits_new_objective(control)):
             how = "has done better" if is_ahead else "has half the loss in the changed objective"
             why = f"Your optimizer, run as a shadow from earlier weights, {how}"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
+        if last:
+            self._note_comparison(value, control.value, returns=False)
         if control.until is None:
             return False
         goal = min(value, best.value) if best and self.best_weights else value
@@ -368,10 +387,19 @@ class ValidationGuard:
         assert control is not None
         assert control.arm.weights is not None
         self.note(why, better, worse, "Your optimizer's own weights take their place", all_undone=True, **details)
+        self._note_comparison(worse, better, returns=True)
         self.runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
         # Validations of steps that were undone must not end the fit.
         self.validator.restore_stoppers(control.stoppers)
         self.state.control = None
+
+    def _note_comparison(self, leader: float, recipe: float, returns: bool) -> None:
+        if self.budget.compares:
+            name, leader, recipe = self.metric.name, self.metric.sign * leader, self.metric.sign * recipe
+            values = f"{name} is {leader:.4g} for the leader, and {recipe:.4g} for your own recipe, run beside it"
+            outcome = "Your recipe's weights are kept" if returns else "The leader's weights are kept"
+            reason = f"At step {self.journal.step:,}, {values}. {outcome}."
+            self.journal.note("compare", reason, metric=name, leader=leader, recipe=recipe)
 
     @property
     def _affordable(self) -> float:

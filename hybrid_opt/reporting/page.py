@@ -50,7 +50,13 @@ def write_report(runs: list[Path], output: Path) -> Path:
             seen[run.name] += 1
             run.name = f"{run.name} #{seen[run.name]}"
     stories = [
-        {"name": run.name, "colour": colour, "verdict": verdict(run), "rows": switch_rows(run.events, probes=True)}
+        {
+            "name": run.name,
+            "colour": colour,
+            "verdict": verdict(run),
+            "advice": run.advice,
+            "rows": switch_rows(run.events, probes=True),
+        }
         | {"causes": run.causes, "unexplained": run.remark, "trials": trials.trial_rows(run.trials)}
         for run, colour in figures.coloured(found)
     ]

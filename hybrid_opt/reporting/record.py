@@ -16,7 +16,8 @@ from hybrid_opt.formats import check_format
 from hybrid_opt.policy.events import ArmRecord, Event, TrialRecord
 
 # Format 2 adds the lines "causes" and "layers", and format 3 the line "trial", two keys of "start" and a remark.
-FORMAT = 3
+# Format 4 adds each arm's `lr`, and the winner and advice in "end".
+FORMAT = 4
 FILE_NAME = "record.jsonl"
 
 Row = dict[str, Any]
@@ -71,6 +72,7 @@ class Run:
     # In steps, once it has finished.
     length: int | None = None
     optimizer: str = "Adam"
+    advice: str = ""
 
     @property
     def events(self) -> list[Event]:
@@ -104,7 +106,7 @@ class Run:
             self.rows[kind] = [
                 row for row in rows if row["step"] < step + (kind in ("validation", "event", "causes", "trial"))
             ]
-        self.finished, self.length = False, None
+        self.finished, self.length, self.advice = False, None, ""
 
 
 _NUMBER = (int, float)
@@ -149,6 +151,7 @@ def _read_file(path: Path) -> list[Run]:
             offset = runs[-1].seconds
         elif kind == "end":
             runs[-1].finished, runs[-1].length = True, step if isinstance(step := row.get("step"), int) else None
+            runs[-1].advice = str(row.get("advice", ""))
         elif kind in _FIELDS and _is_whole(row, _FIELDS[kind]):
             runs[-1].rows[kind].append(row | {"seconds": row["seconds"] + offset})
         elif following.get("type") != "start":
@@ -187,6 +190,10 @@ def _is_whole(row: Row, fields: dict[str, Any]) -> bool:
 
 
 def _is_arm(arm: Any) -> bool:
-    if not (isinstance(arm, dict) and {*arm, "score"} == ArmRecord.__dataclass_fields__.keys()):
+    if not (isinstance(arm, dict) and {*arm, "score", "lr"} == ArmRecord.__dataclass_fields__.keys()):
         return False
-    return all(isinstance(value, str if name == "method" else _NUMBER) for name, value in arm.items())
+    return all(
+        isinstance(value, str if name == "method" else _NUMBER)
+        for name, value in arm.items()
+        if (name, value) != ("lr", None)
+    )

@@ -168,7 +168,9 @@ class Reporter:
         # The Trainer's own logging ends with the last step, so the totals go on it too.
         totals = {names.SWITCHES: journal.counts.switches, names.ROLLBACKS: journal.counts.rollbacks}
         self._send(lambda logger: self._log_to(logger, totals | self._times(logger)))
-        self._write("end", {"step": journal.step, **summary(journal)})
+        self._write(
+            "end", {"step": journal.step, **summary(journal), "winner": journal.winner, "advice": journal.advice}
+        )
         if self._record:
             self._feature(_RECORD, self._record.close)
 

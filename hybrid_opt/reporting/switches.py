@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from hybrid_opt.methods.registry import kind_of
+from hybrid_opt.methods.registry import label_of
 from hybrid_opt.policy.events import Event
 
 _SWITCHES = ("switch_to_sigmasvd", "switch_to_rotated")
@@ -58,6 +58,7 @@ _WORDS = {
     "rollback": "rollback",
     "switch_to_adam": "end of {} steps",
     "fallback": "failure",
+    "compare": "comparison",
     "brake": "cost corrected",
 }
 
@@ -77,7 +78,7 @@ def switch_rows(events: list[Event], probes: bool = False) -> list[list[int | st
 
 def steps_of(method: str) -> str:
     """In words, as in "Gauss-Newton" or "SigmaSVD (factored)". The oldest records name no method."""
-    label = kind_of(method).label
+    label = label_of(method)
     return f"{label} ({method})" if label == "SigmaSVD" and method not in ("", label) else label
 
 

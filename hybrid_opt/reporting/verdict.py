@@ -9,7 +9,7 @@ from hybrid_opt.causes.cause import Cause
 from hybrid_opt.causes.findings import Findings
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import NAMES, kind_of
-from hybrid_opt.policy.events import Event, TrialRecord, figure
+from hybrid_opt.policy.events import Event, TrialRecord, at_rate
 from hybrid_opt.policy.journal import OFF, OPTIMIZER, Journal
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.reporting.record import Run
@@ -51,12 +51,14 @@ def summary(journal: Journal) -> dict[str, Any]:
 
 
 def short_summary(state: Progress) -> str:
-    """A line for each cause, one for what was done, and one of counts."""
+    """A line for each cause, one for what was done, one of counts, and the way to repeat it."""
     journal, findings, counts = state.journal, state.findings, state.journal.counts
     troubled = _Trouble(bool(findings.causes), bool(findings.remark))
     story = _story(journal.events, journal.trials, journal.mode, troubled, journal.optimizer, journal.step)
     tally = {f"{journal.optimizer} step": counts.adam_steps}
-    tally |= {f"{steps_of(name)} step": count for name, count in journal.steps.items()}
+    for name, count in journal.steps.items():
+        # A candidate may be of the user's own kind.
+        tally[f"{steps_of(name)} step"] = count + tally.get(f"{steps_of(name)} step", 0)
     tally |= {
         "probe": counts.probes,
         "trial": len(journal.trials),
@@ -65,7 +67,8 @@ def short_summary(state: Progress) -> str:
     }
     listed = ", ".join(_counted(count, noun) for noun, count in tally.items())
     extra = f"the extra work of {_counted(round(counts.extra_work), f'{journal.optimizer} step')}"
-    return "\n".join([*explanation(findings.causes, findings.remark), " ".join(story), f"{listed}, and {extra}."])
+    lines = [*explanation(findings.causes, findings.remark), " ".join(story), f"{listed}, and {extra}.", journal.advice]
+    return "\n".join(filter(None, lines))
 
 
 def _counted(count: int, noun: str) -> str:
@@ -98,7 +101,16 @@ def _story(
     events: list[Event], trials: list[TrialRecord], mode: str, troubled: _Trouble, optimizer: str, steps: int
 ) -> list[str]:
     limits = [event.reason for event in events if event.kind == "sharded"]
-    return [*_course(events, trials, mode, troubled, optimizer, steps), *limits[:1]]
+    return [*_course(events, trials, mode, troubled, optimizer, steps), *limits[:1], *_comparison(events)]
+
+
+def _comparison(events: list[Event]) -> list[str]:
+    """A trial is short, so only a comparison says anything of the user's recipe as a whole."""
+    if compared := [event.reason for event in events if event.kind == "compare"]:
+        return compared[-1:]
+    has_led = any(event.kind in ("lead", "trial_won") for event in events)
+    has_returned = any(event.details.get("all_undone") for event in events)
+    return ["To learn whether this beats your own recipe, pass compare=True."] * (has_led and not has_returned)
 
 
 def _course(
@@ -145,8 +157,8 @@ def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> lis
         sentences.append(f"{leader} was challenged in {_counted(len(kept), 'trial')}, and not replaced.")
     cuts = [event for event in events if event.kind in ("change_rate", "rollback") and "rate" in event.details]
     if cuts and not (changes and changes[-1].step > cuts[-1].step) and not episodes(events):
-        rate = figure(cuts[-1].details["rate"])
-        sentences.append(f"After harm at step {cuts[-1].step:,}, the rate fell to {rate} times yours.")
+        rate = at_rate(cuts[-1].details["rate"], cuts[-1].details.get("lr"))
+        sentences.append(f"After harm at step {cuts[-1].step:,}, training went on {rate}.")
     return sentences or ["No trial of another optimizer or rate came to an end."]
 
 
@@ -155,17 +167,16 @@ def _change(event: Event, optimizer: str) -> str:
         return optimizer if method == OPTIMIZER else steps_of(method) + " steps"
 
     won: dict[str, Any] = event.details
-    winner, rate = name(won["remedy"]), f"at {figure(won['rate'])} times your learning rate"
+    winner, rate = name(won["remedy"]), at_rate(won["rate"], won.get("lr"))
     winner = winner[0].upper() + winner[1:]
     if event.kind == "lead":
         return f"{winner} led from the start, {rate}."
-    loser = name(won["loser"]) + " at " if won["loser"] != won["remedy"] else ""
-    loser += "your own rate" if won["loser_rate"] == 1 else f"{figure(won['loser_rate'])} times it"
+    loser = f"{name(won['loser'])} {at_rate(won['loser_rate'], won.get('loser_lr'))}"
     scores = [won.get(key, math.inf) for key in ("loss_after", "loss_before")]
-    result = f"a loss of {scores[0]:.4g} against {scores[1]:.4g} for {loser}, in a trial from step {won['start']:,}"
+    result = f"a loss of {scores[0]:.4g} against {scores[1]:.4g} for {loser}, from step {won['start']:,}"
     if won.get("tie") or not scores[0] < scores[1]:
         return f"{winner} took over on a tie, {rate}, to search a plateau: {result}."
-    return f"{winner} won, {rate}: {result}."
+    return f"{winner} won a trial, {rate}: {result}."
 
 
 def _no_switch(mode: str, trials: list[TrialRecord], optimizer: str) -> str:

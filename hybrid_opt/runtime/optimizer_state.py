@@ -6,18 +6,20 @@ optimizers that they wrap.
 
 import copy
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from enum import Enum
 from itertools import chain
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from hybrid_opt.curvature import shards
 from hybrid_opt.formats import is_plain
+from hybrid_opt.runtime import offload
 from hybrid_opt.runtime.annealing import Rate
 from hybrid_opt.runtime.isolation import with_attributes
 from hybrid_opt.runtime.optimizers import Optimizers, has_stock_step
@@ -27,11 +29,19 @@ OptimizerState = list[dict[str, Any]]
 
 # What schedulers set is the user's at every step.
 _SETTINGS = {"params", "param_names", "lr", "momentum", "betas", "weight_decay", "initial_lr", "max_lr", "min_lr"}
-_TORCHS_OWN = {"defaults", "state", "param_groups", "_opt_called", "grad_scale", "found_inf"}
+# Torch's own attributes, and the views of its state that RotatedAdam makes anew whenever that is replaced.
+_STATELESS = {"defaults", "state", "param_groups", "_opt_called", "grad_scale", "found_inf", "_stacks"}
 
 
 def copied(optimizers: Optimizers, params: list[Tensor]) -> OptimizerState:
     return copy.deepcopy(_read(optimizers, params), {id(param): param for param in params})
+
+
+def offloaded(optimizers: Optimizers, params: list[Tensor]) -> OptimizerState:
+    """A copy that is never whole in the memory that training uses."""
+    live, tensors, same = _read(optimizers, params), list[Tensor](), {id(param): param for param in params}
+    apply_to_collection(live, Tensor, tensors.append)
+    return copy.deepcopy(live, dict(zip(map(id, tensors), offload.offloaded(tensors), strict=True)) | same)
 
 
 def restore(optimizers: Optimizers, params: list[Tensor], state: OptimizerState) -> None:
@@ -42,8 +52,15 @@ def restore(optimizers: Optimizers, params: list[Tensor], state: OptimizerState)
     _put(optimizers, params, state)
 
 
-def step_with(optimizers: Optimizers, params: list[Tensor], state: OptimizerState, rates: dict[int, Rate]) -> None:
+def step_with(
+    optimizers: Optimizers,
+    params: list[Tensor],
+    state: OptimizerState,
+    rates: Mapping[int, Rate],
+    gradients: dict[Tensor, Tensor],
+) -> None:
     """Their own step, without its hooks, on `state` and at these rates by the id of the group. It leaves no trace."""
+    real_gradients = {param: param.grad for param in optimizers.params}
     real, real_rates = (
         _read(optimizers, params),
         [(group, group["lr"]) for group in optimizers.groups if id(group) in rates],
@@ -56,6 +73,8 @@ def step_with(optimizers: Optimizers, params: list[Tensor], state: OptimizerStat
             _put(optimizers, params, state)
             for group, _ in real_rates:
                 group["lr"] = rates[id(group)]
+            for param in real_gradients:
+                param.grad = gradients.get(param)
             for member in optimizers.members:
                 # Past the instance, where a scheduler counts the steps.
                 type(member).step(member, lambda: None)  # type: ignore[arg-type, return-value]
@@ -64,6 +83,8 @@ def step_with(optimizers: Optimizers, params: list[Tensor], state: OptimizerStat
             _put(optimizers, params, real)
             for group, rate in real_rates:
                 group["lr"] = rate
+            for param, gradient in real_gradients.items():
+                param.grad = gradient
 
 
 def beyond_copying(optimizers: Optimizers) -> str | None:
@@ -122,6 +143,8 @@ def _put_moments(optimizer: Optimizer, param: Tensor, moments: dict[str, Any]) -
             moments[name] = value.to(live[name].device)
         elif isinstance(value, Tensor) and (name != "step" or counts_on_device):
             moments[name] = value.to(param.device)
+        elif isinstance(value, list):
+            value[:] = [item.to(param.device) if isinstance(item, Tensor) else item for item in value]
         if isinstance(value, Tensor) and name != "step":
             moments[name] = shards.sharded_like(param, moments[name])
     if moments:
@@ -143,7 +166,7 @@ def _family(optimizer: Optimizer) -> Iterator[Optimizer]:
 
 def _attributes(optimizer: Optimizer) -> dict[str, Any]:
     return {
-        name: value for name, value in vars(optimizer).items() if not (name in _TORCHS_OWN or name.endswith("_hooks"))
+        name: value for name, value in vars(optimizer).items() if not (name in _STATELESS or name.endswith("_hooks"))
     }
 
 

@@ -14,9 +14,10 @@ from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.vectors import as_real
 
 Group = dict[str, Any]
-# A rate this many times below the weight matrices' is meant to keep its group near where it is. Between optimizers of
-# two kinds, such as Muon and AdamW, rates differ widely for the same step.
-_SLOWER, _SLOWER_THAN_ANOTHER_KIND = 8.0, 300.0
+Rule = tuple[type, frozenset[tuple[str, Any]]]
+# A rate this many times below the weight matrices' is meant to keep its group near where it is. Between two update
+# rules, such as Muon and AdamW, rates differ widely for the same step.
+_SLOWER, SLOWER_THAN_ANOTHER_RULE = 8.0, 300.0
 # Decoupled decay shapes the solution if it alone would shrink the weights by about this share during the fit.
 _SHAPING_DECAY = 0.25
 _COUPLING = tuple(
@@ -48,6 +49,9 @@ class Optimizers:
     @property
     def params(self) -> list[Tensor]:
         return [param for group in self.groups for param in group["params"]]
+
+    def rules(self) -> list[Rule]:
+        return [_rule(group, member) for member in self.members for group in member.param_groups]
 
     def owners(self) -> dict[Tensor, Optimizer]:
         return {param: member for param, _, member in self.entries()}
@@ -105,15 +109,13 @@ class Optimizers:
     def set_apart(self) -> dict[int, str]:
         """By position, why a parameter's settings say that it is not to be minimized like the rest."""
         entries, found = self.entries(), {}
-        fastest: dict[type, float] = {}
+        fastest: dict[Rule, float] = {}
         for param, group, member in entries:
             if param.requires_grad and param.ndim > 1 and not ascends(group):
-                fastest[type(member)] = max(fastest.get(type(member), 0.0), rate_of(group))
+                fastest[_rule(group, member)] = max(fastest.get(_rule(group, member), 0.0), rate_of(group))
         for position, (_, group, member) in enumerate(entries):
-            limits = (
-                rate / (_SLOWER if kind is type(member) else _SLOWER_THAN_ANOTHER_KIND)
-                for kind, rate in fastest.items()
-            )
+            own = _rule(group, member)
+            limits = (rate / (_SLOWER if rule == own else SLOWER_THAN_ANOTHER_RULE) for rule, rate in fastest.items())
             if ascends(group):
                 found[position] = "the optimizer maximizes over them"
             elif 0 < rate_of(group) < max(limits, default=0.0):
@@ -210,6 +212,12 @@ def rate_of(group: Group) -> float:
     if rate not in _READ_RATES:
         _READ_RATES[rate] = float(rate)
     return float(_READ_RATES[rate])
+
+
+def _rule(group: Group, optimizer: Optimizer) -> Rule:
+    """Torch's optimizers have one update rule each. Others may choose theirs by a group's flag, such as `use_muon`."""
+    flags = () if has_stock_step(optimizer) else group.items()
+    return type(optimizer), frozenset(flag for flag in flags if isinstance(flag[1], bool | str) and flag[0] != "name")
 
 
 def _is_decoupled(group: Group, optimizer: Optimizer) -> bool:

@@ -35,6 +35,8 @@ class Prices:
     graph_batches: float = math.inf
     # One pass of a probe as a multiple of a plain pass, by subspace.
     probes: dict[str, float] = field(default_factory=dict)
+    # What a step of each candidate adds to the optimizer's own.
+    steps: dict[str, float] = field(default_factory=dict)
 
     def adam_step(self, accumulation: int) -> float:
         return accumulation * ((1 + GRADIENT_PASSES) * (self.forward or 0.0) + _TRAINER_SECONDS) + self.update

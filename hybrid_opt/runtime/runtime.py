@@ -4,24 +4,28 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from hybrid_opt.curvature.ranks import Ranks
-from hybrid_opt.curvature.vectors import real_leaves
+from hybrid_opt.curvature.sizes import spare_bytes
+from hybrid_opt.curvature.vectors import as_real, real_leaves
 from hybrid_opt.runtime.annealing import Annealing, Rate
 from hybrid_opt.runtime.batches import Kept, Pool, copy_batch, sample_count
 from hybrid_opt.runtime.clipping import Clipping
 from hybrid_opt.runtime.evaluator import Evaluator, random_weights
 from hybrid_opt.runtime.host import Host
 from hybrid_opt.runtime.isolation import with_attributes
-from hybrid_opt.runtime.optimizer_state import beyond_copying
-from hybrid_opt.runtime.optimizers import Optimizers, is_trainable
+from hybrid_opt.runtime.optimizer_state import OptimizerState, beyond_copying, step_with
+from hybrid_opt.runtime.optimizers import SLOWER_THAN_ANOTHER_RULE, Optimizers, is_trainable, rate_of
 from hybrid_opt.runtime.prices import Prices
 from hybrid_opt.runtime.replay import Replay
 from hybrid_opt.runtime.weights import Snapshot, Weights
+
+_AMPLE_ROOM = 10
 
 
 class Fit(Protocol):
@@ -177,6 +181,12 @@ class Runtime:
         return self.state.epoch_length / self.state.accumulation
 
     @property
+    def schedulers(self) -> list[tuple[Any, float]]:
+        """The user's, each with the most calls that are to come."""
+        steps, per_epoch = self.planned - self._fit.step, self.epoch_steps if self.epoch_steps < math.inf else 1.0
+        return [(one, steps / per_epoch if interval == "epoch" else steps) for one, interval in self.host.schedules]
+
+    @property
     def first_repeat(self) -> float:
         """The step from which batches may come again. A stream of unknown length may go round at any time."""
         return self.epoch_steps if self.epoch_steps < math.inf else 0.0
@@ -187,12 +197,34 @@ class Runtime:
         found = self.optimizers.trainable_positions
         return self.state.positions if self.state.annealing and not found else found
 
+    @property
+    def learning_rate(self) -> float:
+        """Of the user's fastest group. In fast mode, it is the peak of their schedule."""
+        annealing = self.state.annealing
+        return annealing.unit if annealing else max(map(rate_of, self.optimizers.groups), default=0.0)
+
+    @cached_property
+    def room(self) -> float:
+        """The copies of the weights that fit beside the user's own training, on every rank."""
+        params = list(map(as_real, self.weights.params))
+        size = sum(param.numel() * max(param.element_size(), 4) for param in params)
+        own = min(spare_bytes(self.host.device) / max(size, 1), _AMPLE_ROOM)
+        return next(copies for copies in range(_AMPLE_ROOM, -1, -1) if self.ranks.all(copies <= max(own, 0)))
+
     def learning_rates(self, own: bool, annealed: bool = True) -> list[Rate | None]:
         """Of each group, for an arm whose rate is 1. `own` is for the user's optimizer at the user's own rate."""
         groups, annealing = self.optimizers.groups, self.state.annealing
         if annealing is None or not annealed:
             return [group.get("lr") for group in groups]
         return list((annealing.own_rates if own else annealing.rates)(groups, self._fit.step, self.end))
+
+    def rates_for_others(self) -> list[float]:
+        """Of each group, for a step rule that is not the user's. Rates under two rules differ only by their units."""
+        rates, annealing = [rate_of({"lr": rate}) for rate in self.learning_rates(own=False)], self.state.annealing
+        peaks, rules = annealing.peaks if annealing else rates, self.optimizers.rules()
+        tops = {rule: max(peak for peak, own in zip(peaks, rules, strict=True) if own == rule) for rule in set(rules)}
+        factors = {rule: max(peaks) / top for rule, top in tops.items() if top * SLOWER_THAN_ANOTHER_RULE > max(peaks)}
+        return [rate * factors.get(rule, 1.0) for rate, rule in zip(rates, rules, strict=True)]
 
     def optimizer_rates(self, rate: float, scale: float = 1.0, annealed: bool = True) -> dict[int, Rate]:
         """By the id of each group that has one, for the user's optimizer at a multiple of its own."""
@@ -204,6 +236,14 @@ class Runtime:
                     base = torch.full_like(group["lr"], base)
                 found[id(group)] = base * (rate * scale)
         return found
+
+    def step_copy(self, moments: OptimizerState, gradients: dict[int, Tensor], rates: dict[int, Rate]) -> None:
+        """The user's optimizer steps with these moments in place of its own. Empty ones start from those."""
+        moments[:] = moments or self.weights.optimizer_state()
+        params = self.optimizers.params
+        step_with(
+            self.optimizers, self.weights.params, moments, rates, {params[i]: one for i, one in gradients.items()}
+        )
 
     def clip(self, gradients: list[Tensor]) -> None:
         """In place, as the real step does."""
@@ -220,7 +260,7 @@ class Runtime:
 
     def keep_first_weights(self) -> None:
         if positions := [i for i, param in enumerate(self.optimizers.params) if is_trainable(param)]:
-            params = [part.cpu() for part in Weights(self.model, self.optimizers, positions).snapshot().params]
+            params = Weights(self.model, self.optimizers, positions).offloaded().params
             whole = len(params) == sum(param.numel() > 0 for param in self.model.parameters())
             self.state.first = FirstWeights(Snapshot(params), positions, whole)
 

@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from itertools import compress
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from hybrid_opt.curvature import shards
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.curvature.vectors import as_real, stacked, whole_shaped
-from hybrid_opt.runtime import optimizer_state
+from hybrid_opt.runtime import offload, optimizer_state
 from hybrid_opt.runtime.optimizer_state import OptimizerState
 from hybrid_opt.runtime.optimizers import Optimizers
 
@@ -35,11 +34,6 @@ class Snapshot:
     @property
     def without_optimizer(self) -> "Snapshot":
         return Snapshot(self.params, self.statistics, buffers=self.buffers)
-
-    def on_host(self) -> "Snapshot":
-        """For one that is seldom needed, and should leave an accelerator's memory to training."""
-        parts = self.params, self.statistics, self.optimizer, self.buffers
-        return Snapshot(*apply_to_collection(parts, Tensor, Tensor.cpu))
 
 
 class Weights:
@@ -75,6 +69,13 @@ class Weights:
         state = self.optimizer_state() if with_optimizer else []
         return Snapshot(cloned(self.params), self.statistics(), state, self._copied_buffers(self._layer_buffers))
 
+    def offloaded(self, with_optimizer: bool = False) -> Snapshot:
+        """A snapshot that is seldom needed, and should leave the memory to training."""
+        params = offload.offloaded([as_real(param.detach()) for param in self.params])
+        state = optimizer_state.offloaded(self._optimizers, self.params) if with_optimizer else []
+        buffers = {name: part.cpu() for name, part in self._copied_buffers(self._layer_buffers).items()}
+        return Snapshot(params, [part.cpu() for part in self.statistics()], state, buffers)
+
     def displaced_by(self, other: Snapshot | None) -> Snapshot:
         """A snapshot of all that `other` would overwrite."""
         names = [*self._layer_buffers, *(other.buffers if other else ())]
@@ -98,6 +99,7 @@ class Weights:
         self.restore_statistics(snapshot)
         if snapshot.optimizer:
             optimizer_state.restore(self._optimizers, self.params, snapshot.optimizer)
+            offload.release_pages()
 
     def restore_statistics(self, snapshot: Snapshot) -> None:
         """Not if layers have come or gone since."""
@@ -131,6 +133,10 @@ class Weights:
         finally:
             self.restore(present)
 
+    def showing(self, snapshot: Snapshot | None) -> AbstractContextManager[None]:
+        """For a block that only reads the weights, so that the present ones need no copy."""
+        return self.swapped(snapshot) if snapshot else nullcontext()
+
     def average(self, mean: Snapshot | None, count: float, other: Snapshot | None = None) -> Snapshot:
         """`mean`, updated in place to cover `count` sets of weights. The latest is `other`, or the present one."""
         params = other.params if other else [as_real(param.detach()) for param in self.params]
@@ -151,11 +157,11 @@ class Weights:
         own = stacked([as_real(param.detach()).sum().float() for param in self.params]).nan_to_num().sum()
         return self.holders.mean_of(float(own))[0]
 
-    def frozen_sum(self) -> float:
-        """A number that changes when a teacher or a target network does."""
+    def frozen(self) -> tuple[int, float]:
+        """How many parameters are frozen, and a number that changes when a teacher or a target network does."""
         frozen = [param for param in self._model.parameters() if not param.requires_grad and param.is_floating_point()]
         sums = [as_real(param.detach()).sum().float() for param in frozen if not is_lazy(param)]
-        return self.holders.mean_of(float(stacked(sums).nan_to_num().sum()))[0] if sums else 0.0
+        return len(sums), self.holders.mean_of(float(stacked(sums).nan_to_num().sum()))[0] if sums else 0.0
 
     def are_finite(self, snapshot: Snapshot | None = None) -> bool:
         """The snapshot's, or else the present ones."""
@@ -198,6 +204,7 @@ def cloned(tensors: Sequence[Tensor]) -> list[Tensor]:
 def write(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
     for target, value in zip(targets, values, strict=True):
         as_real(target).copy_(value)
+        offload.release_pages()
 
 
 def all_finite(tensors: Sequence[Tensor]) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import lightning.pytorch as lightning
@@ -25,6 +26,7 @@ from hybrid_opt.hosts.lightning.support import (
     strategy_obstacle,
     uses_fsdp2,
 )
+from hybrid_opt.methods.choice import Entrant
 from hybrid_opt.policy.journal import STEERING
 from hybrid_opt.reporting.record import record_path
 from hybrid_opt.runtime.host import LossFunction
@@ -51,6 +53,9 @@ class HybridOptimization(Results, lightning.Callback, pytorch_lightning.Callback
             fit of unknown length, has no cap. "always" mode has none either.
         guard: The validation metric that no intervention may make worse. "auto" takes the one that ModelCheckpoint or
             EarlyStopping watches, or else a logged validation loss. None protects none.
+        candidates: Optimizers to race in fast mode. Each is a function from parameter groups to an optimizer, or an
+            earlier `winner`. With `budget=0`, the first one runs and there is no trial.
+        compare: Whether your own recipe runs beside the leader to the end. The fit ends on the better weights.
     """
 
     def __init__(
@@ -66,13 +71,17 @@ class HybridOptimization(Results, lightning.Callback, pytorch_lightning.Callback
         record: bool | str | os.PathLike[str] | None = None,
         budget: float | None = 2.0,
         guard: str | None = "auto",
+        candidates: Sequence[Entrant] | None = None,
+        compare: bool = False,
     ) -> None:
         if loss_fn is not None and not callable(loss_fn):
             raise TypeError(f"loss_fn must be a function of (pl_module, batch), or None, not {loss_fn!r}")
         if guard is not None and not (isinstance(guard, str) and guard):
             raise ValueError(f'guard must be the name of a validation metric, "auto" or None, not {guard!r}')
         self._mode: str = mode
-        self._settings = checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget)
+        self._settings = checked_settings(
+            mode, subspace, coarse_dim, rank, seed, patience, record, budget, candidates, compare
+        )
         self._loss_fn, self._record, self._guard = loss_fn, record, guard
         self._state = State.fresh(mode, self._settings)
         self._hooks: Hooks | None = None

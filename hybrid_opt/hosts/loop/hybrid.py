@@ -20,6 +20,7 @@ from hybrid_opt.errors import UsageError
 from hybrid_opt.hosts.loop.host import LoopHost
 from hybrid_opt.hosts.loop.validation import FunctionValidator, Validate
 from hybrid_opt.hosts.loop.wandb_run import WandbLogger
+from hybrid_opt.methods.choice import Entrant
 from hybrid_opt.policy.journal import STEERING
 from hybrid_opt.policy.validator import Metric
 from hybrid_opt.reporting.record import record_path
@@ -62,10 +63,16 @@ class Hybrid(Results):
         record: Record = None,
         budget: float | None = 2.0,
         guard: str | None = "auto",
+        candidates: Sequence[Entrant] | None = None,
+        compare: bool = False,
     ) -> None:
         optimizers = list(optimizer) if isinstance(optimizer, list | tuple) else [optimizer]
         _check_arguments(model, optimizers, loss_fn, total_steps, validate, wandb_run, guard)
-        self._prepare(mode, checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget), record)
+        self._prepare(
+            mode,
+            checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget, candidates, compare),
+            record,
+        )
         host, self._loss_fn = LoopHost(model, optimizers, loss_fn, total_steps), loss_fn
         validator = FunctionValidator(host, validate, Metric("the validation loss", 1), guard is None)
         self._join(host, validator, [WandbLogger(wandb_run)] if wandb_run else [])

@@ -1,10 +1,12 @@
 """`attach`. This file imports nothing of transformers, which is only an extra."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from hybrid_opt.curvature.sketches import UserSubspace
 from hybrid_opt.engine.interface import Mode, Record, checked_settings
 from hybrid_opt.hosts.loop.hybrid import Hybrid
+from hybrid_opt.methods.choice import Entrant
 from hybrid_opt.runtime.host import LossFunction
 
 
@@ -21,6 +23,8 @@ def attach(
     record: Record = None,
     budget: float | None = 2.0,
     guard: str | None = "auto",
+    candidates: Sequence[Entrant] | None = None,
+    compare: bool = False,
 ) -> Hybrid:
     """Joins a `transformers.Trainer`, or a subclass of it, before `train`. Returns the `Hybrid` that has the results.
 
@@ -36,7 +40,7 @@ def attach(
         raise TypeError(f"loss_fn must be a function of (model, inputs), or None, not {loss_fn!r}")
     if guard is not None and not (isinstance(guard, str) and guard):
         raise ValueError(f'guard must be the name of an evaluation metric, "auto" or None, not {guard!r}')
-    settings = checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget)
+    settings = checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget, candidates, compare)
     from hybrid_opt.hosts.transformers.attached import Attached
 
     return Attached(trainer, mode, settings, trainer.args.output_dir if record is True else record, loss_fn, guard)

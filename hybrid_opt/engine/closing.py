@@ -1,0 +1,54 @@
+"""The end of a fit, for the user: who led, and how to repeat that."""
+
+from hybrid_opt.engine.winner import Winner
+from hybrid_opt.methods.candidate import Candidate
+from hybrid_opt.methods.rotated import Rotated
+from hybrid_opt.optim.rates import DECAY_SHARE
+from hybrid_opt.policy.controller import Controller
+from hybrid_opt.policy.journal import OPTIMIZER, Journal
+
+
+def note_winner(controller: Controller, latest: str) -> None:
+    """`latest` is the method that took the last step."""
+    journal, steering, runtime = controller.journal, controller.steering, controller.runtime
+    undone = [one.details for one in journal.events if one.step == journal.step and "all_undone" in one.details]
+    if latest != OPTIMIZER and not (steering.race or any(details["all_undone"] for details in undone)):
+        journal.winner = {"optimizer": journal.label(latest), "settings": {}}
+        advice = f"{journal.label(latest)} steps led at the end, after a stall. To repeat that, keep the callback."
+    else:
+        winner = Winner.of(runtime, controller.methods[steering.incumbent.method], steering.incumbent)
+        journal.winner = winner.values if winner else {"optimizer": journal.optimizer, "settings": {}}
+        advice = _advice(controller, winner, ended_earlier=bool(undone))
+    journal.advice = advice if journal.mode == "fast" else ""
+
+
+def _advice(controller: Controller, winner: Winner | None, ended_earlier: bool) -> str:
+    journal, steering, runtime = controller.journal, controller.steering, controller.runtime
+    if not (steering.race and (annealing := runtime.state.annealing)):
+        return f"Your own {journal.optimizer} and its schedule led at the end."
+    decay = f"a linear decay over the last {DECAY_SHARE:.0%} of the steps"
+    if winner is None:
+        return f"To repeat this run, multiply your rates by {steering.incumbent.rate:.2g}, and give them {decay}."
+    if steering.is_users_own and annealing.is_scheduled:
+        return f"Keep your {journal.optimizer} and its schedule. Its rate was only held at or below {decay}."
+    method, notes = controller.methods[steering.incumbent.method], []
+    if any(event.kind in ("trial_won", "change_rate") for event in journal.events):
+        notes.append("This run began with other settings, so the result may differ.")
+    if ended_earlier:
+        notes.append("This run ended on earlier weights that validated better, so keep your best checkpoint.")
+    if isinstance(method, Rotated) and runtime.optimizers.coupled_decay():
+        notes.append(
+            f"Add {journal.optimizer}'s weight decay to your loss, as weight_decay / 2 times the squared weights."
+        )
+    if isinstance(method, Candidate) and method.leaves_some:
+        notes.append(f"Give it the parameters that the candidate took, and keep {journal.optimizer} for the rest.")
+    opening = "To repeat this run without the callback, use this in place of your optimizer and its scheduler:"
+    return "\n".join([opening, *(f"    {line}" for line in winner.code), *notes])
+
+
+def note_comparison(journal: Journal) -> None:
+    """Where one was asked for, and none was made."""
+    if not any(event.kind == "compare" for event in journal.events):
+        why = "it could not be run as a shadow, or no metric was logged"
+        why = why if journal.counts.switches or journal.mode == "fast" else "it took every step"
+        journal.note("compare", f"Nothing was compared with your recipe, since {why}.")
