@@ -114,9 +114,19 @@ class Engine:
         if (driver := self._driver) and driver.unsettled and not driver.override.has_stepped:
             self.containment.between_steps(True, driver.settle, "the fit is stopping")
 
-    def end(self, steps: int) -> None:
-        """`steps` are all that the fit has taken."""
+    def only_watch(self, cause: str) -> None:
+        if self._driver and not self._driver.faults.barred:
+            self.containment.between_steps(True, self._driver.faults.bar, cause)
+
+    @property
+    def is_guarding(self) -> bool:
+        """Whether the end of the fit may change the weights."""
+        return bool(self.state.guard.good or self.state.validation.best or self.state.validation.control)
+
+    def end(self, steps: int, keeps_weights: bool = False) -> None:
+        """`steps` are all that the fit has taken. It `keeps_weights` that the user has put in place."""
         if self._driver:
+            self.state.guard.overwritten |= keeps_weights
             self.containment.between_steps(True, self._driver.end)
         self._close(steps)
 

@@ -52,9 +52,10 @@ class Allowance:
             rivals = max(rivals, self.credit(situation) - self.budget.rivalry)
         return work <= self.left and (tie_wins or work <= rivals)
 
-    def affords_to_race(self, work: float, leader: Arm, spare_trials: float) -> bool:
-        share = self.budget.for_race(self.journal.step, 1 + leader.terms.added)
-        return work <= min(self.left, share + spare_trials * work) and self.budget.multiple != 0
+    def affords_to_race(self, work: float, leader: Arm, is_owed: bool) -> bool:
+        """A trial that `is_owed` need only be under the cap."""
+        share = math.inf if is_owed else self.budget.for_race(self.journal.step, 1 + leader.terms.added)
+        return work <= min(self.left, share + 1) and self.budget.multiple != 0
 
     def affords_to_lead(self, arm: Arm) -> bool:
         """For the rest of the fit."""

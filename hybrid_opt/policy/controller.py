@@ -18,8 +18,8 @@ from hybrid_opt.runtime.runtime import Runtime
 
 # After this share of the plan, it is too late for another rate. Candidates need longer for their turns.
 _RACE_SHARE, _CANDIDATES_SHARE = 0.5, 0.8
-# In a short plan, a race's trials last this share of it.
-_PLAN_SHARE = 0.05
+# In a short plan, a race's trials last this share of it, so that its share pays for one in each direction.
+_PLAN_SHARE = 0.04
 # A trial of a leader's rival lasts at least this share of the fit's work, since gains slow down as a run goes on.
 _LENGTH_SHARE = 0.02
 # Where a tie will do, a trial need only show that there is no harm, and this share of its length does that.
@@ -59,7 +59,7 @@ class Schedule:
     # Whether a run that has not stalled gets trials. Nobody asked for those, so a failure only ends them.
     while_healthy: bool = True
     survey_due: bool = False
-    # In a race, the rate for the leader's next trial, while it is on its way up.
+    # In a race, the rate for the leader's next trial, while it is on its way to a better one.
     next_rate: float | None = None
 
     def has_rested(self, key: str, work: float, soon: bool) -> bool:
@@ -157,8 +157,9 @@ class Controller:
             return Challenger(arm, opening, healthy and not (raced or situation.converging), raced)
 
         own_rates = [entered(own.at_rate(incumbent, rate)) for rate in own.other_rates(incumbent, situation)]
-        if self.schedule.next_rate and own_rates and situation.racing and not situation.converging:
-            yield Challenger(own.at_rate(incumbent, self.schedule.next_rate), raced=True)
+        wanted = self.schedule.next_rate
+        if wanted and own_rates and situation.racing and (wanted < incumbent.rate or not situation.converging):
+            yield Challenger(own.at_rate(incumbent, wanted), raced=True)
         openings = [method.begin(situation) for method in applying if method.opens]
         for method in applying:
             if method.name != incumbent.method and not method.opens:
@@ -177,12 +178,12 @@ class Controller:
     def _raced_trial(self, challenger: Challenger, situation: Situation) -> Trial | None:
         arm, incumbent, step, end = challenger.arm, self.steering.incumbent, self.journal.step, self.runtime.end
         share = _PLAN_SHARE / max(len(self.methods.candidates), 1) ** 0.5
-        steps = max(min(share * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step)
+        steps = int(max(min(share * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step))
         length = steps * (1 + max(arm.terms.added, incumbent.terms.added))
         # One trial is always held. Nothing says that the user's rate is about right, so that gets one more.
-        spare_trials = 2 if incumbent.method == OPTIMIZER else int(not self.journal.trials)
-        is_owed = self._is_owed(challenger.key, arm) or arm.rate == self.schedule.next_rate
-        affordable = self.allowance.affords_to_race(length, incumbent, math.inf if is_owed else spare_trials)
+        is_early = len(self.journal.trials) <= (incumbent.method == OPTIMIZER)
+        is_owed = is_early or self._is_owed(challenger.key, arm) or arm.rate == self.schedule.next_rate
+        affordable = self.allowance.affords_to_race(length, incumbent, is_owed)
         if not (affordable and self.allowance.affords_to_lead(arm)) or end - step < 2 * steps:
             return None
         return Trial(challenger.key, step, arm, length, margin=self._margin(challenger, situation, length), raced=True)
@@ -284,14 +285,17 @@ class Controller:
             schedule.dwell = step + max(DWELL, step if trial.opening else int(_DWELL_SHARE * step))
 
     def _on_raced(self, trial: Trial, won: bool) -> None:
-        """Nothing says that the user's rate is about right, so the way up from it is outside the race's share."""
+        """Nothing says that the user's rate is about right, so the way to a better one is outside the race's share."""
         arm, incumbent, result = trial.challenger, self.steering.incumbent, trial.result
         is_unknown = incumbent.method == OPTIMIZER or self.situation.pretrained
-        rises = is_unknown and arm.method == incumbent.method and arm.rate > incumbent.rate
-        # Far too low a rate moves the weights so little that tripling it changes the loss by less than any margin.
-        effect = abs(result.gain) + 2 * result.error if result and rises and not won else math.inf
-        is_low = result is not None and result.gain > 0 and effect < 2 * LEAST_GAIN
-        leap = min(math.ceil(math.log(2 * LEAST_GAIN / effect, RATE_RATIO)), _LONGEST_LEAP) if is_low else 0
-        self.schedule.next_rate = arm.rate * RATE_RATIO ** max(leap, 1) if leap or (rises and won) else None
-        if not (leap or (won and is_unknown) or self._is_owed(trial.key, arm)):
+        self.schedule.next_rate = None
+        if is_unknown and arm.method == incumbent.method and result:
+            # Far too low a rate moves the weights so little that tripling it changes the loss by less than any margin.
+            effect, rises = abs(result.gain) + 2 * result.error, arm.rate > incumbent.rate
+            if won:
+                self.schedule.next_rate = arm.rate * RATE_RATIO ** (1 if rises else -1)
+            elif rises and result.gain > 0 and effect < 2 * LEAST_GAIN:
+                leap = min(math.ceil(math.log(2 * LEAST_GAIN / effect, RATE_RATIO)), _LONGEST_LEAP)
+                self.schedule.next_rate = arm.rate * RATE_RATIO**leap
+        if not (self.schedule.next_rate or self._is_owed(trial.key, arm)):
             self.allowance.budget.rivalry += trial.length

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from io import IOBase
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,17 @@ def raised_by_user(error: BaseException) -> bool:
 
 def raised_in_replay(error: BaseException) -> bool:
     return _IN_REPLAY in getattr(error, "__notes__", ())
+
+
+class ReachedBackward(BaseException):
+    """Ends a replay. It is not an Exception, so that the user's own handlers let it through."""
+
+    def __init__(self, loss: Tensor) -> None:
+        self.loss = loss
+
+
+def stop_at_backward(loss: Tensor, *args: Any, **kwargs: Any) -> NoReturn:
+    raise ReachedBackward(loss)
 
 
 class Replay:
@@ -96,11 +107,17 @@ class Replay:
         if not (loss_fn := self._host.loss_fn):
             return self._host.training_loss(batch, index)
         loss = loss_fn(self._host.model, batch)
-        if loss is not None and not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
-            error = TypeError("loss_fn must return the loss as a one-element tensor that is not detached")
-            error.add_note(_FROM_USER)
-            raise error
-        return loss
+        return None if loss is None else checked_loss(loss)
+
+
+def checked_loss(loss: Any) -> Tensor:
+    if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+        error = TypeError(
+            f"loss_fn must return the loss as a one-element tensor that is not detached, not {loss!r:.60}"
+        )
+        error.add_note(_FROM_USER)
+        raise error
+    return loss
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import copy
 import io
+from functools import partial
 from itertools import cycle, islice
 
 import pytest
@@ -83,7 +84,48 @@ def test_validate_is_shown_the_mean_and_training_goes_on_from_the_live_weights()
     live = copy.deepcopy(task.model.state_dict())
     assert (hybrid.validate(), len(shown)) == (0.25, 1)
     assert not torch.equal(shown[0]["0.weight"], live["0.weight"])
+    torch.testing.assert_close(task.model.state_dict(), shown[0], rtol=0, atol=0)
+    hybrid.loss(task.data[0])
     torch.testing.assert_close(task.model.state_dict(), live, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("validates", [False, True])
+def test_finish_leaves_weights_that_the_user_has_loaded(validates):
+    task, loaded = Task(held_out=Task.test), Task(seed=1)
+    train(task, hybrid := Hybrid(task.model, task.optimizer, task.loss, "fast", validate=task.validate), 0, 30)
+    if validates:
+        hybrid.validate()
+    task.model.load_state_dict(loaded.model.state_dict())
+    hybrid.finish()
+    assert_same_run(task, loaded)
+
+
+def test_batches_that_are_only_evaluated_are_never_replayed():
+    def loss(model, batch):
+        calls.append(torch.equal(batch[0], Task.test[0]))
+        return task.loss(model, batch)
+
+    task, calls = Task(), []
+    hybrid = Hybrid(task.model, task.optimizer, loss, "fast", total_steps=60)
+    for step in range(0, 60, 10):
+        train(task, hybrid, step, step + 10)
+        task.model.eval()
+        hybrid.loss(Task.test)
+        task.model.train()
+    assert (sum(calls), len(hybrid.trials)) == (6, 1)
+
+
+def test_a_step_that_a_scaler_skips_counts_towards_the_plan():
+    task, scaler = Task(), torch.amp.GradScaler("cpu", 2.0**24)
+    hybrid = Hybrid(task.model, task.optimizer, task.loss, "monitor")
+    for batch in task.data[:12]:
+        with torch.autocast("cpu", torch.float16):
+            loss = hybrid.loss(batch)
+        scaler.scale(loss).backward()
+        scaler.step(task.optimizer)
+        scaler.update()
+        task.optimizer.zero_grad()
+    assert (scaler.get_scale() < 2**23, hybrid.summary()["adam_steps"]) == (True, 12)
 
 
 def test_shadows_take_the_users_autocast_and_loss_scale_and_newton_type_steps_do_not():
@@ -160,6 +202,12 @@ def test_forgetting_to_finish_loses_only_the_ending():
     assert_same_run(task, Task().run(80, "fast"))
 
 
+def test_a_new_one_takes_the_place_of_one_that_was_not_finished():
+    task = Task()
+    train(task, Hybrid(task.model, task.optimizer, task.loss, "fast"), 0, 5)
+    assert task.run(10, "monitor").hybrid.summary()["adam_steps"] == 10
+
+
 def test_after_finish_the_optimizer_is_the_users_again():
     task = Task().run(30, "fast")
     assert task.optimizer._optimizer_step_pre_hooks == task.optimizer._optimizer_step_post_hooks == {}
@@ -174,12 +222,28 @@ def test_steps_past_the_plan_still_move_and_get_one_warning():
 
 
 class TestMisuse:
-    def test_a_step_with_no_loss_before_it(self):
+    @pytest.mark.parametrize("term", ["penalty", "second loss"])
+    def test_a_term_that_loss_fn_lacks_leaves_the_run_to_the_optimizer(self, term):
+        def run(mode):
+            task = Task()
+            loss = Hybrid(task.model, task.optimizer, task.loss, mode).loss if mode else partial(task.loss, task.model)
+            for batch in task.data[:20]:
+                (loss(batch) + (task.model[0].weight.abs().sum() if term == "penalty" else loss(Task.test))).backward()
+                task.optimizer.step()
+                task.optimizer.zero_grad()
+            return task
+
+        with pytest.warns(RuntimeWarning, match="a term that loss_fn lacks") as caught:
+            assert_same_run(run("fast"), run(None))
+        assert len(caught) == 1
+
+    @pytest.mark.parametrize("closure", [[], [None], [lambda: None]])
+    def test_a_step_with_no_loss_before_it(self, closure):
         task = Task()
         Hybrid(task.model, task.optimizer, task.loss)
         task.loss(task.model, task.data[0]).backward()
         with pytest.raises(ValueError, match=r"no hybrid\.loss\(batch\) before it"):
-            task.optimizer.step()
+            task.optimizer.step(*closure)
 
     @pytest.mark.parametrize("value", [None, {"loss": 1.0}, torch.ones(2)])
     def test_a_validation_that_returns_no_number(self, value):
@@ -202,8 +266,9 @@ class TestMisuse:
         with pytest.raises(ValueError, match=r"Fabric.*hybrid_opt\.Hybrid"):
             Fabric(accelerator="cpu", callbacks=[HybridOptimization()]).setup(Task().model)
 
-    def test_a_set_up_that_it_cannot_step_is_watched_with_one_warning(self):
-        with pytest.warns(RuntimeWarning, match="watched.*DataParallel") as caught:
-            task = Task(network=lambda: nn.DataParallel(mlp(20, 2))).run(30, "fast")
+    @pytest.mark.parametrize("kind", [nn.DataParallel, type("DeepSpeedEngine", (nn.DataParallel,), {})])
+    def test_a_set_up_that_it_cannot_step_is_watched_with_one_warning(self, kind):
+        with pytest.warns(RuntimeWarning, match=f"watched.*{kind.__name__[:9]}") as caught:
+            task = Task(network=lambda: kind(mlp(20, 2))).run(30, "fast", total_steps=20)
         assert len(caught) == 1
-        assert_same_run(task, Task(network=lambda: nn.DataParallel(mlp(20, 2))).run(30))
+        assert_same_run(task, Task(network=lambda: kind(mlp(20, 2))).run(30))

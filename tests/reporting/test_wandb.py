@@ -196,13 +196,14 @@ def test_a_plain_loop_logs_to_the_users_run_without_moving_its_step():
     class Logging(Stalling):
         def after_step(self):
             if self.step % 10 == 0:
-                run.log({"own": self.step}, step=self.step)
+                run.log({"own": self.step}, step=self.step // 10)
 
     with closing_wandb():
         task = Logging().run(300, "auto", stop=100, wandb_run=(run := wandb.init(project="test")))
     rows = history(read_back(".")[1])
     assert [row["own"] for row in rows if "own" in row] == list(range(10, 101, 10))
-    assert sum(names.SIGMASVD_LOSS in row for row in rows) == task.hybrid.summary()["sigmasvd_steps"] > 0
+    steps = {row[names.STEP_AXIS] for row in rows if names.SIGMASVD_LOSS in row and row[names.PHASE]}
+    assert len(steps) == task.hybrid.summary()["sigmasvd_steps"] > 0
     assert any(f"{names.SPECTRUM}.bins" in row for row in rows)
 
 

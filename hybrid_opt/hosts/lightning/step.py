@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from hybrid_opt.curvature.trace import BACKWARD_CALLS
 from hybrid_opt.hosts.lightning.muting import ignore
 from hybrid_opt.runtime.isolation import with_attributes
+from hybrid_opt.runtime.replay import ReachedBackward, stop_at_backward
 
 
 def loss_in(output: Any) -> Tensor | None:
@@ -26,20 +27,9 @@ def training_loss(module: LightningModule, *arguments: Any) -> Tensor | None:
     try:
         with _StopAtBackward():
             module.training_step(*arguments)
-    except _ReachedBackward as reached:
+    except ReachedBackward as reached:
         return reached.loss
     return None
-
-
-class _ReachedBackward(BaseException):
-    """Not an Exception, so that the user's own handlers let it through."""
-
-    def __init__(self, loss: Tensor) -> None:
-        self.loss = loss
-
-
-def _stop(loss: Tensor, *args: Any, **kwargs: Any) -> NoReturn:
-    raise _ReachedBackward(loss)
 
 
 class _StopAtBackward(TorchFunctionMode):
@@ -47,7 +37,7 @@ class _StopAtBackward(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in BACKWARD_CALLS:
-            _stop(args[0] if isinstance(args[0], Tensor) else torch.stack(list(args[0])).sum())
+            stop_at_backward(args[0] if isinstance(args[0], Tensor) else torch.stack(list(args[0])).sum())
         return func(*args, **(kwargs or {}))
 
 
@@ -78,7 +68,7 @@ def _inert(getter: Callable[..., Any]) -> Callable[..., Any]:
 def shadowed(module: LightningModule, *silenced: str) -> Iterator[None]:
     """Nothing is printed or saved, and no optimizer or scheduler steps."""
     stand_ins = dict.fromkeys(("print", *silenced), ignore) | {
-        "manual_backward": _stop,
+        "manual_backward": stop_at_backward,
         "optimizers": _inert(module.optimizers),
         "lr_schedulers": _inert(module.lr_schedulers),
     }

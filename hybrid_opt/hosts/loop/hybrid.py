@@ -3,7 +3,10 @@
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -17,6 +20,7 @@ from hybrid_opt.engine.interface import Mode, Record, Results, checked_settings
 from hybrid_opt.engine.state import Settings, State
 from hybrid_opt.engine.support import hookless, optimizer_obstacle, refusal
 from hybrid_opt.errors import UsageError
+from hybrid_opt.hosts.loop.backward import watch_next_backward
 from hybrid_opt.hosts.loop.host import LoopHost
 from hybrid_opt.hosts.loop.validation import FunctionValidator, Validate
 from hybrid_opt.hosts.loop.wandb_run import WandbLogger
@@ -26,6 +30,10 @@ from hybrid_opt.policy.validator import Metric
 from hybrid_opt.reporting.record import record_path
 from hybrid_opt.runtime.host import LossFunction
 from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.replay import checked_loss
+
+# In steps. A term may join the loss at any time.
+_AUDIT_INTERVAL = 100
 
 
 class Hybrid(Results):
@@ -73,9 +81,14 @@ class Hybrid(Results):
             checked_settings(mode, subspace, coarse_dim, rank, seed, patience, record, budget, candidates, compare),
             record,
         )
-        host, self._loss_fn = LoopHost(model, optimizers, loss_fn, total_steps), loss_fn
+        host, self._loss_fn = LoopHost(model, optimizers, loss_fn, total_steps and int(total_steps)), loss_fn
         validator = FunctionValidator(host, validate, Metric("the validation loss", 1), guard is None)
         self._join(host, validator, [WandbLogger(wandb_run)] if wandb_run else [])
+        # One whose `finish` was forgotten would go on asking for its own loss.
+        for member in host.optimizers:
+            for hook in list(getattr(member, "_optimizer_step_pre_hooks", {}).values()):
+                if isinstance(earlier := getattr(hook, "__self__", None), Hybrid):
+                    earlier._close(keeps_weights=True)
         self._listen()
 
     def _prepare(self, mode: str, settings: Settings, record: Record) -> None:
@@ -88,6 +101,12 @@ class Hybrid(Results):
         self._stepped: set[Optimizer] = set()
         # How many calls of `step` are under way.
         self._depth = 0
+        # Whether that loss has had no backward pass yet, and whether the model was in training mode for the latest one.
+        self._awaits_backward = self._was_training = False
+        self._audit = ExitStack()
+        self._obstacle: str | None = None
+        # Open while validated weights are on show. And the parameters' counts of writes, after the latest step.
+        self._shown, self._versions = ExitStack(), list[int]()
 
     def _join(self, host: LoopHost, validator: FunctionValidator, loggers: list[Any]) -> None:
         if self._mode in STEERING and (obstacle := optimizer_obstacle(Optimizers(host.optimizers))):
@@ -99,51 +118,89 @@ class Hybrid(Results):
         host = self._host
         if not torch.is_grad_enabled():
             return self._loss_fn(host.wrapped, batch)
-        host.observe_precision()
-        with torch.autocast(host.device.type, enabled=False):
-            engine = self._engine or self._start()
-            # An optimizer without hooks cannot be seen to step.
-            self._end_batch(steps=int(not self._handles))
-            self._follow_plan(engine)
-            self._start_batch(engine, batch)
-        # Autocast keeps its casts of the weights, which may have moved since.
-        torch.clear_autocast_cache()
-        loss = self._loss_fn(host.wrapped, batch)
-        if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
-            raise TypeError(f"loss_fn must return the loss as a one-element tensor that is not detached, not {loss!r}")
-        engine.before_backward(loss, counts=False)
-        loss.register_hook(host.observe_backward)
-        self._loss = loss.detach()
+        # An earlier graph may still need the weights as they are, and a validation's batch must not be trained on.
+        is_evaluated = self._was_training and not host.model.training
+        if begins := not (self._awaits_backward or is_evaluated):
+            self._begin_batch(batch)
+        loss = checked_loss(self._loss_fn(host.wrapped, batch))
+        loss.register_hook(partial(self._on_backward, loss.detach(), host.model.training))
+        if begins and self._engine:
+            self._engine.before_backward(loss, counts=False)
+            self._loss, self._awaits_backward = loss.detach(), True
+            if self._state.journal.steers and self._state.journal.step % _AUDIT_INTERVAL == 0:
+                self._audit = watch_next_backward(loss, set(Optimizers(host.optimizers).params), self._on_other_terms)
         return loss
 
     def validate(self) -> float:
-        """Calls `validate` on the weights that you should see, and returns its value. Call it on every rank."""
+        """Calls `validate` on the weights that you should see, and returns its value. Call it on every rank.
+
+        They stay in the model until the next `loss`, so a checkpoint that you save now holds them.
+        """
         if not self._validator.is_possible:
             raise UsageError("Hybrid has nothing to validate with. Pass validate=, a function of the model.")
-        if not (engine := self._engine):
+        if not (engine := self._engine or (self._start() if self._is_loaded else None)):
             return self._validator.call()
-        with engine.validating():
-            value = self._validator.latest = self._validator.call()
-            engine.end_validation(lambda: {"validation": value})
+        self._shown.close()
+        self._shown.enter_context(engine.validating())
+        value = self._validator.latest = self._validator.call()
+        engine.end_validation(lambda: {"validation": value})
+        self._versions = []
         return value
 
     def finish(self) -> None:
-        """Leaves the best weights in the model, closes the record, and prints what happened. Call it on every rank."""
+        """Leaves the best weights in the model, closes the record, and prints what happened. Call it on every rank.
+
+        Weights that you have loaded since the last step stay as they are.
+        """
+        engine, pairs = self._engine, zip(self._versions, self._read_versions(), strict=False)
+        self._close(keeps_weights=bool(self._versions) and all(then != now for then, now in pairs))
+        if engine and engine.containment.ranks.index == 0:
+            engine.tell(lambda level, text: print(text))
+
+    def _close(self, keeps_weights: bool) -> None:
+        self._shown.close()
         if engine := self._engine:
             self._end_batch(steps=int(not self._handles))
-            engine.end(self._state.journal.step)
-            if engine.containment.ranks.index == 0:
-                engine.tell(lambda level, text: print(text))
+            engine.end(self._state.journal.step, keeps_weights)
+            for logger in self._loggers:
+                if isinstance(logger, WandbLogger):
+                    engine.containment.feature("its last metrics in W&B", logger.flush)
         self._engine = None
         for handle in self._handles:
             handle.remove()
         self._handles = []
+
+    def _read_versions(self) -> list[int]:
+        return [param._version for param in Optimizers(self._host.optimizers).params if param.requires_grad]
+
+    def _begin_batch(self, batch: Any) -> None:
+        self._shown.close()
+        self._host.observe_precision()
+        with torch.autocast(self._host.device.type, enabled=False):
+            engine = self._engine or self._start()
+            # An optimizer without hooks cannot be seen to step. Cleared gradients show a step that was skipped.
+            groups = (group for member in self._host.optimizers for group in member.param_groups)
+            is_cleared = self._loss is not None and all(p.grad is None for one in groups for p in one["params"])
+            self._end_batch(steps=int(is_cleared or not self._handles))
+            self._follow_plan(engine)
+            self._start_batch(engine, batch)
+        # Autocast keeps its casts of the weights, which may have moved since.
+        torch.clear_autocast_cache()
+
+    def _on_backward(self, loss: Tensor, training: bool, gradient: Tensor) -> None:
+        self._loss, self._was_training, self._awaits_backward = loss, training, False
+        self._host.observe_backward(gradient)
+
+    def _on_other_terms(self) -> None:
+        self._obstacle = "your backward pass has a term that loss_fn lacks; let loss_fn return the whole loss"
 
     def state_dict(self) -> dict[str, Any]:
         """Save it beside the model's and the optimizer's."""
         return self._state.to_dict(with_batches=True)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._shown.close()
+        self._versions = []
         self._state, self._is_loaded = State.from_dict(state_dict, self._mode, self._settings), True
         if self._engine:
             self._engine.reload(self._state)
@@ -183,19 +240,35 @@ class Hybrid(Results):
             message = (
                 f"Training goes on past total_steps={self._host.total_steps}, with no decay. Pass the full length."
             )
-            warnings.warn(f"HybridOptimization: {message}", RuntimeWarning, stacklevel=3)
+            if self._state.runtime.annealing:
+                warnings.warn(f"HybridOptimization: {message}", RuntimeWarning, stacklevel=4)
             self._host.total_steps = math.inf
             engine.start_epoch()
 
-    def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
-        if self._loss is None and not (kwargs.get("closure") or args[1:]):
+    def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
+        self._shown.close()
+        closure = kwargs.get("closure") or next(filter(callable, args[1:2]), None)
+        # A subclass that calls super().step fires the hooks twice.
+        if not (closure or self._depth):
+            self._see_gradients(optimizer)
+        self._depth += 1
+        if not closure or self._depth > 1:
+            return None
+        seen = partial(self._run_closure, optimizer, closure)
+        return (args, kwargs | {"closure": seen}) if kwargs.get("closure") else ((args[0], seen, *args[2:]), kwargs)
+
+    def _run_closure(self, optimizer: Optimizer, closure: Callable[[], Any]) -> Any:
+        found = closure()
+        self._see_gradients(optimizer)
+        return found
+
+    def _see_gradients(self, optimizer: Optimizer) -> None:
+        if self._loss is None:
             raise UsageError(
                 "optimizer.step() was called with no hybrid.loss(batch) before it. Compute the loss with that, or call "
                 "hybrid.finish() to go on without it."
             )
-        # A subclass that calls super().step fires the hooks twice.
-        self._depth += 1
-        if self._engine and self._depth == 1:
+        if self._engine:
             self._engine.before_step(optimizer)
 
     def _after_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> None:
@@ -207,10 +280,15 @@ class Hybrid(Results):
 
     def _end_batch(self, steps: int) -> None:
         loss, self._loss, self._stepped, self._depth = self._loss, None, set(), 0
+        self._awaits_backward = False
+        self._audit.close()
         if self._engine and loss is not None:
             if steps:
                 self._host.batches_in_step, self._host.batches = self._host.batches, 0
             self._engine.end_batch(loss, steps, self._state.journal.step + steps == self._host.total_steps)
+            if self._obstacle:
+                self._engine.only_watch(self._obstacle)
+            self._versions = self._read_versions() if self._engine.is_guarding else []
 
 
 def _check_arguments(
@@ -223,7 +301,7 @@ def _check_arguments(
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function of (model, batch), not {loss_fn!r}")
     if total_steps is not None and (
-        isinstance(total_steps, bool) or not isinstance(total_steps, int) or total_steps < 1
+        isinstance(total_steps, bool) or not isinstance(total_steps, Integral) or int(total_steps) < 1
     ):
         raise ValueError(f"total_steps must be a whole number of optimizer steps, or None, not {total_steps!r}")
     if validate is not None and not callable(validate):

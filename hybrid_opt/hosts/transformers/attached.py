@@ -46,6 +46,7 @@ class Attached(Hybrid):
         self._prepare(mode, settings, record)
         self._trainer, self._own_loss, self._guard = trainer, loss_fn, guard
         self._unlogged: dict[str, float] = {}
+        self._ignored_keys: list[str] | None = None
         self._resumed: dict[str, Any] | None = None
         # Its callbacks see neither batch nor loss, and come too late to choose the weights that are evaluated or saved.
         wrappers: dict[str, Callable[..., Any]] = {
@@ -80,7 +81,7 @@ class Attached(Hybrid):
         host = TrainerHost(trainer, self._own["training_step"], self._own_loss)
         validator = Evaluation(trainer, host, partial(self._evaluate_unseen, self._own["evaluate"]), self._guard)
         runs = [one._wandb.run for one in trainer.callback_handler.callbacks if isinstance(one, WandbCallback)]
-        self._join(host, validator, [self, *(WandbLogger(run) for run in runs if run)])
+        self._join(host, validator, [self, *(WandbLogger(run, may_commit=True) for run in runs if run)])
         self._start()
 
     def _listen(self) -> None:
@@ -89,9 +90,10 @@ class Attached(Hybrid):
     def _evaluate_unseen(self, evaluate: Callable[..., Any]) -> Any:
         """With several data sets, `evaluate` calls itself."""
         with with_attributes(self._trainer, evaluate=evaluate):
-            return evaluate()
+            return evaluate(ignore_keys=self._ignored_keys)
 
     def _train(self, train: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        self._ignored_keys = args[2] if len(args) > 2 else kwargs.get("ignore_keys_for_eval")
         try:
             return train(*args, **kwargs)
         finally:
@@ -114,6 +116,7 @@ class Attached(Hybrid):
         def seen_backward(loss: Tensor, **options: Any) -> None:
             engine.before_backward(loss, counts=False)
             backward(loss, **options)
+            engine.after_backward()
 
         with with_attributes(accelerator, backward=seen_backward):
             loss = step(model, inputs, *others, **named)
@@ -128,6 +131,7 @@ class Attached(Hybrid):
             engine.prepare_to_stop()
         with getattr(engine, moment)() if engine else nullcontext():
             yield
+        self._versions = []
 
     def _evaluate(self, evaluate: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         with self._showing("validating"), with_attributes(self._trainer, evaluate=evaluate):
@@ -138,7 +142,10 @@ class Attached(Hybrid):
         return metrics
 
     def _log(self, log: Callable[..., None], logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        if "loss" in logs:
+        # The Trainer's last row comes before any callback may load weights at the end.
+        if is_last := "train_runtime" in logs:
+            self.finish()
+        if is_last or "loss" in logs:
             logs, self._unlogged = logs | self._unlogged, {}
         log(logs, *args, **kwargs)
 
@@ -161,12 +168,6 @@ class Attached(Hybrid):
     def _load_best_model(self, load: Callable[[], None]) -> None:
         self.finish()
         load()
-
-    def finish(self) -> None:
-        super().finish()
-        unlogged, self._unlogged = self._unlogged, {}
-        if unlogged:
-            self._own["log"](unlogged)
 
 
 class _Events(TrainerCallback):

@@ -1,8 +1,9 @@
 """A `transformers.Trainer`'s answers to the engine's questions."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NoReturn
+from typing import Any
 
 from torch import Tensor
 
@@ -11,20 +12,10 @@ from hybrid_opt.runtime.clipping import Clipping
 from hybrid_opt.runtime.containers import rebuilt
 from hybrid_opt.runtime.host import LossFunction
 from hybrid_opt.runtime.isolation import with_attributes
+from hybrid_opt.runtime.replay import ReachedBackward, stop_at_backward
 
 # Longer containers are taken for data.
 _LONGEST_COPIED = 1000
-
-
-class _ReachedBackward(BaseException):
-    """Not an Exception, so that a subclass's own handlers let it through."""
-
-    def __init__(self, loss: Tensor) -> None:
-        self.loss = loss
-
-
-def _stop(loss: Tensor, **kwargs: Any) -> NoReturn:
-    raise _ReachedBackward(loss)
 
 
 class TrainerHost(LoopHost):
@@ -51,7 +42,7 @@ class TrainerHost(LoopHost):
         try:
             with with_attributes(self._trainer, current_gradient_accumulation_steps=count):
                 self._training_step(self.wrapped, inputs, *others)
-        except _ReachedBackward as reached:
+        except ReachedBackward as reached:
             return self.as_mean(reached.loss, count)
         raise RuntimeError("training_step did not call accelerator.backward")
 
@@ -61,7 +52,7 @@ class TrainerHost(LoopHost):
 
     @contextmanager
     def muted(self) -> Iterator[None]:
-        with super().muted(), self.unheard(), with_attributes(self._trainer.accelerator, backward=_stop):
+        with super().muted(), self.unheard(), with_attributes(self._trainer.accelerator, backward=stop_at_backward):
             yield
 
     @contextmanager
@@ -109,8 +100,11 @@ class TrainerHost(LoopHost):
 
 
 def _is_tally(value: Any) -> bool:
-    return isinstance(value, int | float) or (isinstance(value, dict | list) and len(value) <= _LONGEST_COPIED)
+    return isinstance(value, int | float) or _copied(value) is not value
 
 
 def _copied(value: Any) -> Any:
-    return rebuilt(value, _copied) if isinstance(value, dict | list) and len(value) <= _LONGEST_COPIED else value
+    if isinstance(value, Tensor):
+        return value.clone() if value.numel() <= _LONGEST_COPIED and not value.requires_grad else value
+    is_short = isinstance(value, dict | list | deque) and len(value) <= _LONGEST_COPIED
+    return rebuilt(value, _copied) if is_short else value
