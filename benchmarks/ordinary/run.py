@@ -94,8 +94,8 @@ class _Curve(lightning.Callback):
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
         # Fast mode starts no trial during its decay.
         if trainer.global_step == trainer.max_steps * 3 // 4:
-            self.first_peak = _peak_megabytes()
-            _forget_peak()
+            self.first_peak = peak_megabytes()
+            forget_peak()
 
     def on_validation_start(self, trainer: lightning.Trainer, module: Any) -> None:
         moved = self._stack.enter_context(evaluating(trainer.optimizers[0]))
@@ -113,12 +113,12 @@ class _Curve(lightning.Callback):
         self.points.append((self.seconds(), rounded(float(trainer.callback_metrics["val_loss"]))))
 
 
-def _peak_megabytes() -> int:
+def peak_megabytes() -> int:
     """0 except on Linux. getrusage cannot be reset, and counts the peak of the process that started this one."""
     return int((_PROCESS / "status").read_text().partition("VmHWM:")[2].split()[0]) // 1024 if _PROCESS.exists() else 0
 
 
-def _forget_peak() -> None:
+def forget_peak() -> None:
     with suppress(OSError):
         (_PROCESS / "clear_refs").write_text("5")
 
@@ -144,7 +144,7 @@ def fit(run: Run, folder: Path, spread: Callable[[Any], None] | None = None, **o
         **QUIET | options,
     )
     trainer.fit(module, *loaders)
-    seconds, late_peak = curve.seconds(), _peak_megabytes()
+    seconds, late_peak = curve.seconds(), peak_megabytes()
     with torch.no_grad():
         curve.on_validation_start(trainer, module)
         loss = validation_loss(module.network, loaders[1])

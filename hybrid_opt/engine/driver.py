@@ -413,8 +413,7 @@ class Driver:
             runtime.state.first = None
         window = state.readings.close_window(step, self._rate, runtime.ranks)
         self._read_clock()
-        if state.validation.control:
-            state.validation.control.note_rate(step, window.learning_rate)
+        self.validation.on_window(window.learning_rate)
         raced, annealing = bool(state.steering.race) and not state.steering.is_users_own, runtime.state.annealing
         if annealing and raced:
             window = replace(window, learning_rate=annealing.unit * decay(step, state.end))

@@ -64,7 +64,7 @@ _KEYS: dict[type, str] = {
         objective_moved frozen metric with_callbacks""",
     Best: "weights value first_value witness is_start",
     Witness: "loss first_order",
-    Control: "arm start reached value handback stoppers until rates",
+    Control: "arm start reached value handback stoppers until rates is_beaten",
     Snapshot: "params statistics optimizer buffers",
     RuntimeState: """generator positions layer_buffers exempt objections observed epoch_length grouped accumulation
         retry_at problem prices first clipping annealing""",

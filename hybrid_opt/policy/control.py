@@ -30,6 +30,8 @@ class Control:
     until: int | None = None
     # The user's learning rate up to each of these steps.
     rates: list[tuple[int, float]] = field(default_factory=list)
+    # Whether it has lost even to a leader that had nothing more to gain.
+    is_beaten: bool = False
 
     @property
     def has_run(self) -> bool:

@@ -25,6 +25,8 @@ _INTERVAL = 100.0
 _SHARE = 0.1
 # The sets of weights that the mean takes in while it forgets.
 _SAMPLES = 8
+# In a race, only a doubling of the loss is harm, and so few batches show that.
+_RACE_JUDGES = 3
 
 
 @dataclass
@@ -84,7 +86,10 @@ class Guard:
         return good is not None and not self._runtime.ranks.all(not self._runtime.weights.spoilt_since(good))
 
     def check_after(self, work: float | None = None) -> None:
-        usual = max(_INTERVAL, _SHARE * self._journal.work * self._steering.incumbent.terms.jitters)
+        terms = self._steering.incumbent.terms
+        usual = max(
+            _INTERVAL * (1 + terms.added * bool(self._steering.race)), _SHARE * self._journal.work * terms.jitters
+        )
         self.state.next_check = self._journal.work + (work or usual)
 
     def on_window(self, window: Window, floor: float) -> None:
@@ -124,7 +129,8 @@ class Guard:
         self.check_after()
         state.rise = max(state.rise + state.witness.rise(self._runtime, state.good), 0.0)
         mean = state.mean if last or self._steering.incumbent.terms.jitters else None
-        live, good, *averaged = self._losses([state.good, *filter(None, [mean])])
+        count = _RACE_JUDGES if self._steering.race and not last else None
+        live, good, *averaged = self._losses([state.good, *filter(None, [mean])], count=count)
         # The live weights have met these batches, which flatters them.
         lead = Comparison.of(live, averaged[0], self._runtime.floor) if averaged else None
         state.averaging = lead is not None and not lead.harmed(0.0)
@@ -140,14 +146,14 @@ class Guard:
         state.witness = Witness() if last else Witness.of(self._runtime, state.good, self._steering.race is not None)
         return harmed
 
-    def _losses(self, others: list[Snapshot], with_decay: bool = True) -> list[list[float]]:
+    def _losses(self, others: list[Snapshot], with_decay: bool = True, count: int | None = None) -> list[list[float]]:
         """On each of the judging batches: of the weights in place, and then of the others."""
-        runtime = self._runtime
+        runtime, judges = self._runtime, self._runtime.judges[:count]
         with runtime.weights.swapped(None), runtime.evaluator(self._steering.race is not None) as evaluator:
-            found = [evaluator.losses(runtime.judges, with_decay)]
+            found = [evaluator.losses(judges, with_decay)]
             for other in others:
                 write(runtime.weights.params, other.params)
-                found.append(evaluator.losses(runtime.judges, with_decay))
+                found.append(evaluator.losses(judges, with_decay))
         runtime.ranks.agree()
         return found
 

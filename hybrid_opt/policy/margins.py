@@ -7,8 +7,9 @@ from hybrid_opt.policy.steering import Steering
 
 # The lead that ends a stall where batches differ. Less could be their noise coming to rest.
 STALL_LEAD = 0.1
-# Over a short stretch a lower rate gains by shedding noise, which the decay will do anyway.
-_LOWER_RATE_LEAD = 0.05
+# Over a short stretch a lower rate gains by shedding noise, which the decay will do anyway. The older the run is
+# beside the trial, the more so. This is the lead where the two are equally long, and the most that is asked for.
+_LOWER_RATE_LEAD, _MOST_LEAD = 0.01, 0.2
 # A higher one need only be ahead beyond the batches' noise.
 _HIGHER_RATE_LEAD = 1e-6
 
@@ -20,7 +21,7 @@ def margin_for(arm: Arm, steering: Steering, situation: Situation, raced: bool, 
     """
     incumbent, same = steering.incumbent, arm.method == steering.incumbent.method
     if raced and same and arm.rate < incumbent.rate:
-        return _LOWER_RATE_LEAD
+        return min(max(_LOWER_RATE_LEAD / share, LEAST_GAIN), _MOST_LEAD)
     if raced and (same or situation.pretrained):
         return LEAST_GAIN if situation.pretrained else _HIGHER_RATE_LEAD
     if raced:

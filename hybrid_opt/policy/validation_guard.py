@@ -23,8 +23,8 @@ from hybrid_opt.runtime.audit import output_sums
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
 
-# Extra validations take this share of the fit's work. The metric is flat around its best, so they come no sooner
-# than the work since the switch has grown by the second share.
+# Extra validations take this share of the fit's work, and half of it in a race. The metric is flat around its best,
+# so they come no sooner than the work since the switch has grown by the second share.
 _SHARE, _SPACING = 0.05, 0.2
 # The metric may stay behind its best for this share of the fit's steps, and at least for the second figure.
 _EXCURSION_SHARE, _SHORTEST_EXCURSION = 0.1, 20
@@ -182,7 +182,8 @@ class ValidationGuard:
         state, work = self.state, self.journal.work
         if work < state.next_check or not self.is_checking:
             return False
-        return state.spent + state.cost <= _SHARE * work + LOOK_SECONDS / self.runtime.step_seconds
+        share = _SHARE / 2 if self.steering.race else _SHARE
+        return state.spent + state.cost <= share * work + LOOK_SECONDS / self.runtime.step_seconds
 
     def overfit_value(self, last: bool = False) -> float | None:
         """Returns the present weights' metric if they are given up for overfitting. The `last` check does not wait."""
@@ -198,13 +199,18 @@ class ValidationGuard:
         if fitted is None:
             state.passed = step
             return None
-        steps = step if self.budget.planned == math.inf else _EXCURSION_SHARE * self.budget.planned
-        lasting = step - state.passed >= max(steps, _SHORTEST_EXCURSION) * 2**state.overfits
         # Once overfitting has reached a teacher or a target network, nothing undoes it.
-        lasting = lasting or self._has_moving_copy
+        lasting = self._is_long_behind or self._has_moving_copy
         # EarlyStopping must not end the fit for the leader's sake.
         final = last or self.is_impatient
         return value if final or fitted > (LEAST_GAIN if lasting else DECISIVE_GAIN) else None
+
+    @property
+    def _is_long_behind(self) -> bool:
+        """Of the best weights."""
+        step, state = self.journal.step, self.state
+        steps = step if self.budget.planned == math.inf else _EXCURSION_SHARE * self.budget.planned
+        return step - state.passed >= max(steps, _SHORTEST_EXCURSION) * 2**state.overfits
 
     def on_validation(self, value: float) -> None:
         """Of the user's own, with the weights that it was shown still in place."""
@@ -321,6 +327,15 @@ class ValidationGuard:
         if (control := self.running_control) and DECISIVE_GAIN < self.metric.gain(control.value, value) < math.inf:
             self.hurry_control()
 
+    def on_window(self, rate: float) -> None:
+        """A control that was too slow gets another chance once the leader has learnt the data by heart."""
+        state = self.state
+        if control := state.control:
+            control.note_rate(self.journal.step, rate)
+        is_waiting = control and control.has_run and not control.is_beaten and self.is_checking
+        if is_waiting and state.best and state.first and self._gap(state.best.value) > DECISIVE_GAIN:
+            self.start_control(again=True)
+
     def start_control(self, again: bool = False) -> None:
         """A fit that the clock ends gets none: there, steps do not compare."""
         control, step = self.state.control, self.journal.step
@@ -362,6 +377,10 @@ class ValidationGuard:
             why = f"Your optimizer, run as a shadow from earlier weights, {how}"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
+        if self._has_overfitted(value) and not (last or self.budget.compares) and self._is_caught_up:
+            assert best is not None
+            self.return_to_control(None, best.value, value)
+            return True
         if last:
             self._note_comparison(value, control.value, returns=False)
         if control.until is None:
@@ -370,11 +389,17 @@ class ValidationGuard:
         pace, distance = self.metric.gain(earlier, control.value), self.metric.gain(control.value, goal)
         # Beside a leader that is past its best, or has learnt the data by heart, any pace will do.
         is_spent = self.is_ahead(goal, value) or self._gap(value) > DECISIVE_GAIN
+        control.is_beaten = is_spent
         is_spent = is_spent and distance < DECISIVE_GAIN and pace > -LEAST_GAIN
         control.until = self._after(min(step - control.start, self._affordable))
         if last or control.until <= step or not (pace > distance or is_spent or self.state.objective_moved):
             self.stop_control()
         return False
+
+    def _has_overfitted(self, value: float) -> bool:
+        """A race's leader has then given all that it can: its best weights. More of its steps would be wasted."""
+        is_lasting = bool(self.steering.race and self.best_weights) and self._fits_better and self._is_long_behind
+        return is_lasting and self.is_ahead(self.measure(self.best_weights), value)
 
     def _fits_new_objective(self, control: Control) -> bool:
         """The metric may leave out what has changed."""

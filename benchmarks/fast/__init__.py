@@ -1,0 +1,1 @@
+"""What fast mode costs and gains, beside RotatedAdam alone and the recipe."""
