@@ -17,7 +17,7 @@ from hybrid_opt.optim.rates import DECAY_SHARE
 from hybrid_opt.optim.rotated_adam import RotatedAdam
 from hybrid_opt.optim.stack import RANK
 from hybrid_opt.policy.events import figure
-from hybrid_opt.runtime.optimizers import Group, rate_of
+from hybrid_opt.runtime.optimizers import Group, rate_of, stepping
 from hybrid_opt.runtime.runtime import Runtime
 
 
@@ -52,8 +52,9 @@ class Winner:
             return cls(runtime, type(own), found, candidate.WARM_UP, parameters)
         if len(members) > 1:
             return None
-        found = {i: _settings(members[0], group, arm.rate * peaks[i]) for i, group in enumerate(theirs)}
-        return cls(runtime, type(members[0]), found)
+        own = stepping(members[0])
+        found = {i: _settings(own, group, arm.rate * peaks[i]) for i, group in enumerate(theirs)}
+        return cls(runtime, type(own), found)
 
     @property
     def _steps(self) -> int | None:

@@ -10,8 +10,8 @@ STALL_LEAD = 0.1
 # Over a short stretch a lower rate gains by shedding noise, which the decay will do anyway. The older the run is
 # beside the trial, the more so. This is the lead where the two are equally long, and the most that is asked for.
 _LOWER_RATE_LEAD, _MOST_LEAD = 0.01, 0.2
-# A higher one need only be ahead beyond the batches' noise.
-_HIGHER_RATE_LEAD = 1e-6
+# A higher one needs less. But on a plateau, where all rates are level, it must not win by the last digits.
+_HIGHER_RATE_LEAD = 0.005
 
 
 def margin_for(arm: Arm, steering: Steering, situation: Situation, raced: bool, exact: bool, share: float) -> float:

@@ -22,7 +22,7 @@ from hybrid_opt.formats import is_plain
 from hybrid_opt.runtime import offload
 from hybrid_opt.runtime.annealing import Rate
 from hybrid_opt.runtime.isolation import with_attributes
-from hybrid_opt.runtime.optimizers import Optimizers, has_stock_step
+from hybrid_opt.runtime.optimizers import Optimizers, has_stock_step, stepping
 
 # An entry for each trained parameter. Where an optimizer is not torch's own, one for each of its family follows.
 OptimizerState = list[dict[str, Any]]
@@ -165,6 +165,9 @@ def _family(optimizer: Optimizer) -> Iterator[Optimizer]:
 
 
 def _attributes(optimizer: Optimizer) -> dict[str, Any]:
+    if (inner := stepping(optimizer)) is not optimizer:
+        # Its others are caches, and buckets that share the parameters' memory.
+        return {"optim": inner}
     return {
         name: value for name, value in vars(optimizer).items() if not (name in _STATELESS or name.endswith("_hooks"))
     }

@@ -37,7 +37,9 @@ class Optimizers:
 
     @property
     def name(self) -> str:
-        return " and ".join(dict.fromkeys(type(member).__name__ for member in self.members)) or "the optimizer"
+        return (
+            " and ".join(dict.fromkeys(type(stepping(member)).__name__ for member in self.members)) or "the optimizer"
+        )
 
     def entries(self) -> list[tuple[Tensor, Group, Optimizer]]:
         return [(p, group, one) for one in self.members for group in one.param_groups for p in group["params"]]
@@ -127,7 +129,7 @@ class Optimizers:
         return {
             param: group["weight_decay"]
             for param, group, member in self.entries()
-            if isinstance(member, _COUPLING) and group["weight_decay"] and not _is_decoupled(group, member)
+            if group.get("weight_decay") and _is_coupled(group, stepping(member))
         }
 
     def shrinkage(self) -> dict[Tensor, float]:
@@ -150,6 +152,12 @@ class Optimizers:
         return {param: rate for param, rate in found.items() if param.requires_grad}
 
 
+def stepping(optimizer: Optimizer) -> Optimizer:
+    """The one whose update rule applies. ZeRO only gives each rank a part of another."""
+    is_zero = any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(optimizer).__mro__)
+    return getattr(optimizer, "optim", optimizer) if is_zero else optimizer
+
+
 def is_trainable(param: Tensor) -> bool:
     return param.requires_grad and (is_lazy(param) or param.numel() > 0)
 
@@ -166,7 +174,7 @@ def ascends(group: Group) -> bool:
 
 def follows_sizes(optimizer: Optimizer) -> bool:
     """Whether scaling a gradient scales the step. An adaptive step stays the same."""
-    return isinstance(optimizer, torch.optim.SGD)
+    return isinstance(stepping(optimizer), torch.optim.SGD)
 
 
 def is_stock(optimizer: Optimizer) -> bool:
@@ -189,7 +197,7 @@ def stock_class(optimizer: Optimizer) -> Any:
 def keeps_weights(optimizer: Optimizer) -> bool:
     """Whether it holds a tensor that follows its largest parameter, as Lookahead and schedule-free methods do."""
     params = [p for group in optimizer.param_groups for p in group["params"] if p.requires_grad and not is_lazy(p)]
-    if has_stock_step(optimizer) or not params:
+    if has_stock_step(stepping(optimizer)) or not params:
         return False
     largest, own = max(params, key=Tensor.numel).detach(), {id(param) for param in params}
     held = [t for t in _tensors(vars(optimizer), depth=4) if t.shape == largest.shape and id(t) not in own]
@@ -220,5 +228,6 @@ def _rule(group: Group, optimizer: Optimizer) -> Rule:
     return type(optimizer), frozenset(flag for flag in flags if isinstance(flag[1], bool | str) and flag[0] != "name")
 
 
-def _is_decoupled(group: Group, optimizer: Optimizer) -> bool:
-    return bool(group.get("decoupled_weight_decay")) or isinstance(optimizer, torch.optim.AdamW)
+def _is_coupled(group: Group, optimizer: Optimizer) -> bool:
+    is_decoupled = group.get("decoupled_weight_decay") or isinstance(optimizer, torch.optim.AdamW)
+    return isinstance(optimizer, _COUPLING) and not is_decoupled

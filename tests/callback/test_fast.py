@@ -61,11 +61,9 @@ def test_the_record_tells_who_led_and_loggers_get_the_rate(tmp_path):
     callback, logger = HybridOptimization("fast", record=tmp_path), Recorder()
     taught(callback, logger=logger, log_every_n_steps=10)
     (run,), rate = read_runs(tmp_path), callback.events[0].details["rate"]
-    assert " ".join(verdict(run)).startswith(
-        f"Rotated steps led from the start, at {rate:.2g} times your learning rate"
-    )
+    assert " ".join(verdict(run)).startswith(f"Rotated steps led from the start, at lr={rate * 1e-3:.2g}.")
     rates = {step: row["hybrid/learning_rate"] for step, row in logger.rows if "hybrid/learning_rate" in row}
-    assert (rates[149], rates[199]) == (pytest.approx(rate * 0.51e-3), pytest.approx(rate * 1e-5))
+    assert (rates[149], rates[199]) == (pytest.approx(rate * 51e-3 / 150), pytest.approx(rate * 1e-3 / 150))
 
 
 def test_a_known_length_ends_annealed_and_the_users_schedule_is_left_to_run():

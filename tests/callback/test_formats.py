@@ -262,7 +262,7 @@ def test_every_field_of_the_state_is_stored():
     unstored = {
         field.name for kind, keys in SCHEMA.fields.items() for field in fields(kind) if field.name not in keys.values()
     }
-    assert unstored == {"unread", "deadline", "optimizer", "trial", "pool", "batch"}
+    assert unstored == {"unread", "deadline", "compares", "optimizer", "trial", "pool", "batch"}
 
 
 def test_a_field_can_have_another_name_than_its_key():
@@ -287,3 +287,9 @@ def test_an_old_record_opens(number, place):
     assert record.events[0].details["diagnosis"] == place
     assert all(record.rows[kind] for kind in ("step", "spectrum", "event"))
     assert "SigmaSVD" in " ".join(verdict(record))
+
+
+def test_a_record_whose_rates_are_only_multiples_still_tells_them():
+    (record,) = read_runs(FIXTURES / "format_3.jsonl")
+    assert "times your learning rate" in " ".join(verdict(record))
+    assert (len(record.trials) > 0, record.trials[0].winner.lr, record.advice) == (True, None, "")

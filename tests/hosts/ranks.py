@@ -7,6 +7,7 @@ import torch.distributed as dist
 from accelerate import Accelerator
 from lightning.fabric import Fabric
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
@@ -15,6 +16,7 @@ from tests.hosts.test_loop import Stalling
 from tests.hosts.test_transformers import trained
 from tests.loops import Task, lesson
 from tests.oracles import vector
+from tests.policy.test_race import Scales
 
 
 def run(kind, mode, wrap, backward=torch.Tensor.backward, steps=90):
@@ -31,12 +33,23 @@ def run(kind, mode, wrap, backward=torch.Tensor.backward, steps=90):
             hybrid.state_dict()
     hybrid.finish()
     whole = [param.full_tensor() if isinstance(param, DTensor) else param for param in task.model.parameters()]
-    return {"weights": vector(whole), "summary": hybrid.summary(), "gain": start / task.score()}
+    return {
+        "weights": vector(whole),
+        "summary": hybrid.summary(),
+        "gain": start / task.score(),
+        "winner": hybrid.winner,
+    }
 
 
 def sharded(task):
     fully_shard(task.model)
     return task.model, task.make_optimizer(task.model.parameters())
+
+
+def zero(task):
+    options = {"lr": 1e-4, "parameters_as_bucket_view": True}
+    optimizer = ZeroRedundancyOptimizer(task.model.parameters(), torch.optim.Adam, **options)
+    return DistributedDataParallel(task.model), optimizer
 
 
 def main():
@@ -51,6 +64,7 @@ def main():
         "accelerate": run(
             Task, "fast", lambda task: accelerator.prepare(task.model, task.optimizer), accelerator.backward
         ),
+        "zero": run(Scales, "fast", zero, steps=100),
         "fully_shard": run(Task, "fast", sharded, steps=70),
     }
     trainer = trained("fast", max_steps=30, save_strategy="steps", save_steps=20, logging_steps=10)

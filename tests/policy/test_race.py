@@ -10,9 +10,10 @@ from torch.nn import functional
 
 from hybrid_opt.causes.findings import Findings
 from hybrid_opt.methods.method import Arm, Terms
+from hybrid_opt.policy.events import ArmRecord, TrialRecord
 from hybrid_opt.policy.journal import Journal
-from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.policy.steering import Steering
+from hybrid_opt.reporting.trials import trial_rows
 from hybrid_opt.reporting.verdict import short_summary
 from tests.loops import Task, assert_same_run, mlp
 
@@ -75,10 +76,10 @@ def test_once_the_classes_are_apart_the_rate_does_not_climb_until_the_run_blows_
     assert task.rates[-1][1] < 10 * task.rates[0][1]
 
 
-def test_a_rate_that_is_far_too_low_is_raced_upward(monkeypatch):
-    monkeypatch.setattr("hybrid_opt.methods.rotated.natural_rate", lambda *arguments: 1e-5)
+def test_a_natural_rate_that_is_too_low_is_raced_upward_within_the_races_share(monkeypatch):
+    monkeypatch.setattr("hybrid_opt.methods.rotated.natural_rate", lambda *arguments: 1e-4)
     (_, first), *_, (_, last) = Task().run(2000, "fast", stop=250, patience=500).rates
-    assert last == pytest.approx(81 * first)
+    assert last == pytest.approx(27 * first)
 
 
 def test_where_gradients_vanish_the_optimizer_leads_until_sigmasvd_takes_over():
@@ -173,6 +174,8 @@ def test_a_shadow_clips_as_the_users_own_code_does(clip, monkeypatch):
 
 def test_the_closing_text_calls_a_tie_a_tie():
     journal, steering = Journal("fast"), Steering.fresh("fast")
-    steering.choose(journal, Arm("rotated", Terms(1.0), rate=3.0), 0, Comparison(55.8, 60.8), tie=True)
+    arms = [ArmRecord("optimizer", 1.0, 45, 55.8, 1e-3), ArmRecord("rotated", 3.0, 45, 60.8, 3e-3)]
+    steering.choose(journal, Arm("rotated", Terms(1.0), rate=3.0), trial := TrialRecord(0, arms, arms[1]), tie=True)
+    assert trial_rows([trial])[0][-1] == "none; rotated at lr=0.003 takes over on a tie"
     told = short_summary(SimpleNamespace(journal=journal, findings=Findings()))
     assert ("took over on a tie" in told, " won" in told) == (True, False)

@@ -55,11 +55,12 @@ def test_a_shadow_steps_a_sparse_table_as_the_real_run_does(monkeypatch):
             return nn.ModuleList([mlp(20, 2), nn.Embedding(1, 2, sparse=True)])
 
         def loss(self, model, batch):
-            return (model[1](torch.zeros(1).long()) - 5).abs().mean() + 0 * model[0](batch[0]).sum()
+            rest = super().loss(model[0], batch)
+            return (model[1](torch.zeros(1).long()) - 5).abs().mean() + rest - rest.detach()
 
     task = Table(make_optimizer=lambda params: torch.optim.SGD(params, 0.1)).run(100, "fast", stop=50, patience=99)
     real, shadow = task.hybrid.trials[0].arms
-    assert shadow.score == pytest.approx(real.score, rel=1e-3)
+    assert (shadow.method, shadow.score) == ("rotated", pytest.approx(real.score, rel=1e-3))
 
 
 def test_torch_cond_is_replayed():

@@ -36,8 +36,8 @@ def race(bench, method="optimizer", rate=1.0, margin=0.02, length=30, step_work=
 
 @pytest.mark.parametrize(("margin", "expected"), [(0.02, "lost"), (-0.02, "won")])
 def test_two_like_arms_tie_exactly_and_the_margin_says_who_gets_a_tie(margin, expected):
-    trial, verdict, _ = race(Bench(False), margin=margin)
-    real, shadow = trial.record(ADAM, won=False).arms
+    trial, verdict, _ = race(bench := Bench(False), margin=margin)
+    real, shadow = trial.record(bench.methods, ADAM, won=False).arms
     assert (verdict, real.score, real.work, shadow.work) == (expected, shadow.score, 30, 30)
 
 

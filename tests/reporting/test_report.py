@@ -129,7 +129,7 @@ def test_a_long_record_gives_a_short_page():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"format": 3', '"format": 4'), "Upgrade hybrid_opt"),
+        (lambda text: text.replace('"format": 4', '"format": 5'), "Upgrade hybrid_opt"),
         (lambda text: text.replace('"advice"', '"tip"'), "line"),
         (lambda text: "step,loss\n", "not a run record"),
         (lambda text: text.replace('"loss": ', '"loss": "high", "was": ', 1), "line 2"),
