@@ -354,13 +354,15 @@ class UpdateOverride:
     def _update(self, optimizer: Optimizer, loss_scale: Tensor | None = None) -> list[Tensor]:
         """Returns the parameters that the method has stepped."""
         assert self._method is not None
-        # A fused optimizer is called even when the scaled gradients have overflowed.
-        if (overflow := getattr(optimizer, "found_inf", None)) is not None and overflow:
-            return []
         (method, arm), stepped = self._method, self._stepped(optimizer)
         found = {position: param.grad.detach() for position, param in stepped.items() if param.grad is not None}
         try:
-            method.update(arm, found if loss_scale is None else {i: part / loss_scale for i, part in found.items()})
+            found = found if loss_scale is None else {i: part / loss_scale for i, part in found.items()}
+            # A fused optimizer is called even when the scaled gradients have overflowed.
+            if isinstance(overflow := getattr(optimizer, "found_inf", None), Tensor):
+                method.update_unless(overflow, arm, found)
+            else:
+                method.update(arm, found)
         except Exception as error:
             self.failure = error
             return []

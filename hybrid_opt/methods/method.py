@@ -181,6 +181,11 @@ class FirstOrder(Method):
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
         """Moves the parameters at these positions in place."""
 
+    def update_unless(self, overflow: Tensor, arm: Arm, gradients: dict[int, Tensor]) -> None:
+        """Reading the flag keeps an accelerator waiting."""
+        if not overflow:
+            self.update(arm, gradients)
+
     def step(self, arm: Arm, evaluator: Evaluator) -> Move:
         runtime, state = self.runtime, self.runtime.state
         # A replay runs none of the user's hooks, so it cannot know where those would have taken a parameter.

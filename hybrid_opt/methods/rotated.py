@@ -114,13 +114,20 @@ class Rotated(FirstOrder):
         entries = self.runtime.optimizers.entries()
         return [i for i in super().positions(optimizer) if i not in left and not ascends(entries[i][1])]
 
+    def update_unless(self, overflow: Tensor, arm: Arm, gradients: dict[int, Tensor]) -> None:
+        """The flag stays on the device: an overflow becomes a step of zero gradients, at a rate of zero."""
+        is_finite = overflow.reshape(()) == 0
+        self.update(arm, {i: local(part).where(is_finite, 0) for i, part in gradients.items()}, is_finite)
+
     @torch.no_grad()
-    def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
+    def update(self, arm: Arm, gradients: dict[int, Tensor], moves: Tensor | None = None) -> None:
         runtime, state = self.runtime, arm.state
         # Sharded ranks wait for each other in a step, so each must hear if another has failed.
         with runtime.weights.holders.together():
             optimizer = state.optimizer = state.optimizer or self._optimizer(state)
             totals = self._prepare(optimizer, arm.rate * min((state.count + 1) / WARM_UP, 1.0), gradients)
+        for group in optimizer.param_groups if moves is not None else ():
+            group["lr"] *= moves
         if totals:
             optimizer._update(totals, runtime.weights.holders)
             state.count += 1

@@ -1,13 +1,17 @@
 """Fast mode reads the user's rates, and keeps within the memory."""
 
+import math
+
 import pytest
 import torch
 from torch import nn
 from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR, SequentialLR
 
+from hybrid_opt import Hybrid
 from hybrid_opt.runtime import offload
 from hybrid_opt.runtime.annealing import Annealing
 from tests.loops import Task, assert_same_run, mlp
+from tests.oracles import vector
 
 pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
 
@@ -58,7 +62,7 @@ def test_a_shadow_steps_a_sparse_table_as_the_real_run_does(monkeypatch):
             rest = super().loss(model[0], batch)
             return (model[1](torch.zeros(1).long()) - 5).abs().mean() + rest - rest.detach()
 
-    task = Table(make_optimizer=lambda params: torch.optim.SGD(params, 0.1)).run(100, "fast", stop=50, patience=99)
+    task = Table(make_optimizer=lambda params: torch.optim.SGD(params, 0.1)).run(100, "fast", stop=70, patience=99)
     real, shadow = task.hybrid.trials[0].arms
     assert (shadow.method, shadow.score) == ("rotated", pytest.approx(real.score, rel=1e-3))
 
@@ -105,3 +109,16 @@ class TestMemory:
         with pytest.warns(RuntimeWarning, match="no more trials, because one ran out of memory"):
             hybrid = Crowded().run(100, "fast", patience=99).hybrid
         assert (hybrid.trials, hybrid.summary()["rotated_steps"]) == ([], 98)
+
+
+def test_an_overflow_under_a_fused_optimizer_moves_nothing_and_spoils_nothing():
+    task, scaler = Task(make_optimizer=lambda params: torch.optim.Adam(params, fused=True)), torch.amp.GradScaler("cpu")
+    hybrid = Hybrid(task.model, task.optimizer, task.loss, "fast")
+    for step, batch in enumerate(task.data[:8]):
+        before = vector(task.model.parameters())
+        scaler.scale(hybrid.loss(batch) * (math.inf if step == 5 else 1)).backward()
+        scaler.step(task.optimizer)
+        scaler.update()
+        task.optimizer.zero_grad()
+        assert (0 < vector(task.model.parameters()).dist(before) < math.inf) == (step != 5)
+    assert hybrid.summary()["adam_steps"] == 2
