@@ -86,10 +86,7 @@ class Guard:
         return good is not None and not self._runtime.ranks.all(not self._runtime.weights.spoilt_since(good))
 
     def check_after(self, work: float | None = None) -> None:
-        terms = self._steering.incumbent.terms
-        usual = max(
-            _INTERVAL * (1 + terms.added * bool(self._steering.race)), _SHARE * self._journal.work * terms.jitters
-        )
+        usual = max(_INTERVAL, _SHARE * self._journal.work * self._steering.incumbent.terms.jitters)
         self.state.next_check = self._journal.work + (work or usual)
 
     def on_window(self, window: Window, floor: float) -> None:

@@ -222,6 +222,8 @@ class ValidationGuard:
         state = self.state
         state.worst = max(state.worst, value) if math.isfinite(value) else state.worst
         if state.best is None or value < state.best.value:
+            # The new witness could not show a change that has come before it.
+            self._follow_objective()
             weights = self.runtime.weights.offloaded(with_optimizer=self.steering.race is None)
             witness = Witness.of(self.runtime, None, self.steering.race is not None)
             state.best = Best(weights, value, value, witness, is_start)
@@ -239,12 +241,16 @@ class ValidationGuard:
             if not runtime.can_compare:
                 return 0.0
             found = self.guard.compare(best.weights)
-            if not self.state.objective_moved and best.witness.rise(runtime, best.weights) > ESCAPE_GAIN:
-                self.on_moved_objective()
+            self._follow_objective()
             self._fits_better = found.gain > 0
             return found.gain
         self._offer(value)
         return None
+
+    def _follow_objective(self) -> None:
+        best = self.state.best
+        if best and not self.state.objective_moved and best.witness.rise(self.runtime, best.weights) > ESCAPE_GAIN:
+            self.on_moved_objective()
 
     def on_moved_objective(self) -> None:
         """The user may mean to pay for a new term in the metric, and earlier gains may be void."""
