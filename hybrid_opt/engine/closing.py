@@ -1,5 +1,7 @@
 """The end of a fit, for the user: who led, and how to repeat that."""
 
+import math
+
 from hybrid_opt.engine.winner import Winner
 from hybrid_opt.methods.candidate import Candidate
 from hybrid_opt.methods.rotated import Rotated
@@ -32,8 +34,10 @@ def _advice(controller: Controller, winner: Winner | None, ended_earlier: bool) 
     if steering.is_users_own and annealing.is_scheduled:
         return f"Keep your {journal.optimizer} and its schedule. Its rate was only held at or below {decay}."
     method, notes = controller.methods[steering.incumbent.method], []
-    if any(event.kind in ("trial_won", "change_rate") for event in journal.events):
+    if any(event.kind in ("trial_won", "change_rate") or "started_over" in event.details for event in journal.events):
         notes.append("This run began with other settings, so the result may differ.")
+    if journal.step < runtime.end < math.inf:
+        notes.append(f"This run stopped at step {journal.step:,}, and may have ended on an average of its weights.")
     if ended_earlier:
         notes.append("This run ended on earlier weights that validated better, so keep your best checkpoint.")
     if isinstance(method, Rotated) and runtime.optimizers.coupled_decay():
@@ -41,8 +45,12 @@ def _advice(controller: Controller, winner: Winner | None, ended_earlier: bool) 
             f"Add {journal.optimizer}'s weight decay to your loss, as weight_decay / 2 times the squared weights."
         )
     if isinstance(method, Candidate) and method.leaves_some:
-        notes.append(f"Give it the parameters that the candidate took, and keep {journal.optimizer} for the rest.")
+        notes.append(f"Keep {journal.optimizer} for the parameters that it leaves out, under the same schedule.")
     opening = "To repeat this run without the callback, use this in place of your optimizer and its scheduler:"
+    if winner.needs_function:
+        opening = (
+            f"To repeat this run without the callback, make {winner.kind.__name__} as your candidate does, and add:"
+        )
     return "\n".join([opening, *(f"    {line}" for line in winner.code), *notes])
 
 

@@ -30,7 +30,6 @@ from hybrid_opt.policy.journal import OFF, OPTIMIZER
 from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.policy.probes import Prober
 from hybrid_opt.policy.progress import MUCH_LEARNT
-from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.switches import Switches
 from hybrid_opt.policy.validation_guard import ValidationGuard, note_if_unchecked
 from hybrid_opt.policy.validator import Validator
@@ -115,7 +114,7 @@ class Driver:
         if self.state.budget.compares and not self.validator.active:
             raise UsageError(_NOTHING_TO_COMPARE)
         self.guard.resume()
-        self._follow_candidates()
+        self.faults.follow_candidates()
         journal.winner, journal.advice = None, ""
         if self.faults.take_charge(obstacle) and journal.step == 0 and journal.monitors:
             runtime.keep_first_weights()
@@ -123,13 +122,6 @@ class Driver:
             self.switches.resume_handback()
         if runtime.optimizers.is_sharded and not self.faults.barred:
             self._start_sharded()
-
-    def _follow_candidates(self) -> None:
-        """A checkpoint may be from a fit with others."""
-        names, state = {one.name for one in self.controller.methods.candidates}, self.state
-        arms = [state.steering.incumbent, *([state.schedule.trial.challenger] if state.schedule.trial else [])]
-        if any(arm.terms.requested and arm.method not in names for arm in arms):
-            state.steering.incumbent, state.steering.jump, state.schedule.trial = Steering().incumbent, None, None
 
     def _start_sharded(self) -> None:
         journal, steering = self.journal, self.state.steering

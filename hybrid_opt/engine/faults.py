@@ -146,11 +146,28 @@ class Faults:
         self._journal.note("fallback", reason)
         self._warn(reason)
 
+    def follow_candidates(self) -> None:
+        """A checkpoint may be from a fit with others."""
+        steering, schedule = self._controller.steering, self._controller.schedule
+        known, leader = {one.name: one for one in self._controller.methods.candidates}, steering.incumbent
+        if (
+            schedule.trial
+            and schedule.trial.challenger.terms.requested
+            and schedule.trial.challenger.method not in known
+        ):
+            schedule.trial = None
+        if leader.method in known:
+            leader.unit = known[leader.method].unit
+        elif leader.terms.requested:
+            self.step_aside(f"its leader, {self._journal.label(leader.method)}, is no longer among the candidates")
+
     def try_candidate(self, candidate: Candidate) -> None:
         try:
             with self._runtime.ranks.together():
                 candidate.price()
-        except PeerStoppedError:
+            if candidate.name in self._runtime.state.prices.uniform:
+                self._warn(f"The candidate {self._journal.label(candidate.name)} steps all of your groups at one rate.")
+        except (PeerStoppedError, RuntimeWarning):
             raise
         except Exception as error:
             reason = f"The candidate {self._journal.label(candidate.name)} is left out: it failed with {error!r}."

@@ -73,7 +73,7 @@ _KEYS: dict[type, str] = {
     Clipping: "norm value",
     Annealing: "unit shares peaks is_scheduled",
     Problem: "exact residual_passes",
-    Prices: "forward update samples surcharge graph_batches probes steps",
+    Prices: "forward update samples surcharge graph_batches probes steps uniform",
     FirstWeights: "weights positions whole",
     Findings: """due suspicions rests unexplained learnt never_moved opening peak rate peak_rate schedule inspected
         doubts tested_rate unheld ruled_out level not_finite""",

@@ -23,38 +23,44 @@ from hybrid_opt.runtime.runtime import Runtime
 
 @dataclass
 class Winner:
-    """`groups` has the settings of each of the user's groups that it steps, by the index of theirs."""
+    """`groups` has the settings of each of its groups. They are the user's groups, unless it `needs_function`."""
 
     runtime: Runtime
     kind: type
-    groups: dict[int, Group]
+    groups: list[Group]
     warm_up: int = 0
     parameters: str = "model.parameters()"
+    # Where only the candidate's own function can make it again, the multiple of that one's rates.
+    needs_function: float | None = None
 
     @classmethod
     def of(cls, runtime: Runtime, method: Method, arm: Arm) -> "Winner | None":
         """None where no one optimizer takes such steps."""
         members, theirs = runtime.optimizers.members, runtime.optimizers.groups
-        if not isinstance(method, FirstOrder) or not members:
-            return None
-        annealing = runtime.state.annealing
-        peaks = annealing.peaks if annealing else [float(one.get("initial_lr") or rate_of(one)) for one in theirs]
-        if isinstance(method, Rotated | Candidate):
-            rates = runtime.rates_for_others()
-            peaks = [(method.learning_rate(arm) or 0.0) * rate / (max(rates) or 1.0) for rate in rates]
         if isinstance(method, Rotated):
-            return cls(runtime, RotatedAdam, _rotated_groups(runtime, arm, peaks))
+            return cls(runtime, RotatedAdam, _rotated_groups(runtime, arm, method.learning_rate(arm) or 0.0))
         if isinstance(method, Candidate):
-            own = method.optimizer
-            found = {i: _settings(own, one, peaks[i]) for i, one in zip(method.sources, own.param_groups, strict=True)}
-            takes_matrices = method.leaves_some and all(p.ndim == 2 for one in own.param_groups for p in one["params"])
-            parameters = "[p for p in model.parameters() if p.ndim == 2]" if takes_matrices else cls.parameters
-            return cls(runtime, type(own), found, candidate.WARM_UP, parameters)
-        if len(members) > 1:
+            return cls._of_candidate(method, arm)
+        if not isinstance(method, FirstOrder) or len(members) != 1:
             return None
-        own = stepping(members[0])
-        found = {i: _settings(own, group, arm.rate * peaks[i]) for i, group in enumerate(theirs)}
-        return cls(runtime, type(own), found)
+        annealing, own = runtime.state.annealing, stepping(members[0])
+        peaks = annealing.peaks if annealing else [float(one.get("initial_lr") or rate_of(one)) for one in theirs]
+        pairs = zip(theirs, peaks, strict=True)
+        return cls(runtime, type(own), [_settings(own, group, arm.rate * peak) for group, peak in pairs])
+
+    @classmethod
+    def _of_candidate(cls, method: Candidate, arm: Arm) -> "Winner":
+        own, runtime, shares = method.optimizer, method.runtime, method.shares()
+        pairs = zip(own.param_groups, shares, strict=True)
+        groups = [_settings(own, one, arm.rate * rate_of(one) * share / (max(shares) or 1.0)) for one, share in pairs]
+        made = cls(runtime, type(own), groups, candidate.WARM_UP)
+        is_plain = method.sources == list(range(len(runtime.optimizers.groups))) and _has_plain_settings(own)
+        matrices = [param for param in runtime.weights.params if param.ndim == 2]
+        if is_plain and method.leaves_some and "groups" not in made.values and method.held == set(matrices):
+            made.parameters = "[p for p in model.parameters() if p.ndim == 2]"
+        elif method.leaves_some or not is_plain:
+            made.needs_function = arm.rate
+        return made
 
     @property
     def _steps(self) -> int | None:
@@ -63,47 +69,56 @@ class Winner:
 
     @property
     def values(self) -> dict[str, Any]:
-        """`settings` are those of the fastest group. `groups` is there only where they differ."""
-        groups = list(self.groups.values())
-        fastest = max(groups, key=rate_of)
-        differing = [key for key in fastest if any(group.get(key) != fastest[key] for group in groups)]
+        """`settings` are those of the fastest group. `groups` is there only where they differ, and `module` where
+        the name alone would lead to another class.
+        """
+        fastest = max(self.groups, key=rate_of)
+        differing = [key for key in fastest if any(group.get(key) != fastest[key] for group in self.groups)]
         defaults = {name: _as_json(one.default) for name, one in inspect.signature(self.kind).parameters.items()}
         settings = {key: value for key, value in fastest.items() if key == "lr" or value != defaults.get(key)}
         settings |= {"total_steps": self._steps} if self.kind is RotatedAdam and self._steps else {}
-        own = [{key: group[key] for key in differing if key in group} for group in groups]
-        return {"optimizer": self.kind.__name__, "settings": settings} | ({"groups": own} if differing else {})
+        found: dict[str, Any] = {"optimizer": self.kind.__name__, "settings": settings}
+        if differing:
+            found["groups"] = [{key: group[key] for key in differing if key in group} for group in self.groups]
+        return found | ({} if candidate.named(self.kind.__name__) == [self.kind] else {"module": self.kind.__module__})
 
     @property
     def code(self) -> list[str]:
         values, name, steps = self.values, self.kind.__name__, self._steps
-        settings = "".join(f", {key}={value!r}" for key, value in values["settings"].items())
-        lines = [f"from {home} import {name}"] if (home := _home(self.kind)) else []
-        theirs, trained = self.runtime.optimizers, {p for p in self.runtime.model.parameters() if p.requires_grad}
-        if "groups" not in values and trained <= set(theirs.params):
-            lines.append(f"optimizer = {name}({self.parameters}{settings})")
-        else:
-            owns = zip(self.groups, values.get("groups") or [{}] * len(self.groups), strict=True)
-            listed = (f"{{'params': optimizer.param_groups[{i}]['params'], **{own}}}" for i, own in owns)
-            lines.append(f"optimizer = {name}([{', '.join(listed).replace(', **{}', '')}]{settings})")
         factors = [f"(step + 1) / {self.warm_up}"] if self.warm_up else []
         factors += [f"({steps} - step) / {DECAY_SHARE * steps:g}"] if steps else []
-        if factors and self.kind is not RotatedAdam:
-            schedule = f"torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, {', '.join(factors)}))"
-            lines.append(f"scheduler = {schedule}  # step it after every optimizer step")
-        return lines
+        multiple = f"{self.needs_function:.2g} * " if self.needs_function not in (None, 1) else ""
+        schedule = f"torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: {multiple}min(1, {', '.join(factors)}))"
+        scheduler = [f"scheduler = {schedule}  # step it after every optimizer step"] * bool(factors)
+        if self.needs_function:
+            return scheduler
+        parameters, trained = self.parameters, {p for p in self.runtime.model.parameters() if p.requires_grad}
+        if "groups" in values or not trained <= set(self.runtime.optimizers.params):
+            # A group that is only added in the course of a fit is not there yet.
+            pairs = f"zip(optimizer.param_groups, {values.get('groups') or [{}] * len(self.groups)})"
+            parameters = f"[dict(own, params=group['params']) for group, own in {pairs}]"
+        settings = "".join(f", {key}={value!r}" for key, value in values["settings"].items())
+        imports = [f"from {home} import {name}"] if (home := _home(self.kind)) else []
+        return [*imports, f"optimizer = {name}({parameters}{settings})", *scheduler * (self.kind is not RotatedAdam)]
 
 
-def _rotated_groups(runtime: Runtime, arm: Arm, rates: list[float]) -> dict[int, Group]:
-    coupled, rank = runtime.optimizers.coupled_decay(), max(arm.state.ranks)
-    return {
-        i: {
-            "lr": float(figure(rates[i])),
-            "weight_decay": 0.0 if group["params"][0] in coupled else float(group.get("weight_decay") or 0.0),
+def _rotated_groups(runtime: Runtime, arm: Arm, lr: float) -> list[Group]:
+    coupled, rank, rates = runtime.optimizers.coupled_decay(), max(arm.state.ranks), runtime.rates_for_others()
+    return [
+        {
+            "lr": float(figure(lr * rate / (max(rates) or 1.0))),
+            "weight_decay": 0.0 if coupled.keys() & group["params"] else float(group.get("weight_decay") or 0.0),
             "rank": "auto" if rank == RANK else rank,
         }
-        for i, group in enumerate(runtime.optimizers.groups)
-        if group["params"]
-    }
+        for group, rate in zip(runtime.optimizers.groups, rates, strict=True)
+    ]
+
+
+def _has_plain_settings(optimizer: Optimizer) -> bool:
+    """Whether each argument that it shows is its default, or a JSON value."""
+    known = vars(optimizer) | optimizer.defaults
+    arguments = (one for one in inspect.signature(type(optimizer)).parameters.values() if one.name in known)
+    return all(known[one.name] is one.default or _as_json(known[one.name]) is not None for one in arguments)
 
 
 def _settings(optimizer: Optimizer, group: Group, rate: float) -> Group:

@@ -46,18 +46,22 @@ class Candidate(FirstOrder):
         twins = sum(other.partition(" #")[0] == name for other in taken)
         self.name = f"{name} #{twins + 1}" if twins else name
         self._params = [param for param in self._own.params if param.requires_grad]
-        self._held = set(self._params)
+        self.held = set(self._params)
         sources = {param: source for source, group in enumerate(runtime.optimizers.groups) for param in group["params"]}
         # For each of its groups, the index of the user's.
         self.sources = [sources[group["params"][0]] for group in self._own.groups]
 
     @property
     def leaves_some(self) -> bool:
-        return not self._held.issuperset(self.runtime.weights.params)
+        return not self.held.issuperset(self.runtime.weights.params)
 
     @property
     def is_priced(self) -> bool:
         return self.name in self.runtime.state.prices.steps
+
+    @property
+    def unit(self) -> float | None:
+        return max(map(rate_of, self._own.groups)) or None
 
     def applies(self, situation: Situation) -> bool:
         return situation.racing and self.is_priced
@@ -65,14 +69,22 @@ class Candidate(FirstOrder):
     def begin(self, situation: Situation) -> Arm:
         added = self.runtime.state.prices.steps[self.name] / self.runtime.step_seconds
         terms = Terms(FIRST_ORDER_STEPS, added=added, tolerance=TOLERANCE, jitters=True, requested=True)
-        return Arm(self.name, terms, CandidateState(), unit=max(map(rate_of, self._own.groups)) or None)
+        return Arm(self.name, terms, CandidateState(), unit=self.unit)
 
     def price(self) -> None:
         """By a few steps that are undone. They also show whether it can step this model at all."""
         runtime, moments = self.runtime, list[dict[str, Any]]()
         gradients = {param: param.detach().clone() for param in self._params}
         with runtime.weights.swapped(None):
-            self._step(moments, gradients, 1e-3)
+            try:
+                self._step(moments, gradients, 1e-3)
+            except RuntimeError:
+                if len(set(self.shares())) == 1:
+                    raise
+                # Prodigy refuses rates that differ.
+                runtime.state.prices.uniform.append(self.name)
+                moments.clear()
+                self._step(moments, gradients, 1e-3)
             with cost.metering() as reading:
                 for _ in range(_METERED_STEPS):
                     self._step(moments, gradients, 1e-3)
@@ -90,7 +102,7 @@ class Candidate(FirstOrder):
 
     def positions(self, optimizer: Optimizer) -> list[int]:
         params = self.runtime.optimizers.params
-        return [position for position in super().positions(optimizer) if params[position] in self._held]
+        return [position for position in super().positions(optimizer) if params[position] in self.held]
 
     def update(self, arm: Arm, gradients: dict[int, Tensor]) -> None:
         params, state = self.runtime.optimizers.params, arm.state
@@ -98,12 +110,15 @@ class Candidate(FirstOrder):
             self._step(state.moments, own, arm.rate * min((state.count + 1) / WARM_UP, 1.0))
             state.count += 1
 
+    def shares(self) -> list[float]:
+        """Of each group's own rate: the user's ratios between their groups, and fast mode's decay."""
+        rates, unit = self.runtime.rates_for_others(), self.runtime.learning_rate
+        is_uniform = self.name in self.runtime.state.prices.uniform
+        return [(max(rates) if is_uniform else rates[source]) / unit for source in self.sources]
+
     def _step(self, moments: OptimizerState, gradients: dict[Tensor, Tensor], multiple: float) -> None:
-        """With the user's ratios between their groups, and fast mode's decay."""
-        annealing, shares = self.runtime.state.annealing, self.runtime.rates_for_others()
-        assert annealing is not None
-        pairs = zip(self._own.groups, self.sources, strict=True)
-        rates = {id(own): own["lr"] * multiple * shares[i] / annealing.unit for own, i in pairs if own.get("lr")}
+        pairs = zip(self._own.groups, self.shares(), strict=True)
+        rates = {id(own): own["lr"] * multiple * share for own, share in pairs if own.get("lr")}
         moments[:] = moments or optimizer_state.copied(self._own, self._params)
         optimizer_state.step_with(self._own, self._params, moments, rates, gradients)
 
@@ -113,10 +128,12 @@ def _made(make: Callable[[list[Group]], Optimizer], theirs: Optimizers) -> Optim
     try:
         try:
             made = make(_groups(theirs, lambda param: True))
-        except ValueError:
+        except ValueError as refusal:
+            if isinstance(refusal, UsageError):
+                raise
             made = make(_groups(theirs, lambda param: param.ndim == 2))
     except Exception as error:
-        if is_out_of_memory(error):
+        if isinstance(error, UsageError) or is_out_of_memory(error):
             raise
         raise UsageError(f"A candidate raised {error!r} when it was given a list of parameter groups.") from error
     if not isinstance(made, Optimizer) or made in theirs.members:
@@ -145,23 +162,33 @@ def _groups(theirs: Optimizers, suits: Callable[[Tensor], bool]) -> list[Group]:
 
 
 def _maker_of(winner: Mapping[str, Any]) -> Callable[[list[Group]], Optimizer]:
-    """Its class is sought among those that are imported, torch's first. No name ever leads to an import."""
-    kinds = [kind for kind in _subclasses(Optimizer) if kind.__name__ == winner["optimizer"]]
-    if not kinds:
+    name, owns = winner["optimizer"], winner.get("groups", [])
+    if len(kinds := named(name, winner.get("module"))) != 1:
+        found = "Several optimizers named {!r} are" if kinds else "No optimizer named {!r} is"
         raise UsageError(
-            f"No optimizer named {winner['optimizer']!r} is imported, so that winner cannot be a candidate. "
-            "Import its class, or pass a function that makes it."
+            f"{found.format(name)} imported, so that winner cannot be a candidate. Import its class alone, or pass a "
+            "function that makes it."
         )
-    kind = min(kinds, key=lambda one: not one.__module__.startswith(("torch.optim", "hybrid_opt.")))
-    # The user's groups keep their own ratios of rates.
-    others = [{key: value for key, value in own.items() if key != "lr"} for own in winner.get("groups", [])]
 
     def make(groups: list[Group]) -> Optimizer:
-        if len(others) == len(groups):
-            groups = [group | own for group, own in zip(groups, others, strict=True)]
-        return kind(groups, **winner["settings"])
+        if owns and len(owns) != len(groups):
+            raise UsageError(
+                f"That winner had {len(owns)} parameter groups, and your optimizer has {len(groups)}. Pass a function "
+                'that makes it, or remove its "groups".'
+            )
+        # The user's groups keep their own ratios of rates.
+        others = [{key: value for key, value in own.items() if key != "lr"} for own in owns or [{}] * len(groups)]
+        return kinds[0]([group | own for group, own in zip(groups, others, strict=True)], **winner["settings"])
 
     return make
+
+
+def named(name: str, module: str | None = None) -> list[Any]:
+    """Among the optimizers that are imported, with torch's and ours first. No name ever leads to an import."""
+    kinds = list({kind for kind in _subclasses(Optimizer) if kind.__name__ == name})
+    if module:
+        return [kind for kind in kinds if kind.__module__ == module]
+    return [kind for kind in kinds if kind.__module__.startswith(("torch.optim", "hybrid_opt."))] or kinds
 
 
 def _subclasses(kind: Any) -> Iterator[Any]:

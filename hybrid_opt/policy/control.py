@@ -11,8 +11,11 @@ from dataclasses import dataclass, field
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import UserOptimizer
 from hybrid_opt.policy.handback import Handback
-from hybrid_opt.policy.validator import Stoppers
+from hybrid_opt.policy.journal import Journal
+from hybrid_opt.policy.validator import Metric, Stoppers
 from hybrid_opt.runtime.runtime import Runtime
+
+_CHANGES = ("lead", "trial_won", "confirm")
 
 
 @dataclass
@@ -45,6 +48,22 @@ class Control:
         if self.rates and self.rates[-1][1] == rate:
             self.rates.pop()
         self.rates.append((step, rate))
+
+    def note_comparison(self, journal: Journal, metric: Metric, leader: float, recipe: float, returns: bool) -> None:
+        """With each way in which it is not the run that the user would have had alone."""
+        leader, recipe = metric.sign * leader, metric.sign * recipe
+        values = f"{metric.name} is {leader:.4g} for the leader, and {recipe:.4g} for your own recipe, run beside it"
+        told = [
+            f"At step {journal.step:,}, {values}.",
+            f"{'Your recipe' if returns else 'The leader'}'s weights are kept.",
+        ]
+        if any(one.step < self.start and one.kind in _CHANGES for one in journal.events):
+            told.append(f"Your recipe set out from the fit's weights of step {self.start:,}.")
+        if self.reached < journal.step:
+            told.append(f"Your recipe had only reached step {self.reached:,}.")
+        if self.stoppers:
+            told.append("Early stopping and any plateau scheduler followed the leader, so alone it may end otherwise.")
+        journal.note("compare", " ".join(told), metric=metric.name, leader=leader, recipe=recipe)
 
     def advance(self, runtime: Runtime, optimizer: UserOptimizer, step: int) -> None:
         """On the newest batch, and on the one before if it is behind."""

@@ -425,12 +425,8 @@ class ValidationGuard:
         self.state.control = None
 
     def _note_comparison(self, leader: float, recipe: float, returns: bool) -> None:
-        if self.budget.compares:
-            name, leader, recipe = self.metric.name, self.metric.sign * leader, self.metric.sign * recipe
-            values = f"{name} is {leader:.4g} for the leader, and {recipe:.4g} for your own recipe, run beside it"
-            outcome = "Your recipe's weights are kept" if returns else "The leader's weights are kept"
-            reason = f"At step {self.journal.step:,}, {values}. {outcome}."
-            self.journal.note("compare", reason, metric=name, leader=leader, recipe=recipe)
+        if self.budget.compares and self.state.control:
+            self.state.control.note_comparison(self.journal, self.metric, leader, recipe, returns)
 
     @property
     def _affordable(self) -> float:

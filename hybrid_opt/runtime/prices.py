@@ -37,6 +37,8 @@ class Prices:
     probes: dict[str, float] = field(default_factory=dict)
     # What a step of each candidate adds to the optimizer's own.
     steps: dict[str, float] = field(default_factory=dict)
+    # Those whose first step showed that they take only one rate for all groups.
+    uniform: list[str] = field(default_factory=list)
 
     def adam_step(self, accumulation: int) -> float:
         return accumulation * ((1 + GRADIENT_PASSES) * (self.forward or 0.0) + _TRAINER_SECONDS) + self.update

@@ -64,7 +64,9 @@ def test_a_step_waits_a_few_times_however_deep_the_network(scenario, name, most,
 
 def waits_beside_copies(run):
     """A check that keeps weights sends each tensor to the host, one right after the other."""
-    return sum(count for line, count in run["waits"].items() if "runtime.weights" not in line)
+    return sum(
+        count for line, count in run["waits"].items() if not ("runtime.weights" in line or "runtime.offload" in line)
+    )
 
 
 def test_rotated_steps_wait_only_for_their_checks(scenario):

@@ -153,3 +153,43 @@ def test_a_rate_far_too_low_on_trained_weights_climbs_until_it_stops_gaining():
     other = {"data": split((inputs, targets.flip(1))), "network": lambda: trained}
     settings = Task(lr=1e-7, **other).run(400, "fast", stop=200).hybrid.winner["settings"]
     assert 3e-4 < settings["lr"] < 0.1
+
+
+def test_a_candidate_with_groups_of_its_own_is_repeated_by_its_function(capsys):
+    def make(groups):
+        first, *rest = groups[0]["params"]
+        return torch.optim.Adam([{"params": [first], "lr": 1e-5}, {"params": rest}], 0.02)
+
+    winner = Task().run(10, "fast", candidates=[make], budget=0).hybrid.winner
+    assert (winner["groups"], "as your candidate does" in capsys.readouterr().out) == (
+        [{"lr": 1e-5}, {"lr": 0.02}],
+        True,
+    )
+    with pytest.raises(ValueError, match="had 2 parameter groups"):
+        Task().run(3, "fast", candidates=[winner])
+
+
+def test_a_winner_comes_back_as_its_own_class_beside_a_namesake():
+    namesake = type("NAdam", (torch.optim.RAdam,), {"__module__": __name__})
+    winner = Task().run(5, "fast", candidates=[namesake], budget=0).hybrid.winner
+    assert Task().run(5, "fast", candidates=[winner], budget=0).hybrid.winner == winner | {"module": __name__}
+
+
+def test_a_candidate_that_takes_one_rate_gets_one():
+    class Strict(torch.optim.SGD):
+        def step(self, closure=None):
+            if len({group["lr"] for group in self.param_groups}) > 1:
+                raise RuntimeError("one rate only")
+            super().step()
+
+    with pytest.warns(RuntimeWarning, match="Strict steps all of your groups at one rate"):
+        assert Grouped().run(5, "fast", candidates=[Strict], budget=0).hybrid.winner["optimizer"] == "Strict"
+
+
+def test_a_resumed_run_that_lacks_its_leader_says_so():
+    task = Task()
+    train(task, hybrid := Hybrid(task.model, task.optimizer, task.loss, "fast", candidates=[Prodigy], budget=0), 0, 9)
+    state = hybrid.state_dict()
+    (again := Hybrid(task.model, task.optimizer, task.loss, "fast")).load_state_dict(state)
+    with pytest.warns(RuntimeWarning, match="Prodigy, is no longer among the candidates"):
+        train(task, again, 9, 12)
