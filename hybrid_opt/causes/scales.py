@@ -62,9 +62,13 @@ class Columns:
 
 def input_scale(watch: Watch, model: nn.Module) -> Doubt | None:
     """Of the first layer to take numbers, and of any other whose input no parameter has shaped."""
+    follows_frozen = False
     for position, (name, source) in enumerate(watch.inputs.items()):
         layer = model.get_submodule(name)
-        if (position and is_learnt(source)) or not source.numel():
+        # What a frozen layer has shaped leaves no trace in the graph.
+        is_shaped = follows_frozen or is_learnt(source)
+        follows_frozen |= any(not param.requires_grad for param in layer.parameters())
+        if (position and is_shaped) or not source.numel():
             continue
         columns = Columns.of(source, 1 if isinstance(layer, nn.modules.conv._ConvNd) else -1)
         cure = Cure(around=partial(_standardizing, layer, columns))

@@ -64,7 +64,8 @@ class Engine:
         if driver.is_quiet and driver.runtime.optimizers.members == self._host.optimizers:
             driver.count_batch()
         else:
-            self.containment.between_steps(driver.is_busy, self._start_batch, driver, batch, index)
+            exchanges = self._ranks.count > 1 and driver.is_busy
+            self.containment.between_steps(exchanges, self._start_batch, driver, batch, index)
 
     def before_backward(self, loss: Tensor, counts: bool) -> None:
         """`loss` may be scaled. If it `counts`, it is the batch's loss, and `end_batch` gets none."""
@@ -86,7 +87,7 @@ class Engine:
         if loss is not None:
             self.state.readings.add_loss(loss, self._host.accumulation or 1)
         if not (driver.is_quiet and self.containment.in_step(driver.after_quiet_batch, steps)):
-            exchanges = driver.is_busy or driver.may_close_window
+            exchanges = self._ranks.count > 1 and (driver.is_busy or driver.may_close_window)
             self.containment.between_steps(exchanges, self._end_batch, driver, steps, is_last)
 
     def end_epoch(self, complete: bool) -> None:

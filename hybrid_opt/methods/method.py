@@ -174,6 +174,8 @@ class FirstOrder(Method):
 
     def positions(self, optimizer: Optimizer) -> list[int]:
         """Of this optimizer's parameters that it steps in the real run. The rest are left to the optimizer."""
+        if self.runtime.optimizers.members == [optimizer]:
+            return self.runtime.state.positions
         entries = self.runtime.optimizers.entries()
         return [position for position in self.runtime.state.positions if entries[position][2] is optimizer]
 

@@ -111,6 +111,8 @@ class Rotated(FirstOrder):
     def positions(self, optimizer: Optimizer) -> list[int]:
         """Not those that ascend, nor those with altered gradients whose size counts."""
         left = self.runtime.state.objections if follows_sizes(optimizer) else ()
+        if not (left or any(map(ascends, optimizer.param_groups))):
+            return super().positions(optimizer)
         entries = self.runtime.optimizers.entries()
         return [i for i in super().positions(optimizer) if i not in left and not ascends(entries[i][1])]
 

@@ -15,6 +15,8 @@ _UNPAID_SHARE = 0.018
 _RIVAL_SHARE = 0.08
 # A switch is worth most early on, so those shares may draw ahead on the plan: this many steps, or counted seconds.
 _HORIZON, _HORIZON_SECONDS = 5000, 25.0
+# Of a race's planned steps. With their scoring, the trials then take under a tenth of its time.
+_RACE_SHARE = 0.06
 # A race of unknown length is taken to last at least this many steps.
 _UNPLANNED = 1000
 # On a plateau the optimizer gains nothing with the time that is saved, so the share draws on far more.
@@ -69,7 +71,7 @@ class Budget:
 
     def for_race(self, step: int, step_work: float) -> float:
         """`step_work` is that of the leader's step."""
-        return _RIVAL_SHARE * step_work * (max(step, _UNPLANNED) if self.end == math.inf else self.end) - self.rivalry
+        return _RACE_SHARE * step_work * (max(step, _UNPLANNED) if self.end == math.inf else self.end) - self.rivalry
 
     def for_healthy_run(self, work: float, step_seconds: float) -> float:
         return _UNPAID_SHARE * max(work, self._horizon(step_seconds)) - self.unpaid

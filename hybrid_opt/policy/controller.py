@@ -19,7 +19,7 @@ from hybrid_opt.runtime.runtime import Runtime
 # After this share of the plan, it is too late for another rate. Candidates need longer for their turns.
 _RACE_SHARE, _CANDIDATES_SHARE = 0.5, 0.8
 # In a short plan, a race's trials last this share of it, so that its share pays for one in each direction.
-_PLAN_SHARE = 0.04
+_PLAN_SHARE = 0.03
 # A trial of a leader's rival lasts at least this share of the fit's work, since gains slow down as a run goes on.
 _LENGTH_SHARE = 0.02
 # Where a tie will do, a trial need only show that there is no harm, and this share of its length does that.
@@ -105,10 +105,10 @@ class Controller:
         if not (race := self.steering.race):
             return found
         fall = 0.0 if monitor.first_loss is None else gain(monitor.first_loss, self.stalls.loss, monitor.floor)
+        share = _CANDIDATES_SHARE if self.methods.candidates else _RACE_SHARE
         return replace(
             found,
-            racing=self.journal.step
-            <= (_CANDIDATES_SHARE if self.methods.candidates else _RACE_SHARE) * self.runtime.end,
+            racing=self.journal.step <= share * self.runtime.end,
             pretrained=race.pretrained,
             own_rate=self.steering.incumbent.rate if self.steering.incumbent.method == OPTIMIZER else 1.0,
             converging=fall > DECISIVE_GAIN,
@@ -177,8 +177,7 @@ class Controller:
 
     def _raced_trial(self, challenger: Challenger, situation: Situation) -> Trial | None:
         arm, incumbent, step, end = challenger.arm, self.steering.incumbent, self.journal.step, self.runtime.end
-        share = _PLAN_SHARE / max(len(self.methods.candidates), 1) ** 0.5
-        steps = int(max(min(share * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step))
+        steps = int(max(min(_PLAN_SHARE * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step))
         length = steps * (1 + max(arm.terms.added, incumbent.terms.added))
         # One trial is always held. Nothing says that the user's rate is about right, so that gets one more.
         is_early = len(self.journal.trials) <= (incumbent.method == OPTIMIZER)

@@ -24,6 +24,8 @@ Verdict = Literal["won", "promising", "lost"]
 _AVERAGED = 1 / 3
 # Scoring stops between these counts of batches, as soon as the result is clear by three standard errors.
 _FEWEST_SCORES, _MOST_SCORES = 3, 6
+# A race's trial is not extended, so a lead that noise alone holds back gets this many times as many.
+_CLOSE_CALL = 3
 # Steps come whole, so work counts as equal within this factor.
 _EQUAL = 1.5
 
@@ -155,7 +157,9 @@ class Trial:
             # The incumbent has no finite loss to beat.
             result = Comparison(math.nan, math.inf)
         clear = result and scores >= _FEWEST_SCORES and abs(result.gain - self.margin) > 3 * result.error
-        if result is None or not (runtime.problem.exact or clear or scores >= _MOST_SCORES):
+        most = _MOST_SCORES * (_CLOSE_CALL if self.raced and result and result.gain > self.margin else 1)
+        won = result and scores >= _MOST_SCORES and result.gain - 2 * result.error > self.margin
+        if result is None or not (runtime.problem.exact or clear or won or scores >= most):
             return None
         self.result = result
         return self._verdict(result)

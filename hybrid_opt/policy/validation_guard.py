@@ -23,8 +23,8 @@ from hybrid_opt.runtime.audit import output_sums
 from hybrid_opt.runtime.runtime import Runtime
 from hybrid_opt.runtime.weights import Snapshot
 
-# Extra validations take this share of the fit's work, and half of it in a race. The metric is flat around its best,
-# so they come no sooner than the work since the switch has grown by the second share.
+# Extra validations take this share of the fit's work, and a quarter of it in a race. The metric is flat around its
+# best, so they come no sooner than the work since the switch has grown by the second share.
 _SHARE, _SPACING = 0.05, 0.2
 # The metric may stay behind its best for this share of the fit's steps, and at least for the second figure.
 _EXCURSION_SHARE, _SHORTEST_EXCURSION = 0.1, 20
@@ -182,7 +182,7 @@ class ValidationGuard:
         state, work = self.state, self.journal.work
         if work < state.next_check or not self.is_checking:
             return False
-        share = _SHARE / 2 if self.steering.race else _SHARE
+        share = _SHARE / 4 if self.steering.race else _SHARE
         return state.spent + state.cost <= share * work + LOOK_SECONDS / self.runtime.step_seconds
 
     def overfit_value(self, last: bool = False) -> float | None:

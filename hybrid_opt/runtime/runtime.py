@@ -221,6 +221,8 @@ class Runtime:
     def rates_for_others(self) -> list[float]:
         """Of each group, for a step rule that is not the user's. Rates under two rules differ only by their units."""
         rates, annealing = [rate_of({"lr": rate}) for rate in self.learning_rates(own=False)], self.state.annealing
+        if len(rates) == 1:
+            return rates
         peaks, rules = annealing.peaks if annealing else rates, self.optimizers.rules()
         tops = {rule: max(peak for peak, own in zip(peaks, rules, strict=True) if own == rule) for rule in set(rules)}
         factors = {rule: max(peaks) / top for rule, top in tops.items() if top * SLOWER_THAN_ANOTHER_RULE > max(peaks)}
