@@ -9,7 +9,7 @@ data:
   init_args:
     points: 128
 trainer:
-  max_epochs: 9
+  max_epochs: 12
   log_every_n_steps: 10
   # Apple's GPUs have no float64, and a network this small gains nothing from any.
   accelerator: cpu

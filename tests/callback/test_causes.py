@@ -198,6 +198,7 @@ def test_a_later_examination_puts_the_rate_before_the_damage_that_it_did():
     assert findings.causes == [rate, dead]
 
 
+@pytest.mark.slow
 def test_a_classifier_that_has_separated_its_data_is_not_told_to_raise_the_rate():
     x = torch.randn(64, 30)
     module, data = Parity(), Rows(x, (x[:, :1] > 0).float()).loader(64)

@@ -57,6 +57,7 @@ def test_an_inverse_problem_is_solved_to_many_digits(small_budget):
     assert hybrid.error() < 1e-3
 
 
+@pytest.mark.slow
 def test_at_a_saddle_a_loss_without_squares_gets_krylov_steps():
     module, callback = stalling_physics(without_squares), HybridOptimization()
     fit(module, collocation(), callback, max_steps=100)
@@ -72,6 +73,7 @@ def test_elsewhere_it_gets_secant_steps():
     assert loss_of(module) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_trial_switches_a_run_that_still_improves():
     callback, data = HybridOptimization(patience=45), collocation(fresh=True, steps=400)
     hybrid, adam = long_fit(Physics, data, callback, 300), long_fit(Physics, data, None, 1500)

@@ -67,6 +67,7 @@ def test_lost_trials_leave_weights_statistics_and_dropout_as_they_would_have_bee
     assert {trial.winner.method for trial in callback.trials} == {"optimizer"}
 
 
+@pytest.mark.slow
 def test_a_search_tries_rates_down_to_below_the_users_own_and_the_first_weights(monkeypatch):
     monkeypatch.setattr("hybrid_opt.policy.controller.DWELL", 10)
     module, callback = Regressor(perceptron([6, 8, 2], "relu"), lr=4e-3), HybridOptimization()

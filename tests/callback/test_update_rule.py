@@ -114,6 +114,7 @@ def test_every_subspace_leaves_masked_rows_padding_and_unused_parameters_alone(s
     assert torch.equal(watched(), before)
 
 
+@pytest.mark.slow
 def test_a_rescue_and_rotated_steps_keep_to_a_mask():
     for module, data, steps in ((deep_sigmoid(), loader(4096, 128), 170), (Parity(), parity_loader(250), 250)):
         weight, callback = module.network[0].weight, HybridOptimization()
@@ -191,6 +192,7 @@ def in_a_box(weight):
 @pytest.mark.parametrize("project", [unit_rows, in_a_box])
 @pytest.mark.parametrize("by_hook", [False, True])
 @pytest.mark.parametrize("remedy", ["sigmasvd", "rotated"])
+@pytest.mark.slow
 def test_a_projection_in_the_step_holds_after_every_step(project, by_hook, remedy):
     class Projecting(optim.Adam):
         def step(self, closure=None):
@@ -386,6 +388,7 @@ def test_what_cannot_be_steered_can_be_watched(make, tmp_path):
     assert rows[-1]["loss"] > 0 < rows[-1]["grad_norm"]
 
 
+@pytest.mark.slow
 def test_a_layer_that_a_hook_slows_under_sgd_stays_slow_in_rotated_steps():
     module, callback = Parity(lambda module: optim.SGD(module.parameters(), 0.01)), HybridOptimization()
     weight = module.network[0].weight

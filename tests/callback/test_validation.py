@@ -141,6 +141,7 @@ class StopInIntervention(lightning.Callback):
 
 @pytest.mark.parametrize("weights_only", [False, True])
 @pytest.mark.parametrize("ending", ["stopped", "early stopping"])
+@pytest.mark.slow
 def test_the_best_and_the_last_checkpoint_have_passed(adam, ending, weights_only):
     callback = HybridOptimization()
     stopper = StopInIntervention(callback, 1) if ending == "stopped" else EarlyStopping("val_loss", patience=60)

@@ -165,6 +165,7 @@ def test_where_validation_does_not_see_the_trained_weights_no_step_is_risked():
     assert_same_run(task, OwnAverage().run(100))
 
 
+@pytest.mark.slow
 def test_an_accuracy_at_chance_is_not_taken_for_such_a_metric():
     class Dead(Repeating):
         def network(self):
