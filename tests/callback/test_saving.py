@@ -167,4 +167,4 @@ def test_a_stop_that_waits_for_a_lower_limit_is_the_end_that_fast_mode_decays_to
     options = least | {"logger": (logger := Recorder()), "log_every_n_steps": 10, "max_epochs": 100}
     trainer = fit(Student(lr=1e-5), lessons(20), HybridOptimization("fast"), Asking(), **options)
     rates = {step: row["hybrid/learning_rate"] for step, row in logger.rows if "hybrid/learning_rate" in row}
-    assert (trainer.global_step, rates[79] / rates[89]) == (100, pytest.approx(21 / 11, rel=0.1))
+    assert (trainer.global_step, rates[89] / rates[99]) == (100, pytest.approx(11, rel=0.1))

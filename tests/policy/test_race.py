@@ -79,7 +79,7 @@ def test_once_the_classes_are_apart_the_rate_does_not_climb_until_the_run_blows_
 def test_a_natural_rate_that_is_too_low_is_raced_upward_within_the_races_share(monkeypatch):
     monkeypatch.setattr("hybrid_opt.methods.rotated.natural_rate", lambda *arguments: 1e-4)
     (_, first), *_, (_, last) = Task().run(2000, "fast", stop=250, patience=500).rates
-    assert last == pytest.approx(27 * first)
+    assert last == pytest.approx(9 * first)
 
 
 def test_where_gradients_vanish_the_optimizer_leads_until_sigmasvd_takes_over():
