@@ -20,14 +20,15 @@ def note_winner(controller: Controller, latest: str) -> None:
     else:
         winner = Winner.of(runtime, controller.methods[steering.incumbent.method], steering.incumbent)
         journal.winner = winner.values if winner else {"optimizer": journal.optimizer, "settings": {}}
-        advice = _advice(controller, winner, ended_earlier=bool(undone))
+        advice = _advice(controller, winner, ended_earlier=bool(undone) and not undone[-1]["all_undone"])
     journal.advice = advice if journal.mode == "fast" else ""
 
 
 def _advice(controller: Controller, winner: Winner | None, ended_earlier: bool) -> str:
     journal, steering, runtime = controller.journal, controller.steering, controller.runtime
     if not (steering.race and (annealing := runtime.state.annealing)):
-        return f"Your own {journal.optimizer} and its schedule led at the end."
+        kept = " But the fit ended on earlier weights, which validated better." * ended_earlier
+        return f"Your own {journal.optimizer} and its schedule led at the end.{kept}"
     decay = f"a linear decay over the last {DECAY_SHARE:.0%} of the steps"
     if winner is None:
         return f"To repeat this run, multiply your rates by {steering.incumbent.rate:.2g}, and give them {decay}."
