@@ -122,7 +122,7 @@ class Engine:
     @property
     def is_guarding(self) -> bool:
         """Whether the end of the fit may change the weights."""
-        return bool(self.state.guard.good or self.state.validation.best or self.state.validation.control)
+        return self._driver is not None and self._driver.unsettled
 
     def end(self, steps: int, keeps_weights: bool = False) -> None:
         """`steps` are all that the fit has taken. It `keeps_weights` that the user has put in place."""

@@ -96,9 +96,9 @@ class State:
         state.stalls.monitor.patience, state.budget.multiple = settings.patience, settings.budget
         state.budget.compares = settings.compare
         if stored["signature"] != settings.choice.signature:
-            state.forget_methods()
+            state._forget_methods()
         if state.journal.mode != mode:
-            state.forget_methods()
+            state._forget_methods()
             state.journal.mode, state.steering, state.guard = mode, Steering.fresh(mode), GuardState()
             state.runtime.annealing = None
             state.validation = ValidationState(metric=state.validation.metric)
@@ -127,7 +127,7 @@ class State:
 
     def forget_shards(self) -> None:
         """They were cut for another number of ranks. Training goes on from the checkpoint's own weights."""
-        self.forget_methods("the weights are now spread over the ranks in another way")
+        self._forget_methods("the weights are now spread over the ranks in another way")
         self.forget_optimizer(keeps_first_weights=False)
         self.forget_weights()
 
@@ -139,7 +139,7 @@ class State:
             None,
         )
 
-    def forget_methods(self, why: str = "the callback's arguments have changed") -> None:
+    def _forget_methods(self, why: str = "the callback's arguments have changed") -> None:
         if self.steering.intervention:
             self.steering.hand_back(self.journal, why, self.floor)
             self.validation.control = None

@@ -17,7 +17,7 @@ from hybrid_opt.policy.trial import Trial
 from hybrid_opt.runtime.runtime import Runtime
 
 # After this share of the plan, it is too late for another rate. Candidates need longer for their turns.
-_RACE_SHARE, _CANDIDATES_SHARE = 0.5, 0.8
+_LAST_TRIAL, _LAST_CANDIDATE_TRIAL = 0.5, 0.8
 # In a short plan, a race's trials last this share of it, so that its share pays for one in each direction.
 _PLAN_SHARE = 0.03
 # A trial of a leader's rival lasts at least this share of the fit's work, since gains slow down as a run goes on.
@@ -105,7 +105,7 @@ class Controller:
         if not (race := self.steering.race):
             return found
         fall = 0.0 if monitor.first_loss is None else gain(monitor.first_loss, self.stalls.loss, monitor.floor)
-        share = _CANDIDATES_SHARE if self.methods.candidates else _RACE_SHARE
+        share = _LAST_CANDIDATE_TRIAL if self.methods.candidates else _LAST_TRIAL
         return replace(
             found,
             racing=self.journal.step <= share * self.runtime.end,

@@ -23,7 +23,7 @@ _INTERVAL = 100.0
 # The running mean forgets over this share of the leader's steps. A longer one would lag behind its progress.
 # First-order steps are checked at this share of the fit's work too, which is the most that a rollback loses.
 # A race lasts for the whole fit, so its checks are fewer.
-_SHARE, _RACE_SHARE = 0.1, 0.25
+_SHARE, _SHARE_IN_RACE = 0.1, 0.25
 # The sets of weights that the mean takes in while it forgets.
 _SAMPLES = 8
 # In a race, only a doubling of the loss is harm, and so few batches show that.
@@ -87,7 +87,7 @@ class Guard:
         return good is not None and not self._runtime.ranks.all(not self._runtime.weights.spoilt_since(good))
 
     def check_after(self, work: float | None = None) -> None:
-        share = _RACE_SHARE if self._steering.race else _SHARE
+        share = _SHARE_IN_RACE if self._steering.race else _SHARE
         usual = max(_INTERVAL, share * self._journal.work * self._steering.incumbent.terms.jitters)
         self.state.next_check = self._journal.work + (work or usual)
 

@@ -383,7 +383,7 @@ class ValidationGuard:
             why = f"Your optimizer, run as a shadow from earlier weights, {how}"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
-        if self._has_overfitted(value) and not (last or self.budget.compares) and self._is_caught_up:
+        if not (last or self.budget.compares) and self._is_caught_up and self._has_overfitted(value):
             assert best is not None
             self.return_to_control(None, best.value, value)
             return True
