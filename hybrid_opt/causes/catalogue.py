@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from hybrid_opt.causes.advice import AdviceTrial
-from hybrid_opt.causes.cause import STANDARDIZE, Cause, Cure, listed
+from hybrid_opt.causes.cause import PRECISION, STANDARDIZE, Cause, Cure, listed
 from hybrid_opt.causes.evidence import LONG_LINE, SMALL_BATCH, Evidence, Look
 from hybrid_opt.curvature.vitals import RECTIFIERS, Vitals
 from hybrid_opt.policy.progress import CLEAR_GAIN, LEAST_GAIN, MUCH_LEARNT, NOTHING_LEARNT, gain
@@ -21,14 +21,14 @@ _IDLE_SHARE, _SATURATED_AT_FIRST = 0.9, 0.5
 _FAINT_SIGNAL = 100.0
 # Early in a healthy run, the loss falls for about this multiple of the optimizer's step.
 _USUAL_LINE = 32.0
-# The shares of the loss that noise or rounding must account for, and of the step that rounding must swallow.
-_NOISE_SHARE, _ROUNDING_SHARE, _LOST_SHARE = 0.25, 0.1, 0.5
+# The shares of the loss that noise or rounding must account for.
+_NOISE_SHARE, _ROUNDING_SHARE = 0.25, 0.1
 # A small batch is cheap to enlarge, so there a smaller share of noise is worth telling.
 _SMALL_BATCH_NOISE_SHARE = 0.1
 # A first step is far too long if less than this share of it does best.
 _FAR_TOO_LONG = 0.1
 # These are faults of the model, however well the rest of it makes up for them.
-FAULTS = ("no gradient", "dead units", "saturated units", "precision limit")
+FAULTS = ("no gradient", "dead units", "saturated units", PRECISION)
 
 
 NO_RATE = Cause(
@@ -62,9 +62,7 @@ def checked_for(evidence: Evidence, with_trials: bool) -> list[str]:
     """The causes for which this evidence was enough."""
     layers = ["dead units", "saturated units", "vanishing signal"] * any(layer.ran for layer in evidence.now.layers)
     rates = ["learning rate too high", "learning rate too low"] * (with_trials and evidence.now.line is not None)
-    return (
-        layers + rates + ["precision limit"] * bool(evidence.rounding) + ["batch noise"] * (evidence.noise > -math.inf)
-    )
+    return layers + rates + [PRECISION] * bool(evidence.rounding) + ["batch noise"] * (evidence.noise > -math.inf)
 
 
 def _no_gradient(evidence: Evidence) -> Cause | None:
@@ -217,9 +215,6 @@ def _precision(evidence: Evidence) -> Cause | None:
     rounding, loss = evidence.rounding, evidence.now.loss
     if rounding is None:
         return None
-    if "16" in rounding.stored and rounding.lost > _LOST_SHARE:
-        seen = f"{rounding.lost:.0%} of the optimizer's step is lost when it is added to {rounding.stored} weights."
-        return Cause("precision limit", evidence.home, seen, 'Keep float32 weights: `Trainer(precision="bf16-mixed")`.')
     if not math.inf > rounding.shift > _ROUNDING_SHARE * abs(loss - evidence.floor):
         return None
     seen = f"One rounding of the weights in {rounding.dtype} changes the loss of {loss:.2g} by {rounding.shift:.2g}."
@@ -227,4 +222,4 @@ def _precision(evidence: Evidence) -> Cause | None:
         "float64": "No type is more precise. Centre large inputs and targets, or take the fit as done.",
         "float32": 'Train in float64: `Trainer(precision="64-true")`.',
     }.get(rounding.dtype, 'Train in float32: `Trainer(precision="32-true")`.')
-    return Cause("precision limit", evidence.home, seen, advice)
+    return Cause(PRECISION, evidence.home, seen, advice)

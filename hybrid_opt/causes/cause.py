@@ -14,8 +14,13 @@ INPUT_SCALE, TARGET_SCALE, WEIGHT_DECAY, ATTENTION = (
     "weight decay",
     "saturated attention",
 )
+UNCLEARED, EPS, NAN_GRADIENT, MIXED_ROWS = "gradients not cleared", "eps underflow", "NaN gradient", "mixed rows"
+PRECISION = "precision limit"
+# They spoil the real steps in ways that no trial on a copy repeats.
+OF_THE_STEP = (NAN_GRADIENT, EPS, UNCLEARED)
 # What the user has written comes before what has followed from it.
-MISTAKES = (BROADCAST, LAST_ACTIVATION, NO_GRADIENT, INPUT_SCALE, TARGET_SCALE, ATTENTION, WEIGHT_DECAY)
+MISTAKES: tuple[str, ...] = (*OF_THE_STEP, MIXED_ROWS, BROADCAST, LAST_ACTIVATION, NO_GRADIENT)
+MISTAKES += (INPUT_SCALE, TARGET_SCALE, ATTENTION, WEIGHT_DECAY)
 STANDARDIZE = "Standardize the inputs, as in `x = (x - x.mean(0)) / x.std(0)` with the training set's figures."
 _MOST_NAMED = 4
 

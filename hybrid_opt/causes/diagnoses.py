@@ -7,13 +7,14 @@ from typing import Any
 
 from hybrid_opt.causes.advice import AdviceTrial
 from hybrid_opt.causes.catalogue import FAULTS, checked_for, find_causes, has_diverged
-from hybrid_opt.causes.cause import MISTAKES, STANDARDIZE, Cause, Cure, Doubt
+from hybrid_opt.causes.cause import MISTAKES, OF_THE_STEP, STANDARDIZE, Cause, Cure, Doubt
 from hybrid_opt.causes.decay import decay_pull, strong_decay
 from hybrid_opt.causes.diagnosis import Diagnosis
 from hybrid_opt.causes.dry_run import can_dry_run
 from hybrid_opt.causes.evidence import Evidence
 from hybrid_opt.causes.findings import Findings
 from hybrid_opt.causes.inspection import Inspection, inspect_pass
+from hybrid_opt.causes.mixing import mixed_rows
 from hybrid_opt.causes.schedules import Course, schedule_fault
 from hybrid_opt.causes.unheld import is_omitted_layer, loose_causes, omitted_layers
 from hybrid_opt.curvature.kernels import usual_kernels
@@ -48,10 +49,13 @@ class Diagnoses:
         """Of every run's first batch. It costs one pass, in the precision and so the memory of a real one."""
         runtime, findings = self._runtime, self.findings
         findings.peak_rate = max(findings.peak_rate, *map(rate_of, runtime.optimizers.groups))
-        found = None
+        found = mixed = None
         if not runtime.may_consume:
             with runtime.replay.session([], first_order=True) as evaluate:
                 found = self._inspect(evaluate, kept)
+                # A loss may gather from all ranks, so all make the same passes.
+                if not runtime.ranks.all(not (found and found.may_mix_rows)):
+                    mixed = mixed_rows(evaluate, kept, runtime.model, runtime.host.shuffled_rows)
         if found and runtime.optimizers.is_sharded:
             # A pass sees whole copies of the weights, which no optimizer holds.
             found.doubts, found.unheld = [], []
@@ -59,7 +63,8 @@ class Diagnoses:
         if found:
             attention = [found.attention] if found.attention and self._journal.step <= 1 else []
             findings.unheld = found.checksums
-            findings.on_causes([*found.certain, *attention], self._journal.step, found.loss, troubled=False)
+            certain = [*filter(None, [mixed]), *found.certain, *attention]
+            findings.on_causes(certain, self._journal.step, found.loss, troubled=False)
 
     def _inspect(self, evaluate: Evaluate, kept: Kept) -> Inspection | None:
         with usual_kernels():
@@ -114,15 +119,17 @@ class Diagnoses:
         searched = findings.doubts or not routine
         mistakes = self._mistakes(evaluator, evidence, trial, troubled) if searched else []
         # Where a mistake is known, a rate that does a little better would only distract from it.
-        explained = routine or any(cause.name in MISTAKES for cause in (*mistakes, *findings.causes))
-        others = find_causes(evidence, None if routine else trial, too_low=not (explained or findings.schedule))
+        known, ranks = {cause.name for cause in (*mistakes, *findings.causes)}, self._runtime.ranks
+        explained, spoilt = (not ranks.all(known.isdisjoint(names)) for names in (MISTAKES, OF_THE_STEP))
+        too_low = not (routine or explained or findings.schedule)
+        others = [] if spoilt else find_causes(evidence, None if routine else trial, too_low)
         others = [cause for cause in others if not routine or cause.name in FAULTS]
-        self._runtime.ranks.agree()
+        ranks.agree()
         recent = monitor.loss if monitor.buckets else evidence.now.loss
         level = min((loss for loss in (recent, findings.opening) if math.isfinite(loss)), default=math.inf)
         if any(cause.advice == STANDARDIZE for cause in others):
             mistakes = [cause for cause in mistakes if cause.advice != STANDARDIZE]
-        findings.on_causes([*mistakes, *others], self._journal.step, level, troubled)
+        findings.on_causes([*mistakes, *others], self._journal.step, level, troubled and not spoilt)
         findings.learnt, self._trial_seconds = not unlearnt, trial.seconds
         if not routine:
             findings.ruled_out = [

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hybrid_opt.causes.dry_run import can_dry_run, dry_step, persistence
 from hybrid_opt.causes.evidence import LONG_LINE, SMALL_BATCH, Evidence, Line, Look, Rounding
@@ -54,7 +54,8 @@ class Diagnosis:
             loss, baseline = baseline_loss(self._judge)
         level = known.opening if baseline is None else baseline
         learnt = gain(level, loss, known.floor) if math.isfinite(level) else -math.inf
-        found = replace(known, now=Look(loss), learnt=learnt, home=self._home(), samples=self._samples())
+        home = home_of(self.runtime.model, self._params)
+        found = replace(known, now=Look(loss), learnt=learnt, home=home, samples=self._samples())
         contented = learnt > MUCH_LEARNT and not thorough
         if math.isfinite(loss):
             # A recurrent layer's second derivative is dear, and only the report wants it.
@@ -63,7 +64,7 @@ class Diagnosis:
             found = replace(found, now=Look(loss, layers), cut_off=self._cut_off(layers))
             found = found if contented or trouble == "routine" else self._with_step(found)
             if monitored and not (found.rounding or self.runtime.host.autocast_dtype or self._is_half):
-                found = replace(found, rounding=self._rounding(None))
+                found = replace(found, rounding=self._rounding())
         if first_weights is not None and not contented:
             with visiting(self._params, first_weights.to(self._params[0].device)):
                 start, layers = self._survey(order=0)
@@ -75,7 +76,7 @@ class Diagnosis:
         gradient, step = self._step(self._source)
         found = replace(found, now=replace(found.now, line=self._line(step)))
         if found.stalled or self._is_half:
-            found = replace(found, rounding=self._rounding(step))
+            found = replace(found, rounding=self._rounding())
         if found.samples < SMALL_BATCH or (found.stalled and found.learnt > NOTHING_LEARNT):
             found = replace(found, noise=self._noise(gradient, step))
         return found
@@ -132,18 +133,12 @@ class Diagnosis:
         batches = self.evaluator.graph_batches / self.runtime.state.accumulation
         return batches * float(trace) / 4
 
-    def _rounding(self, step: Tensor | None) -> Rounding:
-        stored = max(self._params, key=Tensor.numel).dtype
-        dtype = self.runtime.host.autocast_dtype or stored
+    def _rounding(self) -> Rounding:
+        dtype = self.runtime.host.autocast_dtype or max(self._params, key=Tensor.numel).dtype
         with visiting(self._params) as origin, usual_kernels():
             nudge = torch.finfo(dtype).eps * origin * random_like(origin, torch.Generator().manual_seed(0)).sign()
             here, there = self._loss_at(origin), self._loss_at(origin + nudge)
-        lost = math.nan
-        if step is not None:
-            unmoved = flatten(unflatten(origin + step, self._params)) == origin
-            lost = float((step * unmoved).square().sum() / step.square().sum())
-        names = [str(kind).removeprefix("torch.") for kind in (dtype, stored)]
-        return Rounding(names[0], abs(there - here), names[1], lost)
+        return Rounding(str(dtype).removeprefix("torch."), abs(there - here))
 
     def _cut_off(self, layers: list[Vitals]) -> list[str]:
         """A layer whose output is thrown away gets no gradient either, and needs none."""
@@ -169,8 +164,10 @@ class Diagnosis:
         (samples,) = self._ranks.mean_of(sample_count(self.evaluator.pool.recent[-1].batch))
         return round(samples)
 
-    def _home(self) -> str:
-        trained = {leaf_of(param) for param in self._params}
-        paths = [name.split(".")[:-1] for name, param in self.runtime.model.named_parameters() if param in trained]
-        shared = takewhile(lambda level: len(set(level)) == 1, zip(*paths, strict=False))
-        return ".".join(level[0] for level in shared) or type(self.runtime.model).__name__
+
+def home_of(model: nn.Module, params: list[Tensor]) -> str:
+    """The module that holds all of them."""
+    trained = {leaf_of(param) for param in params}
+    paths = [name.split(".")[:-1] for name, param in model.named_parameters() if param in trained]
+    shared = takewhile(lambda level: len(set(level)) == 1, zip(*paths, strict=False))
+    return ".".join(level[0] for level in shared) or type(model).__name__

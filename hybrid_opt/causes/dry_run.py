@@ -18,20 +18,30 @@ def can_dry_run(optimizers: Optimizers) -> bool:
     return all(stock_class(member) not in _UNSUITED for member in optimizers.members)
 
 
-def dry_step(optimizers: Optimizers, params: list[Tensor], gradient: Tensor, fresh: bool = False) -> Tensor:
+def dry_step(
+    optimizers: Optimizers,
+    params: list[Tensor],
+    gradient: Tensor,
+    fresh: bool = False,
+    widens: bool = True,
+    **settings: float,
+) -> Tensor:
     """The change in `params`, apart from decay. `fresh` starts from an empty state, as the first step did.
 
-    The copies start from zero, in at least float32, so that no rounding hides a small step.
+    The copies start from zero, so that no rounding hides a small step. If it `widens` them, they are at least float32.
+    Otherwise they keep their type and their kernels.
     """
     copies = {}
     for param, part in zip(params, gradient.split([param.numel() for param in params]), strict=True):
-        part = part.reshape(param.shape).to(torch.promote_types(param.dtype, torch.float32), copy=True)
+        dtype = torch.promote_types(param.dtype, torch.float32) if widens else param.dtype
+        part = part.reshape(param.shape).to(dtype, copy=True)
         part = part if leaf_of(param) is param else torch.view_as_complex(part)
         copies[leaf_of(param)] = torch.zeros_like(part, requires_grad=True)
         copies[leaf_of(param)].grad = part
     for member in optimizers.members:
         if groups := [own for group in member.param_groups if (own := _copy_group(group, copies))["params"]]:
-            twin = stock_class(member)(groups)
+            kernels = {"fused": True} if member.defaults.get("fused") and not widens else {}
+            twin = stock_class(member)([group | kernels | settings for group in groups])
             for param, made in copies.items():
                 if not fresh and param in member.state:
                     twin.state[made] = {name: _widened(value, made) for name, value in member.state[param].items()}

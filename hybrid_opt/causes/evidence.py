@@ -37,15 +37,10 @@ class Look:
 
 @dataclass(frozen=True)
 class Rounding:
-    """`shift` is the change in the loss when the weights move by one rounding of `dtype`, in which the model computes.
-
-    `lost` is the share of the optimizer's step that vanishes when it is added to weights of the type `stored`.
-    """
+    """`shift` is the change in the loss when the weights move by one rounding of `dtype`, in which they are used."""
 
     dtype: str
     shift: float
-    stored: str
-    lost: float
 
 
 @dataclass(frozen=True)

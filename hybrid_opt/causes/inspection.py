@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from hybrid_opt.causes.cause import ATTENTION, Cause, Doubt
 from hybrid_opt.causes.graph import averaged_nodes, leaves_of, source_of
 from hybrid_opt.causes.losses import broadcast, last_activation
+from hybrid_opt.causes.mixing import Suspects
 from hybrid_opt.causes.scales import input_scale, target_scale
 from hybrid_opt.causes.unheld import Unheld, find_unheld, made_in_forward
 from hybrid_opt.causes.watch import Watch, plain
 from hybrid_opt.curvature.outliers import trained_share
 from hybrid_opt.curvature.residual.nodes import Node
 from hybrid_opt.curvature.vectors import stacked
-from hybrid_opt.runtime.batches import Kept
+from hybrid_opt.runtime.batches import Kept, sample_count
 from hybrid_opt.runtime.evaluator import Evaluate
 
 # With this much of each row's weight on one key, next to no gradient reaches the others' scores.
@@ -32,6 +33,7 @@ class Inspection:
     attention: Cause | None = None
     doubts: list[Doubt] = field(default_factory=list)
     unheld: list[Unheld] = field(default_factory=list)
+    may_mix_rows: bool = False
 
     @property
     def checksums(self) -> dict[str, float]:
@@ -42,7 +44,7 @@ class Inspection:
 
 def inspect_pass(evaluate: Evaluate, kept: Kept, model: nn.Module, held: set[Tensor]) -> Inspection | None:
     """`held` is what the optimizers hold. None if the batch is skipped."""
-    with Watch(model).watching() as watch:
+    with Suspects(model, sample_count(kept.batch)).watching() as suspects, Watch(model).watching() as watch:
         loss = evaluate(kept)
     if loss is None:
         return None
@@ -50,6 +52,7 @@ def inspect_pass(evaluate: Evaluate, kept: Kept, model: nn.Module, held: set[Ten
     unreachable = last_activation(watch, averaged, loosely)
     doubts = [input_scale(watch, model), None if unreachable else target_scale(watch, averaged, model)]
     found = Inspection(float(plain(loss)), [], _attention(watch, averaged, model), list(filter(None, doubts)))
+    found.may_mix_rows = suspects.are_worth_a_test
     # Before another pass, since each has its own copies of the module's plain tensors.
     found.unheld = find_unheld(loss, watch, model, held)
     made = _random_layers(watch, loss, lambda: evaluate(replace(kept, seed=kept.seed + 1)), model)

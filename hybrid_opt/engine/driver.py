@@ -9,6 +9,7 @@ from typing import Any
 
 from hybrid_opt.causes.diagnoses import Diagnoses
 from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
+from hybrid_opt.causes.step_checks import StepChecks
 from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.engine import previews
 from hybrid_opt.engine.closing import note_comparison, note_winner
@@ -89,6 +90,7 @@ class Driver:
         self.faults = Faults(self.switches, self.override, containment)
         self._prober = Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
+        self.step_checks = StepChecks(state.findings, controller)
         self.real_step = RealStep(self.switches, self._prober, self.override, self.faults, reporter)
         self._first_leader = FirstLeader(self.switches, self.real_step, self.faults, state.readings)
         self._must_find_squares = state.choice.needs_squares and journal.mode != OFF
@@ -122,6 +124,10 @@ class Driver:
             self.switches.resume_handback()
         if runtime.optimizers.is_sharded and not self.faults.barred:
             self._start_sharded()
+
+    def remove_hooks(self) -> None:
+        self.override.remove()
+        self.step_checks.remove()
 
     def _start_sharded(self) -> None:
         journal, steering = self.journal, self.state.steering
@@ -193,6 +199,7 @@ class Driver:
             or state.steering.race
             or self.runtime.pool
             or self._must_find_squares
+            or self.step_checks.is_searching
         )
         if self.journal.automatic and step > 2 * WINDOW and not (pending or self.host.may_hide_loss):
             last = step - 1 + reading_interval(step, False) - step % reading_interval(step, False)
@@ -218,6 +225,8 @@ class Driver:
             self.runtime.drop_batches()
         if self.journal.monitors and not (self.state.findings.inspected or self.faults.barred):
             self._inspect(Kept(batch, index, 0))
+        if self.step_checks.is_searching and self.runtime.replayable and not self.faults.barred:
+            self.faults.optional("a search for a NaN gradient", partial(self.step_checks.search, Kept(batch, index, 0)))
         self.real_step.arm()
 
     @property
@@ -389,6 +398,10 @@ class Driver:
         interval = reading_interval(step, self.state.steering.is_switched)
         if step // interval != self.journal.step // interval:
             self._close_window()
+        elif step == 0 and self.runtime.ranks.count == 1:
+            # Many loops end at the first NaN loss, long before a window does.
+            state.readings.read()
+            self.step_checks.on_gradient(state.readings.gradient_norm if state.readings.has_norm else 0.0, 0.0)
         self.real_step.review()
         if self.validation.due:
             self.faults.contained(self.switches.validate)
@@ -404,6 +417,7 @@ class Driver:
         if left_behind or handback:
             runtime.state.first = None
         window = state.readings.close_window(step, self._rate, runtime.ranks)
+        self.step_checks.on_gradient(window.gradient_norm if state.readings.has_norm else 0.0, window.loss)
         self._read_clock()
         self.validation.on_window(window.learning_rate)
         raced, annealing = bool(state.steering.race) and not state.steering.is_users_own, runtime.state.annealing

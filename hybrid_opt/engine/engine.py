@@ -79,6 +79,8 @@ class Engine:
     def before_step(self, optimizer: Optimizer) -> None:
         if self._driver:
             self.containment.feature("gradient norms", self._note_gradients, self._driver, optimizer)
+            if (checks := self._driver.step_checks).is_due:
+                self.containment.feature("its checks of the optimizer's step", checks.before_step, optimizer)
 
     def end_batch(self, loss: Tensor | None, steps: int, is_last: bool) -> None:
         """`loss` is detached, and divided by the host's `accumulation`. `steps` includes any that overflow skipped."""
@@ -165,7 +167,7 @@ class Engine:
     def _follow_optimizers(self, old: Driver) -> Driver:
         """What was learnt of the old ones is void. The first weights still count if the parameters are the same."""
         old.settle("the optimizer was replaced")
-        old.override.remove()
+        old.remove_hooks()
         params = Optimizers(self._host.optimizers).params, old.runtime.optimizers.params
         self.state.forget_optimizer(keeps_first_weights=list(map(id, params[0])) == list(map(id, params[1])))
         self._drive()
@@ -229,7 +231,7 @@ class Engine:
     def _detach(self) -> None:
         driver, self._driver = self._driver, None
         if driver:
-            driver.override.remove()
+            driver.remove_hooks()
             driver.runtime.drop_batches()
 
     def _close(self, steps: int) -> None:

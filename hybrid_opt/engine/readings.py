@@ -40,6 +40,8 @@ class Readings:
     closed: int | None = None
     # Whether a loss has shown a constant part that is yet to be measured.
     saw_constant: bool = False
+    # Whether `gradient_norm` has been measured in this process. Until then, its NaN says nothing.
+    has_norm: bool = False
     # Not read yet: the norm for the loggers, and for the policy the norm and the balance.
     unread: dict[str, Tensor] = field(default_factory=dict)
 
@@ -73,7 +75,7 @@ class Readings:
         total = norms.norm()
         self.unread["logged_norm"] = total / scale
         if for_policy:
-            self.unread["gradient_norm"] = self.unread["logged_norm"]
+            self.unread["gradient_norm"], self.has_norm = self.unread["logged_norm"], True
             if layers := [norm for norm, gradient in zip(norms, gradients, strict=False) if gradient.ndim > 1]:
                 least, most = torch.stack(layers).aminmax()
                 self.unread["gradient_balance"] = (least / most).where(most > 0, 0.0)

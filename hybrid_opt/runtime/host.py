@@ -43,6 +43,11 @@ class Host(ABC):
         """Whether the steps are those of the fit, and not of a finder inside it."""
         return True
 
+    @property
+    def shuffled_rows(self) -> int | None:
+        """The batch size, where the loader is known to draw its samples at random."""
+        return None
+
     # Replays
 
     def training_loss(self, batch: Any, index: int) -> Tensor | None:

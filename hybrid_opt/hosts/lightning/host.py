@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils.data import RandomSampler
 
 from hybrid_opt.hosts.lightning import plan, support
 from hybrid_opt.hosts.lightning.step import shadowed, training_loss
@@ -42,6 +43,13 @@ class TrainerHost(Host):
     def is_listening(self) -> bool:
         """A finder trains with callbacks of its own for a while."""
         return self._own in self._trainer.callbacks
+
+    @property
+    def shuffled_rows(self) -> int | None:
+        loader = self._trainer.train_dataloader
+        sampler = getattr(loader, "sampler", None)
+        is_shuffled = isinstance(sampler, RandomSampler) or getattr(sampler, "shuffle", None) is True
+        return getattr(loader, "batch_size", None) if is_shuffled else None
 
     def training_loss(self, batch: Any, index: int) -> Tensor | None:
         return training_loss(self._module, *(batch, index)[: 1 + self._takes_index])
