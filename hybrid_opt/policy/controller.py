@@ -1,4 +1,8 @@
-"""Which trial is next, within the budget. It knows a method only by its terms."""
+"""Which trial is next, within the budget. It knows a method only by its terms.
+
+`next_trial` takes the first challenger that applies, has rested and can be afforded. On each batch, `advance` lets the
+trial step or score, and then extends or records it. `Switches.adopt` makes a winner the leader.
+"""
 
 import copy
 import math

@@ -10,11 +10,14 @@ Kind = Literal[
     "change_remedy",
     "change_rate",
     "lead",
+    # Its details have the winner's `remedy`, `rate` and `lr`, the `loser`, `loser_rate` and `loser_lr`, and `tie`.
     "trial_won",
     "compare",
     "rewind",
     "confirm",
+    # After a worse metric, `diagnosis` is "overfitting", or "outrun" by the control. A slight rise is not `clear`.
     "rollback",
+    # `still_paid` says that the budget has cut the steps short.
     "switch_to_adam",
     "back_off",
     "fallback",

@@ -49,7 +49,13 @@ class Race:
 
 @dataclass
 class Steering:
-    """At most one of `race`, `intervention` and `handback` is under way. A race's decay outlives it."""
+    """At most one of these phases is under way. Outside them, the user's optimizer steps until a challenger wins.
+
+    `intervention`: another method steps, after a stall. It ends in a handback.
+    `handback`: the user's optimizer steps, with a step that grows back. It ends after clean checks at the full step.
+    `race`: in fast mode, a first-order method steps under our decay. It ends with the fit, with a return to the
+    control, or in an intervention. The decay goes on in that intervention.
+    """
 
     incumbent: Arm = field(default_factory=lambda: Arm(OPTIMIZER, TERMS))
     intervention: Intervention | None = None

@@ -1,4 +1,4 @@
-"""The only answer to "is it better?": two arms from one snapshot, on the same batches, at equal work.
+"""Whether a challenger is better than the leader: two arms from one snapshot, on the same batches, at equal work.
 
 The incumbent goes on as the real run. The challenger is a shadow, which gets the same batches as they arrive. Each
 enters the weights that it has when its work reaches the trial's length, and both are scored on the batches that come

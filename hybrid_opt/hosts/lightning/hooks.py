@@ -43,6 +43,7 @@ class Hooks:
         engine = self.engine
         engine.start(name, self._position)
         if engine.state.journal.automatic:
+            # Checked weights must be in place before a validation draws its data, and Lightning has no hook there.
             self._gates = Gates(
                 (self.trainer.fit_loop.epoch_loop.val_loop, "run", partial(self._gate, engine.validating)),
                 # `on_save_checkpoint` would come too late, and not at all with `save_weights_only`.

@@ -51,6 +51,7 @@ class Hybrid(Results):
         wandb_run: A W&B run, which gets the metrics, eigenvalues and tables.
 
     The other arguments are those of `HybridOptimization`. `guard=None` leaves `validate` unprotected.
+    In "always" mode, your optimizer takes any step that accumulates fewer batches than the one before.
     """
 
     def __init__(
