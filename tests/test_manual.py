@@ -130,7 +130,7 @@ def test_the_comparison_allows_for_rounding_and_for_nothing_else(output, missing
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p.name not in ("benchmarks.md", "causes.md", GUIDE.name)], ids=lambda page: page.name
+    "page", [p for p in PAGES if p.name not in ("benchmarks.md", GUIDE.name)], ids=lambda page: page.name
 )
 def test_a_page_opens_with_an_example(page):
     opening = page.read_text("utf-8").partition("\n## ")[0]

@@ -55,14 +55,19 @@ def find_causes(evidence: Evidence, trial: AdviceTrial | None, too_low: bool) ->
     least_gain = LEAST_GAIN / (2 if stifled else 20)
     low = _rate_too_low(evidence, trial, least_gain) if trial and too_low and not high else None
     found = [_no_gradient(evidence), born, *rates, _precision(evidence), low, stifled, high, grown]
-    return list(dict.fromkeys(filter(None, [*found, None if any(found) else _batch_noise(evidence)])))
+    return list(dict.fromkeys(filter(None, [*found, None if any(found) else _batch_noise(evidence, trial)])))
 
 
 def checked_for(evidence: Evidence, with_trials: bool) -> list[str]:
     """The causes for which this evidence was enough."""
     layers = ["dead units", "saturated units", "vanishing signal"] * any(layer.ran for layer in evidence.now.layers)
     rates = ["learning rate too high", "learning rate too low"] * (with_trials and evidence.now.line is not None)
-    return layers + rates + [PRECISION] * bool(evidence.rounding) + ["batch noise"] * (evidence.noise > -math.inf)
+    return (
+        layers
+        + rates
+        + [PRECISION] * bool(evidence.rounding)
+        + ["batch noise"] * (with_trials and evidence.noise > -math.inf)
+    )
 
 
 def _no_gradient(evidence: Evidence) -> Cause | None:
@@ -201,14 +206,21 @@ def _is_noisy(evidence: Evidence) -> bool:
     return evidence.noise > share * abs(evidence.now.loss - evidence.floor)
 
 
-def _batch_noise(evidence: Evidence) -> Cause | None:
+def _batch_noise(evidence: Evidence, trial: AdviceTrial | None) -> Cause | None:
+    """Any run at a constant rate ends on some noise, so the lower rate must also do clearly better in a trial.
+
+    Small batches are too few samples to judge one, and cheap to enlarge.
+    """
     if not _is_noisy(evidence):
+        return None
+    result = trial.confirm(Cure(rate=1 / 8), from_first=False) if trial and evidence.samples >= SMALL_BATCH else None
+    if not result and evidence.samples >= SMALL_BATCH:
         return None
     share = min(evidence.noise / (abs(evidence.now.loss - evidence.floor) or evidence.noise), 1.0)
     seen = f"The gradients of two batches differ by enough to keep up {share:.0%} of the loss at this learning rate."
     size, rate = evidence.samples, evidence.rate
     advice = f"Try `batch_size={8 * size}` in place of {size}, or let the rate decay to `lr={rate / 8:.1g}`."
-    return Cause("batch noise", evidence.home, seen, advice)
+    return Cause("batch noise", evidence.home, f"{seen} {result}" if result else seen, advice)
 
 
 def _precision(evidence: Evidence) -> Cause | None:

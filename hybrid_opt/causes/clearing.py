@@ -55,8 +55,8 @@ class Clearing:
             return None
         figures = [stacked([stacked(found).min(), self._left[p], _norm(p)]) for p, found in self._found.items()]
         least, left, now = stacked(figures).cpu().T
-        names = {param: name.rpartition(".")[0] or name for name, param in model.named_parameters()}
-        where = [names.get(param, "a parameter outside the model") for param in self._found]
+        names = {id(param): name.rpartition(".")[0] or name for name, param in model.named_parameters()}
+        where = [names.get(id(param), "a parameter outside the model") for param in self._found]
         if stale := [name for name, norm in zip(where, least.tolist(), strict=True) if norm > 0]:
             seen = (
                 f"The backward pass found the last step's gradient still there, with a norm of {least.norm():.3g}, and "

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -39,8 +40,15 @@ def twice_differentiable(device: torch.device) -> Iterator[None]:
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         if device.type != "cpu":
             stack.enter_context(_RecurrenceWithoutCudnn())
+        else:
+            stack.enter_context(_set(torch, "group_norm", partial(_on_contiguous, torch.group_norm)))
         stack.enter_context(_full_float32())
         yield
+
+
+def _on_contiguous(group_norm: Callable[..., Tensor], source: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """On channels-last input, its backward pass crashes the process if only the weights' gradients are wanted."""
+    return group_norm(source.contiguous(), *args, **kwargs)
 
 
 def wherever_possible(function: Callable[[Tensor], Any], tensor: Tensor) -> Any:

@@ -1,4 +1,10 @@
-"""One batch's way through the callback. `before_batch` prepares the real step, and `after_batch` keeps the books."""
+"""One batch's way through the callback. `before_batch` prepares the real step, and `after_batch` keeps the books.
+
+1. `before_batch`: mostly nothing is due. Otherwise `_prepare` keeps a copy of the batch, looks at the curvature, has
+   the weights checked, and steps the shadows. A Newton-type leader finds its step now, on a replay.
+2. The user's code runs the real step. `RealStep.arm` has told `UpdateOverride` who leads it.
+3. `after_batch` counts the step, reports it, and has it validated. A closed window may ask for a probe or a trial.
+"""
 
 import math
 from collections.abc import Iterator

@@ -184,7 +184,9 @@ class Controller:
         steps = int(max(min(_PLAN_SHARE * end, FIRST_ORDER_STEPS), LEAST_TRIAL, _LENGTH_SHARE * step))
         length = steps * (1 + max(arm.terms.added, incumbent.terms.added))
         # One trial is always held. Nothing says that the user's rate is about right, so that gets one more.
-        is_early = len(self.journal.trials) <= (incumbent.method == OPTIMIZER)
+        requested = {candidate.name for candidate in self.methods.candidates}
+        held = sum(trial.arms[1].method not in requested for trial in self.journal.trials)
+        is_early = held <= (incumbent.method == OPTIMIZER)
         is_owed = is_early or self._is_owed(challenger.key, arm) or arm.rate == self.schedule.next_rate
         affordable = self.allowance.affords_to_race(length, incumbent, is_owed)
         if not (affordable and self.allowance.affords_to_lead(arm)) or end - step < 2 * steps:

@@ -259,7 +259,7 @@ class ValidationGuard:
         ):
             self.state.objective_moved = True
             reason = "The training loss of earlier weights has risen, so the objective or the data have changed."
-            outcome = f"Those weights will not come back, even if their {self.metric.name} is better."
+            outcome = f"Those weights will not come back, even if {self.metric.name} was better for them."
             self.journal.note("unchecked", f"{reason} {outcome}", objective_moved=True)
             self.start_control(again=True)
 

@@ -206,8 +206,8 @@ def _undoing(event: Event, has_cause: bool) -> str:
     metric, before, after = (event.details[name] for name in ("metric", "metric_before", "metric_after"))
     if event.details["diagnosis"] == "outrun":
         return (
-            f"At step {event.step:,} training went back to the optimizer's own run, kept up as a shadow: its {metric} "
-            f"was {before:.4g}, against {after:.4g}."
+            f"At step {event.step:,} training went back to the optimizer's own run, kept up as a shadow: {metric} "
+            f"was {before:.4g} there, against {after:.4g}."
         )
     overfit = event.details["diagnosis"] == "overfitting" and bool(event.details.get("clear", True)) and not has_cause
     why = " for overfitting" * overfit

@@ -79,6 +79,7 @@ PLANTED = [
     ("learning rate too low", "network", Case("lstm", lr=1e-7)),
     ("batch noise", "network", Case("mlp", **NOISY)),
     ("batch noise", "network", Case("cnn", **NOISY)),
+    ("batch noise", "network", Case("mlp", **NOISY | {"lr": 0.1, "batch_size": 32, "noise": 0.1, "steps": 400})),
     ("precision limit", "network", Case("mlp", lr=2e-4, precision="bf16-true", steps=400)),
     ("precision limit", "network", Case("cnn", offset=5e7, steps=120)),
 ]

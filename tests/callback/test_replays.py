@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 from hybrid_opt import HybridOptimization, SigmaSVD, reduced_hessian
 from hybrid_opt.curvature import cost
 from hybrid_opt.curvature.constant import constant_in, has_constant
+from hybrid_opt.curvature.kernels import twice_differentiable
 from hybrid_opt.runtime.batches import copy_batch
 from hybrid_opt.runtime.isolation import isolated
 from hybrid_opt.runtime.optimizers import Optimizers
@@ -260,3 +261,11 @@ def test_decay_is_a_term_of_the_loss_exactly_where_the_optimizer_adds_it_to_the_
     weight.grad = -0.5 * weight.detach()
     optimizer.step()
     assert (weight in Optimizers([optimizer]).coupled_decay()) == bool((weight == 1).all())
+
+
+def test_group_norm_on_channels_last_images_can_be_differentiated_by_its_weights_alone():
+    """As a probe of a diffusion U-Net does. torch's own kernel crashes the process."""
+    norm, images = nn.GroupNorm(2, 8), torch.randn(4, 8, 4, 4, requires_grad=True)
+    with twice_differentiable(images.device):
+        found = torch.autograd.grad(norm(images.to(memory_format=torch.channels_last)).pow(3).sum(), norm.weight)
+    torch.testing.assert_close(found, torch.autograd.grad(norm(images).pow(3).sum(), norm.weight))

@@ -193,3 +193,8 @@ def test_a_resumed_run_that_lacks_its_leader_says_so():
     (again := Hybrid(task.model, task.optimizer, task.loss, "fast")).load_state_dict(state)
     with pytest.warns(RuntimeWarning, match="Prodigy, is no longer among the candidates"):
         train(task, again, 9, 12)
+
+
+def test_a_candidates_trials_leave_the_leader_the_one_of_its_own_rate():
+    hybrid = Task().run(200, "fast", candidates=[partial(torch.optim.SGD, lr=1e-4)], patience=200).hybrid
+    assert [trial.arms[1].method for trial in hybrid.trials][:4] == ["candidate SGD"] * 3 + ["rotated"]
