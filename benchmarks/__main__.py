@@ -1,4 +1,4 @@
-"""Both modes beside tuned peers, on real data. Finished runs are kept, so the same command resumes."""
+"""The default mode, in healthy training and beside tuned peers. Finished runs are kept, so the same command resumes."""
 
 import argparse
 from collections.abc import Callable
@@ -7,25 +7,36 @@ from pathlib import Path
 
 from benchmarks import schedule
 from benchmarks.figures import draw
-from benchmarks.ordinary.sweep import compare, stored
+from benchmarks.ordinary.run import Run
+from benchmarks.ordinary.sweep import Outcome, Result, in_turns, stored
 from benchmarks.ordinary.workloads import WORKLOADS
 from benchmarks.summary import Race, tables
 from benchmarks.tasks import TASKS
 from benchmarks.trial import Trial
 
-_USUAL = [*WORKLOADS, "narrow_autoencoder", "helmholtz", "long_burgers"]
+# Those of docs/benchmarks.md.
+_USUAL = [*WORKLOADS, "helmholtz", "reaction", "convection", "resampled_reaction", "surrogate", "photograph"]
+_USUAL += ["autoencoder", "sigmoid_mlp", "sigmoid_cnn", "least_squares"]
+_USUAL += ["window_sum", "induction", "adding", "temporal_order", "parity"]
 
 
-def _race(task: str, budget: float, seeds: int, complete: Callable[[list[Trial]], schedule.Results]) -> Race:
+def _pair(result: Result, workload: str) -> list[Outcome]:
+    return in_turns(result, Run(workload, "recipe"), Run(workload, "hybrid"))
+
+
+def _race(
+    task: str, budget: float, seeds: int, ablates: bool, complete: Callable[[list[Trial]], schedule.Results]
+) -> Race:
     results, peers = complete([]), schedule.peers(task)
     while due := [t for peer in peers for t in schedule.tuning(task, peer, budget, results) if t not in results]:
         results = complete(due)
-    trials = list(schedule.contest(task, budget, seeds, results))
+    trials = [one for one in schedule.contest(task, budget, seeds, results) if ablates or not one.without]
     results = complete(trials)
-    race = Race(task, {}, {peer: len(schedule.tuning(task, peer, budget, results)) for peer in peers})
+    race = Race(task, {})
     for trial in trials:
         moved = trial.method == "hybrid" and trial.lr != trials[0].lr
-        name = f"without {trial.without}" if trial.without else f"at {trial.lr:g}" if moved else trial.method
+        name = f"The default mode at {trial.lr:g}" if moved else trial.method
+        name = f"The default mode without {trial.without}" if trial.without else name
         race.methods.setdefault(name, []).append(results[trial])
     return race
 
@@ -36,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--mnist", type=Path, help="IDX files (default: mnist in --data, or else 5,000 shipped images)")
     parser.add_argument("--tasks", nargs="+", choices=names, metavar="TASK", help=", ".join(names))
     parser.add_argument("--quick", action="store_true", help="one seed and a tenth of the time, on the timed tasks")
+    parser.add_argument("--ablations", action="store_true", help="also switch off each method in turn")
     parser.add_argument("--workers", type=int, default=1, help="runs at a time, each on its own core")
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"), help="default: runs/benchmark")
     return parser
@@ -55,15 +67,16 @@ def main() -> None:
     path = options.output / f"trials_{'mnist' if mnist else 'sample'}.jsonl"
     with schedule.workers(options.workers) as pool:
         result = partial(stored, options.output / "ordinary.jsonl", options.data)
-        comparisons = list(pool.map(partial(compare, result), workloads))
+        pairs = list(pool.map(partial(_pair, result), workloads))
         complete = partial(schedule.complete, path=path, pool=pool, mnist=mnist)
         share, seeds = (0.1, 1) if options.quick else (1, 5)
         # Task by task, so that a task's contestants meet the same machine.
-        races = [_race(task, share * TASKS[task].budget, seeds, complete) for task in tasks]
-    text = tables(comparisons, races)
+        races = [_race(task, share * TASKS[task].budget, seeds, options.ablations, complete) for task in tasks]
+    text = tables(pairs, races)
     (options.output / "tables.md").write_text(text, "utf-8")
-    draw(comparisons, races, options.output / "curves.png")
-    print(f"\n{text}\nWrote tables.md and curves.png to {options.output}")
+    if races:
+        draw(races, options.output / "curves.png")
+    print(f"\n{text}\nWrote the results to {options.output}")
 
 
 if __name__ == "__main__":

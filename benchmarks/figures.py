@@ -7,7 +7,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.ordinary.sweep import Comparison
 from benchmarks.peers import LABELS
 from benchmarks.summary import Race, title
 from benchmarks.tasks import TASKS
@@ -18,7 +17,6 @@ _COLUMNS = 3
 _STYLES = {
     "hybrid": ("#0072b2", "-"),
     "fast": ("#d55e00", "-"),
-    "recipe": ("#000000", ":"),
     "adam": ("#7f7f7f", "-"),
     "adamw": ("#7f7f7f", "-"),
     "muon": ("#009e73", "-"),
@@ -32,11 +30,8 @@ _STYLES = {
 _LABELS = LABELS | {"adam": LABELS["adamw"]}
 
 
-def draw(comparisons: Sequence[Comparison], races: Sequence[Race], path: Path) -> None:
-    panels: dict[str, Curves] = {
-        one.workload: {method: outcome.rows for method, outcome in one.at_equal_steps.items()} for one in comparisons
-    }
-    panels |= {race.task: race.methods for race in races}
+def draw(races: Sequence[Race], path: Path) -> None:
+    panels = {race.task: race.methods for race in races}
     columns = min(_COLUMNS, len(panels))
     rows = math.ceil(len(panels) / columns)
     figure, lines = Figure(figsize=(12, 0.9 + 2.7 * rows), layout="constrained"), {}
@@ -46,7 +41,7 @@ def draw(comparisons: Sequence[Comparison], races: Sequence[Race], path: Path) -
             for result in curves.get(method, ()):
                 drawn = axes.plot(*zip(*result["curve"], strict=True), color=colour, linestyle=dashes, linewidth=1.1)
                 lines[_LABELS[method]] = drawn[0]
-        exact = name in TASKS and TASKS[name].kind in ("full batch", "precision", "plateau")
+        exact = TASKS[name].kind in ("full batch", "precision", "plateau")
         axes.set(title=title(name), xlabel="seconds", ylabel="error" if exact else "validation loss", xlim=(0, None))
         axes.set(**{"yscale": "log"} if exact else {"ylim": _near_the_ends(curves)})
         axes.spines[["top", "right"]].set_visible(False)

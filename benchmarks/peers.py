@@ -98,7 +98,6 @@ UNTUNED = ("fast", "adam_given", "secant_alone", "residual_alone")
 LABELS = {
     "hybrid": "Default mode",
     "fast": "Fast mode",
-    "recipe": "The recipe",
     "adam": "Adam",
     "adamw": "AdamW",
     "muon": "Muon",

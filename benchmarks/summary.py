@@ -1,30 +1,25 @@
 """Results as the tables of docs/benchmarks.md. A cell gives the median over the seeds, and their range."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
-from benchmarks.ordinary.peers import PEERS
-from benchmarks.ordinary.sweep import Comparison, Outcome
+from benchmarks.optimizers.tables import table
+from benchmarks.ordinary.sweep import Outcome
 from benchmarks.ordinary.workloads import WORKLOADS
 from benchmarks.peers import LABELS
 from benchmarks.schedule import final_loss, seconds_to_solve, settings
 from benchmarks.tasks import TASKS
-from benchmarks.trial import MODES
-
-Row = dict[str, str]
-_NONE = "–"
 
 
 @dataclass(frozen=True)
 class Race:
-    """A task's results for each seed by method, and the number of runs that tuned each peer."""
+    """A task's results for each seed by method."""
 
     task: str
     methods: dict[str, list[dict[str, Any]]]
-    sweeps: dict[str, int]
 
 
 def title(name: str) -> str:
@@ -40,80 +35,45 @@ def _spread(values: Iterable[float], style: str = ".4g") -> str:
     return middle + f" ({low} to {high})" * (len(ordered) > 1)
 
 
-def _loss(found: Outcome) -> str:
-    return _spread(row["loss"] for row in found.rows) + f" at {found.run.rate:g}×" * (found.run.method in PEERS)
-
-
-def _losses(comparison: Comparison) -> Row:
-    found = comparison.at_equal_steps
-    methods = ("recipe", "hybrid", "fast", *PEERS)
-    return {LABELS[method]: _loss(found[method]) if method in found else _NONE for method in methods}
-
-
-def _time_ratios(outcome: Outcome, base: Outcome) -> list[float]:
-    """Seed by seed."""
-    return [row["seconds"] / other["seconds"] for row, other in zip(outcome.rows, base.rows, strict=True)]
-
-
-def _times(comparison: Comparison) -> Row:
-    """As multiples of the recipe's time. A sweep is priced in units of its own best run."""
-    found, recipe = comparison.at_equal_steps, comparison.at_equal_steps["recipe"]
-    row = {"The recipe, seconds": f"{recipe.median('seconds'):.0f}"}
-    row |= {LABELS[mode]: _spread(_time_ratios(found[mode], recipe), ".2f") for mode in MODES}
-    row |= {LABELS[method]: _NONE for method in PEERS}
-    for method, sweep in comparison.sweeps.items():
-        ratios = _time_ratios(found[method], recipe)
-        total = median(ratios) * sum(run["seconds"] for run in sweep) / sweep[0]["seconds"]
-        row[LABELS[method]] = f"{_spread(ratios, '.2f')}; {total:.0f}"
-    return row
-
-
-def _sooner(comparison: Comparison) -> Row:
-    if not (short := comparison.shortened):
-        return {}
-    row = {"Fast mode, a third of the steps": _loss(short)}
-    row["Its time"] = _spread(_time_ratios(short, comparison.at_equal_steps["recipe"]), ".2f")
-    usual = comparison.mistuned[1.0].median("loss")
-    return row | {
-        f"All steps, from {rate:g}× the rate": f"{outcome.median('loss') / usual - 1:+.1%}"
-        for rate, outcome in comparison.mistuned.items()
-        if rate != 1
-    }
-
-
-def _memory(comparison: Comparison) -> Row:
-    """Only the large workload has a process to itself."""
-    found = comparison.at_equal_steps.items() if comparison.workload == "large" else ()
-    return {
-        f"{LABELS[method]}, peak MB": f"{runs.median('megabytes')}; last quarter {runs.median('late_megabytes')}"
-        for method, runs in found
-    }
-
-
-def _table(rows: Sequence[Row]) -> str:
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)] if rows else []
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def _by_workload(comparisons: Sequence[Comparison], cells: Callable[[Comparison], Row]) -> str:
-    return _table([{"workload": title(one.workload)} | cells(one) for one in comparisons if cells(one)])
-
-
-def _by_method(race: Race) -> str:
-    task, first = TASKS[race.task], race.methods["hybrid"][0]
-    score, column = (seconds_to_solve, "seconds to solve") if task.solved else (final_loss, "final score")
+def _healthy(pairs: Sequence[Sequence[Outcome]]) -> str:
+    """Each pair is the recipe without the callback, and with it."""
     rows = []
-    for method, results in race.methods.items():
-        shares = [result["callback_seconds"] / result["curve"][-1][0] for result in results if "summary" in result]
-        rows.append(
-            {f"{title(race.task)}, {first['budget']:g} {'steps' if task.by_steps else 's'}": LABELS.get(method, method)}
-            | {column: _spread(map(score, results), ".3g"), "rate": settings(results[0])}
-            | {"runs in its sweep": str(runs) if (runs := race.sweeps.get(method, 1)) > 1 else _NONE}
-            | ({"time in the callback": _spread(shares, ".1%") if shares else _NONE} if task.by_steps else {})
-        )
-    return _table(rows)
+    for recipe, hybrid in pairs:
+        losses = (_spread(row["loss"] for row in one.rows) for one in (recipe, hybrid))
+        ratios = (own["seconds"] / plain["seconds"] for own, plain in zip(hybrid.rows, recipe.rows, strict=True))
+        rows.append([title(recipe.run.workload), *losses, _spread(ratios, ".2f")])
+    return table(["workload", "the recipe", "the default mode", "time over the recipe's"], rows)
 
 
-def tables(comparisons: Sequence[Comparison], races: Sequence[Race]) -> str:
-    parts = [_by_workload(comparisons, cells) for cells in (_losses, _times, _sooner, _memory)]
-    return "\n".join(filter(None, [*parts, *map(_by_method, races)]))
+def _row(race: Race) -> list[str]:
+    """The others come best first, each with the settings that its sweep chose."""
+    task, budget = TASKS[race.task], race.methods["hybrid"][0]["budget"]
+    scores = {
+        method: list(map(seconds_to_solve if task.solved else final_loss, results))
+        for method, results in race.methods.items()
+    }
+    own, shares = (
+        scores.pop("hybrid"),
+        [one["callback_seconds"] / one["curve"][-1][0] for one in race.methods["hybrid"]],
+    )
+    others = (
+        f"{LABELS.get(method, method)} ({settings(race.methods[method][0])}): {_spread(scores[method], '.2g')}"
+        for method in sorted(scores, key=lambda method: median(scores[method]))
+    )
+    cost = f", {median(shares):.1%} of the time in its hooks" * task.by_steps
+    return [
+        title(race.task),
+        f"{budget:g} {'steps' if task.by_steps else 's'}",
+        _spread(own, ".2g") + cost,
+        "<br>".join(others),
+    ]
+
+
+def tables(pairs: Sequence[Sequence[Outcome]], races: Sequence[Race]) -> str:
+    """One for the workloads, and one for each kind of timed task."""
+    parts = [_healthy(pairs)]
+    for kind in dict.fromkeys(TASKS[race.task].kind for race in races):
+        own = "the default mode: " + ("seconds to solve" if kind == "plateau" else "final score")
+        rows = [_row(race) for race in races if TASKS[race.task].kind == kind]
+        parts.append(table(["task", "limit", own, "the others, with their rates"], rows))
+    return "\n".join(filter(None, parts))

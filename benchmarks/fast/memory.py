@@ -1,6 +1,7 @@
 """The peak memory of each step of a fit on the CPU. It needs Linux and glibc."""
 
 import ctypes
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -9,7 +10,6 @@ import torch
 from torch.utils.data import DataLoader
 
 from benchmarks.gpt import text_loss
-from benchmarks.ordinary.run import forget_peak, peak_megabytes
 from benchmarks.trial import QUIET
 from hybrid_opt import HybridOptimization
 from hybrid_opt.tasks.transformer import Decoder
@@ -17,6 +17,7 @@ from hybrid_opt.tasks.transformer import Decoder
 # They cover the first leader, one trial, and steps on both sides of it.
 _PLANNED, _TAKEN = 100, 56
 _MMAP_THRESHOLD = -3
+_PROCESS = Path("/proc/self")
 
 
 class _Module(lightning.LightningModule):
@@ -28,8 +29,8 @@ class _Module(lightning.LightningModule):
         return text_loss(self.network, text)
 
     def on_train_batch_end(self, *_: Any) -> None:
-        self.peaks.append(peak_megabytes())
-        forget_peak()
+        self.peaks.append(_peak_megabytes())
+        (_PROCESS / "clear_refs").write_text("5")
         self.trainer.should_stop = self.global_step >= _TAKEN
 
     def configure_optimizers(self) -> Any:
@@ -50,3 +51,8 @@ def peaks(fast: bool) -> dict[str, Any]:
     ordinary = found[: callback.trials[0].step] if fast else found
     parameters = sum(param.numel() for param in module.parameters())
     return {"parameters": parameters, "step": median(ordinary), "peak": max(found), "steps": found}
+
+
+def _peak_megabytes() -> int:
+    """getrusage cannot be reset, and counts the peak of the process that started this one."""
+    return int((_PROCESS / "status").read_text().partition("VmHWM:")[2].split()[0]) // 1024

@@ -85,15 +85,6 @@ WORKLOADS = {
         clip=1.0,
         learnable=False,
     ),
-    "large": Workload(
-        "Transformer, 10 times the size",
-        partial(networks.LanguageModel, 160, 4),
-        data.shakespeare,
-        (24, 215),
-        300,
-        learnable=False,
-        **_TRANSFORMER,
-    ),
 }
 _WITH_ATTENTION = {
     "vision": Workload("Vision transformer", networks.VisionTransformer, data.fashion, (64, 1000), 900, clip=1.0),
