@@ -60,7 +60,8 @@ class FirstLeader:
             self.readings.read()
             chosen = self._chosen()
             is_open = not (race.has_leader or race.pretrained or chosen)
-            vanishing = runtime.ranks.mean_of(self.readings.gradient_balance)[0] < VANISHING
+            # Faint layers beside a path to the first one, such as a new transformer's queries, hold nothing up.
+            vanishing = runtime.ranks.mean_of(self.readings.first_share)[0] < VANISHING
             # Gradients often vanish in the first steps. Where they go on doing so, only curvature will help.
             if is_open and vanishing and step < race.start + _LATEST_LEAD:
                 return

@@ -35,6 +35,8 @@ class Readings:
     last_loss: float | None = None
     gradient_norm: float = math.nan
     gradient_balance: float = 1.0
+    # The first matrix's gradient norm, over the largest matrix's.
+    first_share: float = 1.0
     logged_norm: float = math.nan
     # The step at which the last window closed.
     closed: int | None = None
@@ -42,7 +44,7 @@ class Readings:
     saw_constant: bool = False
     # Whether `gradient_norm` has been measured in this process. Until then, its NaN says nothing.
     has_norm: bool = False
-    # Not read yet: the norm for the loggers, and for the policy the norm and the balance.
+    # Not read yet: the norm for the loggers, and for the policy the norm and the two shares.
     unread: dict[str, Tensor] = field(default_factory=dict)
 
     def latest(self, averaged: bool) -> tuple[float, float]:
@@ -79,6 +81,7 @@ class Readings:
             if layers := [norm for norm, gradient in zip(norms, gradients, strict=False) if gradient.ndim > 1]:
                 least, most = torch.stack(layers).aminmax()
                 self.unread["gradient_balance"] = (least / most).where(most > 0, 0.0)
+                self.unread["first_share"] = (layers[0] / most).where(most > 0, 0.0)
 
     def close_window(self, step: int, rate: float, ranks: Ranks) -> Window:
         """The same on every rank. Its loss is NaN if a rank has read none."""

@@ -79,7 +79,7 @@ _KEYS: dict[type, str] = {
         doubts tested_rate unheld ruled_out level not_finite""",
     Suspicion: "cause loss until",
     Cause: "name where evidence advice",
-    Readings: "losses last_loss gradient_norm gradient_balance logged_norm closed saw_constant",
+    Readings: "losses last_loss gradient_norm gradient_balance first_share logged_norm closed saw_constant",
 }
 
 

@@ -383,7 +383,7 @@ class ValidationGuard:
             why = f"Your optimizer, run as a shadow from earlier weights, {how}"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
-        if not (last or self.budget.compares) and self._is_caught_up and self._has_overfitted(value):
+        if not (last or self.budget.compares) and self._is_caught_up and self._has_overfitted(value, control.value):
             assert best is not None
             self.return_to_control(None, best.value, value)
             return True
@@ -402,10 +402,14 @@ class ValidationGuard:
             self.stop_control()
         return False
 
-    def _has_overfitted(self, value: float) -> bool:
-        """A race's leader has then given all that it can: its best weights. More of its steps would be wasted."""
+    def _has_overfitted(self, value: float, control: float) -> bool:
+        """A race's leader has then given all that it can: its best weights. More of its steps would be wasted.
+
+        But one that is still far ahead of the `control` is the better recipe, and its decay may yet gain.
+        """
         is_lasting = bool(self.steering.race and self.best_weights) and self._fits_better and self._is_long_behind
-        return is_lasting and self.is_ahead(self.measure(self.best_weights), value)
+        is_near = self.metric.gain(control, value) < ESCAPE_GAIN
+        return is_lasting and is_near and self.is_ahead(self.measure(self.best_weights), value)
 
     def _fits_new_objective(self, control: Control) -> bool:
         """The metric may leave out what has changed."""

@@ -16,6 +16,8 @@ class Episode:
     start: Event
     end: Event | None = None
     methods: list[str] = field(default_factory=list)
+    # Whether the validation metric has undone some of its steps.
+    overruled: bool = False
 
     @property
     def paid(self) -> bool:
@@ -31,7 +33,7 @@ class Episode:
         if "loss_after" not in details:
             return "undone"
         change = f"{details['loss_before']:.4g} → {details['loss_after']:.4g}"
-        return f"{'paid' if self.paid else 'no clear gain'}: {change}"
+        return f"{'paid' if self.paid else 'no clear gain'}: {change}" + ", but validated worse" * self.overruled
 
 
 def episodes(events: Iterable[Event]) -> list[Episode]:
@@ -41,6 +43,8 @@ def episodes(events: Iterable[Event]) -> list[Episode]:
             found.append(Episode(event))
         elif event.kind == "switch_to_adam" and found:
             found[-1].end = event
+        elif event.kind == "rollback" and "metric" in event.details and found:
+            found[-1].overruled |= found[-1].end is None or found[-1].end.step == event.step
         if event.kind in (*_SWITCHES, "change_remedy") and found and "remedy" in event.details:
             found[-1].methods.append(str(event.details["remedy"]))
     return found

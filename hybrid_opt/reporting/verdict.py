@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from hybrid_opt.causes.cause import Cause
 from hybrid_opt.causes.findings import Findings
+from hybrid_opt.methods.candidate import Candidate
 from hybrid_opt.methods.method import NewtonType
 from hybrid_opt.methods.registry import NAMES, kind_of
 from hybrid_opt.policy.events import Event, TrialRecord, at_rate
@@ -155,11 +156,21 @@ def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> lis
     if kept := [trial for trial in raced if not changes or trial.step >= changes[-1].step]:
         leader = "That lead" if changes else f"{optimizer} at your own rate"
         sentences.append(f"{leader} was challenged in {_counted(len(kept), 'trial')}, and not replaced.")
+    sentences += _lost_candidates(trials)
     cuts = [event for event in events if event.kind in ("change_rate", "rollback") and "rate" in event.details]
     if cuts and not (changes and changes[-1].step > cuts[-1].step) and not episodes(events):
         rate = at_rate(cuts[-1].details["rate"], cuts[-1].details.get("lr"))
         sentences.append(f"After harm at step {cuts[-1].step:,}, training went on {rate}.")
     return sentences or ["No trial of another optimizer or rate came to an end."]
+
+
+def _lost_candidates(trials: list[TrialRecord]) -> list[str]:
+    """The user has asked about these, so each that never won is named."""
+    winners, lost = {trial.winner.method for trial in trials}, dict[str, list[str]]()
+    for arm in (trial.arms[1] for trial in trials):
+        if kind_of(arm.method) is Candidate and arm.method not in winners:
+            lost.setdefault(arm.method, []).append(at_rate(arm.rate, arm.lr))
+    return [f"The candidate {steps_of(name)} lost its trials, {' and '.join(rates)}." for name, rates in lost.items()]
 
 
 def _change(event: Event, optimizer: str) -> str:
@@ -198,7 +209,7 @@ def _restarts(events: list[Event]) -> list[str]:
 def _caveats(events: list[Event], troubled: _Trouble) -> list[str]:
     undone = [event for event in events if event.kind == "rollback" and "metric" in event.details]
     notes = [event.reason for event in events if event.kind in ("exempt", "unchecked")]
-    return [*(_undoing(event, troubled.named) for event in undone[:1]), *notes[:3]]
+    return [*(_undoing(event, troubled.named) for event in undone[:-1][:1] + undone[-1:]), *notes[:3]]
 
 
 def _undoing(event: Event, has_cause: bool) -> str:

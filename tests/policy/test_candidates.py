@@ -195,6 +195,7 @@ def test_a_resumed_run_that_lacks_its_leader_says_so():
         train(task, again, 9, 12)
 
 
-def test_a_candidates_trials_leave_the_leader_the_one_of_its_own_rate():
+def test_a_candidate_that_loses_is_named_and_leaves_the_leader_the_trial_of_its_own_rate(capsys):
     hybrid = Task().run(200, "fast", candidates=[partial(torch.optim.SGD, lr=1e-4)], patience=200).hybrid
     assert [trial.arms[1].method for trial in hybrid.trials][:4] == ["candidate SGD"] * 3 + ["rotated"]
+    assert "The candidate SGD lost its trials, at lr=0.0001 and " in capsys.readouterr().out

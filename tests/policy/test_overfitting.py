@@ -63,6 +63,13 @@ def test_a_race_ends_no_worse_than_the_users_own_run(adam, every):
     assert Few().run(260, "fast", validate_every=every).score() < 1.05 * adam.score()
 
 
+def test_a_leader_past_its_best_stays_the_winner_while_the_control_is_far_behind():
+    task = Few(lr=1e-5, data=((X[:80], CLEAN[:80] + 0.15 * (NOISY - CLEAN)[:80]),), held_out=(X[80:], CLEAN[80:]))
+    task.run(300, "fast")
+    assert task.events("rollback")
+    assert task.hybrid.winner["optimizer"] == "RotatedAdam"
+
+
 def test_the_control_makes_up_the_steps_that_the_leader_took(adam):
     """On one batch, its steps are exactly the user's."""
     task = Few().run(260, "fast")

@@ -88,6 +88,20 @@ def test_where_gradients_vanish_the_optimizer_leads_until_sigmasvd_takes_over():
     assert task.events("switch_to_sigmasvd")
 
 
+def test_a_faint_branch_beside_a_path_to_the_first_layer_does_not_hold_up_the_lead():
+    class Branched(nn.Module):
+        """As the queries and keys of a new transformer are."""
+
+        def __init__(self):
+            super().__init__()
+            self.main, self.branch = mlp(20, 32, 2), nn.Linear(20, 2)
+
+        def forward(self, x):
+            return self.main(x) + 1e-5 * self.branch(x)
+
+    assert [event.step for event in Task(network=Branched).run(30, "fast").events("lead")] == [2]
+
+
 def test_a_step_pays_for_one_optimizer():
     assert not Task().run(60, "fast").optimizer.state
 
