@@ -7,8 +7,6 @@
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +14,6 @@ from typing import Any
 from hybrid_opt.causes.diagnoses import Diagnoses
 from hybrid_opt.causes.findings import FIRST_DIAGNOSIS
 from hybrid_opt.causes.step_checks import StepChecks
-from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.engine import previews
 from hybrid_opt.engine.closing import note_comparison, note_winner
 from hybrid_opt.engine.containment import Containment
@@ -25,6 +22,7 @@ from hybrid_opt.engine.first_leader import FirstLeader
 from hybrid_opt.engine.override import UpdateOverride
 from hybrid_opt.engine.readings import floor_is_due, reading_interval
 from hybrid_opt.engine.real_step import RealStep
+from hybrid_opt.engine.shown import ShownWeights
 from hybrid_opt.engine.state import State
 from hybrid_opt.engine.support import optimizer_obstacle
 from hybrid_opt.errors import UsageError
@@ -46,7 +44,6 @@ from hybrid_opt.runtime.batches import Kept
 from hybrid_opt.runtime.host import Host
 from hybrid_opt.runtime.replay import Replay
 from hybrid_opt.runtime.runtime import Runtime
-from hybrid_opt.runtime.weights import Snapshot
 
 # A run that has not stalled by this step will not want its first weights back, so their copy is let go.
 _LATEST_RESTART = 2000
@@ -94,6 +91,7 @@ class Driver:
         )
         self.switches = Switches(controller, self.guard, self.validation, self.override.cancel)
         self.faults = Faults(self.switches, self.override, containment)
+        self.shown = ShownWeights(state, self.switches, self.override, self.faults)
         self._prober = Prober(controller, state.choice)
         self._diagnoses = Diagnoses(state.findings, self._prober)
         self.step_checks = StepChecks(state.findings, controller)
@@ -101,8 +99,6 @@ class Driver:
         self._first_leader = FirstLeader(self.switches, self.real_step, self.faults, state.readings)
         self._must_find_squares = state.choice.needs_squares and journal.mode != OFF
         self._prepared_step: int | None = None
-        # The step at which the user's own validation was last shown the present weights.
-        self._validated_step: int | None = None
         self._batches_in_step = self._batches_in_epoch = 0
         self._rate = 0.0
         # Until this step, the optimizer is alone and nothing is due.
@@ -201,7 +197,7 @@ class Driver:
         pending = (
             self.override.scale != 1
             or self.is_busy
-            or self.unsettled
+            or self.switches.unsettled
             or state.steering.race
             or self.runtime.pool
             or self._must_find_squares
@@ -355,7 +351,7 @@ class Driver:
         if runtime.optimizers.has_lazy_params:
             return False
         if (positions := runtime.trainable_positions) != runtime.state.positions:
-            if self.unsettled and runtime.can_replay and not runtime.pool:
+            if self.switches.unsettled and runtime.can_replay and not runtime.pool:
                 runtime.keep_batch(batch, index, fitted=False)
             self.switches.before_other_parameters(grows=not set(positions) <= set(runtime.state.positions))
             self.settle("the trainable parameters changed")
@@ -455,10 +451,6 @@ class Driver:
         spent = self.host.spent_share() if self.state.steering.race and step else None
         budget.deadline = step / share if spent and (share := self.runtime.ranks.mean_of(spent)[0]) else math.inf
 
-    @property
-    def unsettled(self) -> bool:
-        return bool(self.switches.guarding or self.state.validation.best or self.state.validation.control)
-
     def conclude(self, why: str) -> None:
         self.settle(why)
         self.faults.containment.feature("its winner", note_winner, self.controller, self.real_step.latest)
@@ -467,76 +459,6 @@ class Driver:
         self.real_step.vote_on_failure()
         # A fault in the last check makes the guard fall back, and then the rest can be settled.
         for _ in range(2):
-            if self.unsettled or self.state.schedule.trial:
+            if self.switches.unsettled or self.state.schedule.trial:
                 self.faults.contained(partial(self.switches.settle, why))
         self.switches.release(why)
-
-    @contextmanager
-    def validating(self) -> Iterator[None]:
-        """Shows the best weights in place of an intervention's, if those are worse."""
-        if self.unsettled and self.validator.active:
-            self.faults.contained(self.switches.before_validation)
-        best = self._best_unless_passed(moved=False)
-        shown, self.validator.holds_still = best or self._mean, best is not None
-        self._validated_step = None if best else self.journal.step
-        with self.guard.showing(shown):
-            if self.unsettled:
-                self.guard.watch()
-            yield
-            self.guard.is_overwritten()
-        self.switches.release_if_overwritten()
-
-    @contextmanager
-    def ending_epoch(self) -> Iterator[None]:
-        if self.unsettled:
-            self.guard.watch()
-        yield
-
-    def on_validation(self) -> None:
-        if self.validator.active and not math.isnan(value := self.validator.real_value()):
-            self.faults.contained(partial(self.validation.on_validation, value))
-
-    @contextmanager
-    def saving(self) -> Iterator[None]:
-        with self.guard.showing(self._checked_weights()), self.override.muted(), self.runtime.optimizers.with_moments():
-            yield
-
-    def leave_checked_weights(self) -> None:
-        """Other ranks may be gone, so none is asked."""
-        self.runtime.weights.holders = Ranks()
-        self.guard.leave(self._checked_weights())
-
-    def _checked_weights(self) -> Snapshot | None:
-        """To stand in for the live ones, if those have not been checked."""
-        state, moved = self.state, self.override.has_stepped
-        if state.guard.live or self.guard.is_overwritten(keep_watching=True):
-            # Those in place are on show already, or are another callback's.
-            return None
-        if state.steering.intervention and (moved or self._validated_step != self.journal.step):
-            # They must not be ones that only the intervention has seen: the validated ones, or else the good ones.
-            if self.validation.best_weights:
-                return self._best_unless_passed(moved) or self._mean
-            if moved or self.guard.unchecked:
-                return state.guard.good
-        return self._mean
-
-    def _best_unless_passed(self, moved: bool) -> Snapshot | None:
-        """In an intervention, unless the present weights have just been found no worse."""
-        state = self.state.validation
-        has_passed = state.passed == self.journal.step and not moved
-        return self.validation.best_weights if self.state.steering.intervention and not has_passed else None
-
-    @property
-    def _mean(self) -> Snapshot | None:
-        """Weights that are not finite are never shown."""
-        mean, good = self.guard.mean, self.state.guard.good
-        return good if good and not self.runtime.weights.are_finite(mean) else mean
-
-    def give_up(self) -> None:
-        """After a fault of unknown reach, only checked weights can be trusted. Ranks agree on those."""
-        state, best = self.state, self.validation.best_weights
-        self.guard.resume()
-        steered = not state.steering.is_users_own or self.runtime.ranks.count > 1
-        if steered and (good := best if best and state.steering.intervention else state.guard.good):
-            self.runtime.weights.restore(good)
-            self.journal.note_rollback("The latest steps could not be checked. The last checked weights are restored.")

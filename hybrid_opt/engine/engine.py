@@ -15,6 +15,7 @@ from hybrid_opt.curvature.ranks import Ranks
 from hybrid_opt.engine.containment import Containment
 from hybrid_opt.engine.driver import Driver
 from hybrid_opt.engine.readings import floor_is_due, norm_is_due
+from hybrid_opt.engine.shown import ShownWeights
 from hybrid_opt.engine.state import State
 from hybrid_opt.policy.journal import OPTIMIZER
 from hybrid_opt.policy.validator import Validator
@@ -98,23 +99,23 @@ class Engine:
 
     def validating(self) -> AbstractContextManager[None]:
         """Around the user's own validation, which ends with `end_validation`."""
-        return self._around(True, Driver.validating)
+        return self._around(True, ShownWeights.validating)
 
     def end_validation(self, metrics: Callable[[], Mapping[str, Any]]) -> None:
         if self._driver:
-            self.containment.between_steps(True, self._driver.on_validation)
+            self.containment.between_steps(True, self._driver.shown.on_validation)
             self._reporter.validation(self.state.journal.step, metrics)
 
     def saving(self) -> AbstractContextManager[None]:
-        return self._around(self._is_sharded, Driver.saving)
+        return self._around(self._is_sharded, ShownWeights.saving)
 
     def ending_epoch(self) -> AbstractContextManager[None]:
         """Around the user's code at an epoch's end, which may replace the weights."""
-        return self._around(False, Driver.ending_epoch)
+        return self._around(False, ShownWeights.ending_epoch)
 
     def prepare_to_stop(self) -> None:
         """So that the last validation and the last checkpoint see the final weights."""
-        if (driver := self._driver) and driver.unsettled and not driver.override.has_stepped:
+        if (driver := self._driver) and driver.switches.unsettled and not driver.override.has_stepped:
             self.containment.between_steps(True, driver.settle, "the fit is stopping")
 
     def only_watch(self, cause: str) -> None:
@@ -124,7 +125,7 @@ class Engine:
     @property
     def is_guarding(self) -> bool:
         """Whether the end of the fit may change the weights."""
-        return self._driver is not None and self._driver.unsettled
+        return self._driver is not None and self._driver.switches.unsettled
 
     def end(self, steps: int, keeps_weights: bool = False) -> None:
         """`steps` are all that the fit has taken. It `keeps_weights` that the user has put in place."""
@@ -136,7 +137,7 @@ class Engine:
     def abort(self, steps: int) -> None:
         """Whatever saves the model after an exception gets checked weights. Other ranks may be gone."""
         if self._driver:
-            self.containment.feature("its last checked weights", self._driver.leave_checked_weights)
+            self.containment.feature("its last checked weights", self._driver.shown.leave_checked_weights)
         self._close(steps)
 
     def tell(self, log: Callable[[int, str], None]) -> None:
@@ -203,16 +204,16 @@ class Engine:
 
     def _end_batch(self, driver: Driver, steps: int, is_last: bool) -> None:
         driver.after_batch(steps)
-        if is_last and driver.unsettled:
+        if is_last and driver.switches.unsettled:
             driver.conclude("the fit is ending")
         self._reporter.events(self.state.journal)
 
     @contextmanager
-    def _around(self, exchanges: bool, moment: Callable[[Driver], AbstractContextManager[Any]]) -> Iterator[None]:
+    def _around(self, exchanges: bool, moment: Callable[[ShownWeights], AbstractContextManager[Any]]) -> Iterator[None]:
         """The way in and the way out are contained, and what the host does between them is not."""
         stack = ExitStack()
         if driver := self._driver:
-            self.containment.between_steps(exchanges, lambda: stack.enter_context(moment(driver)))
+            self.containment.between_steps(exchanges, lambda: stack.enter_context(moment(driver.shown)))
         try:
             yield
         finally:
@@ -222,7 +223,7 @@ class Engine:
         reason = f"Training goes on with your optimizer alone, after {cause}."
         self.state.journal.note("fallback", reason)
         if driver := self._driver:
-            self.containment.feature("its last checked weights", driver.give_up)
+            self.containment.feature("its last checked weights", driver.shown.give_up)
         self.state.forget_optimizer(keeps_first_weights=False)
         self.state.forget_weights()
         self._detach()

@@ -58,6 +58,11 @@ class Switches:
         return bool(steering.intervention or steering.handback or (steering.race and self.guard.state.good))
 
     @property
+    def unsettled(self) -> bool:
+        """Whether the end of the fit may change the weights."""
+        return bool(self.guarding or self.validation.state.best or self.validation.state.control)
+
+    @property
     def _floor(self) -> float:
         return self._stalls.monitor.floor
 
