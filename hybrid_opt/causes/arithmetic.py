@@ -9,35 +9,42 @@ from torch.optim import Optimizer
 from hybrid_opt.causes.cause import EPS, PRECISION, Cause
 from hybrid_opt.causes.dry_run import can_dry_run, dry_step
 from hybrid_opt.curvature.vectors import flatten, unflatten
-from hybrid_opt.runtime.optimizers import Optimizers
+from hybrid_opt.runtime.optimizers import Optimizers, has_stock_step
 
 # In entries, of the weights that are copied.
 _SAMPLE = 2**22
 # Squares underflow in float16 under any eps. At the one that is advised, that lengthens a step by up to 55 times.
-_SAFE_EPS, _BLOWN_UP = 1e-4, 100.0
+_SAFE_EPS, _BOUNDED = 1e-4, 100.0
+_BLOWN_UP = 10.0
+# RAdam divides by nothing in its first five steps, and a fused kernel rounds only what it stores for the next.
+_STEPS = 8
 # Of the step's square.
 _LOST_SHARE = 0.5
 
 
 def eps_underflow(optimizer: Optimizer) -> Cause | None:
     """From the gradients that it is about to use."""
-    least = min((group["eps"] for group in optimizer.param_groups if isinstance(group.get("eps"), float)), default=1)
+    given = (group.get("eps") for group in optimizer.param_groups)
+    least = min((eps for eps in given if isinstance(eps, float | int)), default=1)
     if least >= _SAFE_EPS or not (params := _sample(optimizer, torch.float16)):
         return None
     optimizers, gradient = Optimizers([optimizer]), _gradient(params)
 
     def blow_up(**settings: float) -> float:
-        wide, own = (dry_step(optimizers, params, gradient, False, widens, **settings) for widens in (True, False))
+        wide, own = (
+            dry_step(optimizers, params, gradient, False, widens, _STEPS, **settings) for widens in (True, False)
+        )
         return float(own.abs().max().nan_to_num(torch.inf, torch.inf) / wide.abs().max())
 
     if not (factor := blow_up()) > _BLOWN_UP:
         return None
-    result = "is NaN or infinite" if factor == torch.inf else f"is up to {factor:,.0f} times as long as in float32"
+    result = "are NaN or infinite" if factor == torch.inf else f"are up to {factor:,.0f} times as long as in float32"
     seen = (
         f"In float16, the squares of small gradients round to zero, and eps={least:g} becomes "
-        f"{float(torch.tensor(least).half()):.2g}. On a copy of the optimizer, the step {result}."
+        f"{float(torch.tensor(least).half()):.2g}. On a copy of the optimizer, the next steps {result}."
     )
-    tested = f" Or pass `eps={_SAFE_EPS:g}`, with which that step is bounded." * (blow_up(eps=_SAFE_EPS) <= _BLOWN_UP)
+    helps = blow_up(eps=_SAFE_EPS) <= min(_BOUNDED, factor / 2)
+    tested = f" Or pass `eps={_SAFE_EPS:g}`, with which those steps are bounded." * helps
     return Cause(EPS, optimizers.name, seen, _keep_float32(torch.float16) + tested)
 
 
@@ -63,7 +70,9 @@ def _sample(optimizer: Optimizer, *dtypes: torch.dtype) -> list[Tensor]:
     """Whole tensors of these types, the same ones in every run. None if they are the lesser part of the weights."""
     params = [param for group in optimizer.param_groups for param in group["params"] if param.grad is not None]
     narrow = [p for p in params if p.dtype in dtypes and p.grad is not None and not p.grad.is_sparse]
-    if not can_dry_run(Optimizers([optimizer])) or 2 * sum(map(Tensor.numel, narrow)) <= sum(map(Tensor.numel, params)):
+    # A step of the user's own may keep float32 copies of the weights.
+    is_stock = has_stock_step(optimizer) and can_dry_run(Optimizers([optimizer]))
+    if not is_stock or 2 * sum(map(Tensor.numel, narrow)) <= sum(map(Tensor.numel, params)):
         return []
     # Gains of 1 are too coarse for any usual step, so they must not stand in for the matrices.
     narrow.sort(key=lambda param: (param.ndim < 2, param.numel()))

@@ -1,5 +1,7 @@
 """Whether the user's loop clears the gradients between two steps, and in the right place."""
 
+import math
+import weakref
 from functools import partial
 
 from torch import Tensor, nn
@@ -10,13 +12,13 @@ from hybrid_opt.causes.cause import NO_GRADIENT, UNCLEARED, Cause, listed
 from hybrid_opt.curvature.shards import entries
 from hybrid_opt.curvature.vectors import stacked
 
-_CLEAR_FIRST = "Call `optimizer.zero_grad()` in every step, before `backward()`."
+_CLEAR_FIRST = "Call `optimizer.zero_grad()` in every step, before `backward()`. If a closure calls that, do it there."
 
 
 class Clearing:
     """Watches the real backward passes from one step of an optimizer to its next.
 
-    Between the two, one of them must find no gradient. Others may add to that, as under accumulation.
+    Between the two, one of them must find the last step's gradient gone. Others may add to that, as under accumulation.
     """
 
     def __init__(self, optimizer: Optimizer) -> None:
@@ -25,6 +27,8 @@ class Clearing:
         self._found: dict[Tensor, list[Tensor]] = {}
         self._left: dict[Tensor, Tensor] = {}
         self._latest: dict[Tensor, Tensor] = {}
+        # A loop may clear a gradient, and then put another in its place for the backward pass to add to.
+        self._last = {param: weakref.ref(param.grad) for param in params if param.grad is not None}
         self._handles = [
             handle
             for param in params
@@ -40,7 +44,8 @@ class Clearing:
             handle.remove()
 
     def _before(self, param: Tensor, gradient: Tensor | None) -> None:
-        self._latest[param] = _norm(param)
+        is_last = param in self._last and self._last[param]() is param.grad
+        self._latest[param] = _norm(param).nan_to_num(math.inf, math.inf) if is_last else _zero(param)
 
     def _after(self, param: Tensor) -> None:
         """A call of autograd.grad never gets here."""
@@ -70,5 +75,9 @@ class Clearing:
         return None
 
 
+def _zero(param: Tensor) -> Tensor:
+    return param.new_zeros(()).abs().float()
+
+
 def _norm(param: Tensor) -> Tensor:
-    return param.new_zeros(()).abs().float() if param.grad is None else entries(param.grad.detach()).norm().float()
+    return _zero(param) if param.grad is None else entries(param.grad.detach()).norm().float()

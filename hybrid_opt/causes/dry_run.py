@@ -24,12 +24,13 @@ def dry_step(
     gradient: Tensor,
     fresh: bool = False,
     widens: bool = True,
+    steps: int = 1,
     **settings: float,
 ) -> Tensor:
     """The change in `params`, apart from decay. `fresh` starts from an empty state, as the first step did.
 
     The copies start from zero, so that no rounding hides a small step. If it `widens` them, they are at least float32.
-    Otherwise they keep their type and their kernels.
+    Otherwise they keep their type and their kernels. In any further `steps`, each entry gets a neighbour's gradient.
     """
     copies = {}
     for param, part in zip(params, gradient.split([param.numel() for param in params]), strict=True):
@@ -46,6 +47,10 @@ def dry_step(
                 if not fresh and param in member.state:
                     twin.state[made] = {name: _widened(value, made) for name, value in member.state[param].items()}
             twin.step()
+            for _ in range(steps - 1):
+                for made in (made for group in groups for made in group["params"]):
+                    made.grad = made.grad.roll(1)
+                twin.step()
     return flatten(list(copies.values()))
 
 

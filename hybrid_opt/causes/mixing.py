@@ -15,6 +15,7 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from hybrid_opt.causes.cause import MIXED_ROWS, Cause
 from hybrid_opt.causes.watch import DIFFERENCES, name_of, place
@@ -48,6 +49,8 @@ class Suspects(TorchFunctionMode):
         self._model, self._rows, self._isolates = model, rows, isolates
         self._names = {id(part): name for name, part in model.named_modules()}
         self.found: list[Suspect] = []
+        # What has been made from the result of a softmax along the rows, and that softmax.
+        self._weighted = WeakTensorKeyDictionary()
         # The last outputs to be compared with targets, and those.
         self.compared: tuple[Tensor, Tensor] | None = None
 
@@ -68,15 +71,31 @@ class Suspects(TorchFunctionMode):
         if self._isolates and args and name in (*DROPOUT, "batch_norm"):
             return args[0]
         result = func(*args, **kwargs)
-        if not (args and _is_dense(source := args[0]) and _is_dense(result)) or is_transformed():
+        if is_transformed():
+            return result
+        if self._weighted and name not in _LOSSES:
+            self._follow_weights(args, result[0] if isinstance(result, tuple) and result else result)
+        if not (args and _is_dense(source := args[0]) and _is_dense(result)):
             return result
         if name in ("view", "reshape") and self._moves_rows(source, result):
             self.found.append(Suspect(name, place(self._names), source.detach(), result.detach()))
         elif name in ("softmax", "log_softmax") and self._is_along_rows(source, *args[1:2], **kwargs):
             self.found.append(Suspect(name, place(self._names), source.detach(), result.detach(), *source.shape[:2]))
+            self._weighted[result] = self.found[-1]
         elif name in _LOSSES and len(args) > 1 and _is_dense(other := args[1]) and _are_compared(source, other):
             self.compared = (source.detach(), other) if source.requires_grad else (other.detach(), source)
         return result
+
+    def _follow_weights(self, args: Any, result: Any) -> None:
+        """Weights that go on to pool the rows or to choose among them, as experts do, were meant to span the rows."""
+        source = next((one for one in args if isinstance(one, Tensor) and one in self._weighted), None)
+        if source is None or not (_is_dense(result) and result.requires_grad):
+            return
+        softmax = self._weighted[source]
+        if result.ndim and self._rows in source.shape and self._rows not in result.shape and result._base is None:
+            self.found = [one for one in self.found if one is not softmax]
+        else:
+            self._weighted[result] = softmax
 
     def _is_along_rows(self, source: Tensor, dim: int | None = None, **_: Any) -> bool:
         return source.ndim > 1 and len(source) == self._rows and dim in (0, -source.ndim)
@@ -131,19 +150,19 @@ def mixed_rows(evaluate: Evaluate, kept: Kept, model: nn.Module, shuffled_rows: 
                 f"The rows of a batch affect each other. Replacing one of {rows} changes {share:.0%} of the outputs, "
                 f"and the change spreads to other rows in this {one.name}."
             )
-            return _described(one, seen, rows)
+            return _described(one, seen, rows, shuffled_rows == rows)
     return None
 
 
 def _are_samples(one: Suspect, targets: Tensor, shuffled_rows: int | None) -> bool:
     """A batch's first axis may be that of time. Not if it is shuffled, or if its targets know no other sequences."""
-    if one.width == one.length or (one.width == 1 and "softmax" in one.name):
+    if "softmax" in one.name and one.width in (1, one.length):
         return False
-    has_row_targets = len(targets) == one.length and one.width not in targets.shape[1:]
+    has_row_targets = len(targets) == one.length and one.width not in targets.shape
     return shuffled_rows == one.length or (has_row_targets and one.width > 1 and not one.batch_first)
 
 
-def _described(one: Suspect, seen: str, rows: int) -> Cause:
+def _described(one: Suspect, seen: str, rows: int, is_shuffled: bool) -> Cause:
     shape = tuple(one.source.shape)
     if not one.length:
         seen, advice = f"{seen} It turns {shape} into {tuple(one.result.shape)}.", _TRANSPOSE
@@ -153,7 +172,9 @@ def _described(one: Suspect, seen: str, rows: int) -> Cause:
         seen, advice = f"{seen} Each of the sequences in its input of {shape} holds parts of several rows.", _TRANSPOSE
     else:
         seen += f" It takes the axis of {rows} in its input of {shape} for time."
-        advice = "Pass `batch_first=True`, and give it inputs of the shape (batch, time, features)."
+        cure = "It has `batch_first=True`, so" if one.batch_first else "Pass `batch_first=True`, and"
+        advice = f"{cure} give it inputs of the shape (batch, time, features)."
+        advice += " If that axis is time, ignore this." * (not is_shuffled)
     return Cause(MIXED_ROWS, one.place, seen, advice)
 
 

@@ -17,7 +17,10 @@ from hybrid_opt.curvature.trace import graph_nodes
 from hybrid_opt.curvature.vitals import is_transformed
 
 _AT_AN_END = "Keep its input off the ends of its range, as in `x.clamp(-1 + 1e-6, 1 - 1e-6)`."
+_AT_ONE = "Keep its input above 1, as in `x.clamp(min=1 + 1e-6)`."
 _AT_ZERO = "Keep its input away from zero, as in `(x + 1e-8).sqrt()`, or for a norm `(x.square().sum() + 1e-8).sqrt()`."
+_WIDEN = " Do that on `x.float()`, since 16 bits would round such a constant away."
+_CURES = {"acos": _AT_AN_END, "asin": _AT_AN_END, "atanh": _AT_AN_END, "acosh": _AT_ONE}
 _MASK_FIRST = "Mask its input instead of its result, as in `torch.where(mask, x, 1.0)` before it."
 
 
@@ -26,6 +29,7 @@ class Operation:
     name: str
     place: str
     is_finite: Tensor
+    has_16_bits: bool
 
 
 class _Labels(TorchFunctionMode):
@@ -40,7 +44,8 @@ class _Labels(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         for part in () if is_transformed() else result if isinstance(result, tuple | list) else [result]:
             if isinstance(part, Tensor) and part.grad_fn and part.grad_fn not in self.operations:
-                self._label(part.grad_fn, Operation(name_of(func), place(self._names), _is_finite(part)))
+                narrow = any(isinstance(one, Tensor) and one.element_size() == 2 for one in args)
+                self._label(part.grad_fn, Operation(name_of(func), place(self._names), _is_finite(part), narrow))
         return result
 
     def _label(self, last: Node, operation: Operation) -> None:
@@ -91,7 +96,7 @@ def _described(operation: Operation, kind: str, loss: float, reached: int) -> Ca
     if not operation.is_finite:
         seen += " Its result is not finite either. A later `where` or mask hides that, but only from the loss."
         return Cause(NAN_GRADIENT, operation.place, seen, _MASK_FIRST)
-    return Cause(NAN_GRADIENT, operation.place, seen, _AT_AN_END if kind in ("acos", "asin") else _AT_ZERO)
+    return Cause(NAN_GRADIENT, operation.place, seen, _CURES.get(kind, _AT_ZERO) + _WIDEN * operation.has_16_bits)
 
 
 def _is_finite(tensor: Tensor) -> Tensor:

@@ -17,6 +17,11 @@ from hybrid_opt.policy.monitor import WINDOW
 from hybrid_opt.runtime.batches import Kept
 from hybrid_opt.runtime.weights import all_finite, cloned, write
 
+# A loop that clears in one step of every few leaves one of two gaps in a row uncleared.
+_WATCHED_GAPS = 2
+# With no step taken yet: the falls of a gradient scaler's scale at which a watch starts and ends, or else the steps.
+_SUSPECT_FALL, _HOPELESS_FALL, _SKIPPED_STEPS = 2**8, 2**12, 12
+
 
 @dataclass
 class StepChecks:
@@ -27,24 +32,45 @@ class StepChecks:
         own = self.controller
         self._runtime, self._journal, self._monitor = own.runtime, own.journal, own.stalls.monitor
         self._looks = own.journal.monitors and not own.runtime.host.is_sharded
-        self._unmet = set(self._runtime.optimizers.members if self._looks else ())
+        # How many more of each optimizer's steps start a watch.
+        self._to_watch = dict.fromkeys(self._runtime.optimizers.members if self._looks else (), _WATCHED_GAPS)
+        self._awaits_step, self._top_scale, self._start = self._looks, 1.0, own.journal.step
         self._clearings: dict[Optimizer, Clearing] = {}
         # Batches are searched for a NaN gradient before this step. The long search is made once.
         self._search_until, self._has_searched = 0, False
 
     @property
     def is_due(self) -> bool:
-        """At an optimizer's first two steps, and then as the run doubles."""
-        return self._looks and bool(self._unmet or self._clearings or self._journal.step.bit_count() == 1)
+        """At an optimizer's first steps, and then as the run doubles."""
+        return self._looks and bool(self._to_watch or self._clearings or self._journal.step.bit_count() == 1)
+
+    def before_batch(self) -> None:
+        """Steps whose gradient is not finite may be skipped, as by a gradient scaler. So the first may never come."""
+        if not self._awaits_step:
+            return
+        runtime, step = self._runtime, self._journal.step
+        scale = scaler.get_scale() if (scaler := runtime.host.scaler) else 1.0
+        self._top_scale = max(self._top_scale, scale)
+        if scale * _HOPELESS_FALL <= self._top_scale or step >= self._start + _SKIPPED_STEPS:
+            self._awaits_step, self._search_until = False, max(self._search_until, step + 1)
+            while self._clearings:
+                self._note(self._clearings.popitem()[1].verdict(runtime.model))
+        elif scale * _SUSPECT_FALL <= self._top_scale and not self._clearings:
+            self._clearings = {member: Clearing(member) for member in runtime.optimizers.members}
 
     def before_step(self, optimizer: Optimizer) -> None:
         runtime, step = self._runtime, self._journal.step
+        if self._awaits_step:
+            self._awaits_step = False
+            self.remove()
         if clearing := self._clearings.pop(optimizer, None):
             self._note(clearing.verdict(runtime.model))
-        if optimizer in self._unmet:
-            self._unmet.remove(optimizer)
+        if left := self._to_watch.pop(optimizer, 0):
             self._clearings[optimizer] = Clearing(optimizer)
-            self._note(eps_underflow(optimizer))
+            if left > 1:
+                self._to_watch[optimizer] = left - 1
+            if left == _WATCHED_GAPS:
+                self._note(eps_underflow(optimizer))
         elif step > WINDOW and step.bit_count() == 1 and self._is_at_full_rate:
             self._note(lost_step(optimizer, home_of(runtime.model, runtime.optimizers.params)))
 

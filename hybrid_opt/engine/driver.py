@@ -227,6 +227,7 @@ class Driver:
             self.runtime.drop_batches()
         if self.journal.monitors and not (self.state.findings.inspected or self.faults.barred):
             self._inspect(Kept(batch, index, 0))
+        self.step_checks.before_batch()
         if self.step_checks.is_searching and self.runtime.replayable and not self.faults.barred:
             self.faults.optional("a search for a NaN gradient", partial(self.step_checks.search, Kept(batch, index, 0)))
         self.real_step.arm()

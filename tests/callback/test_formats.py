@@ -258,11 +258,11 @@ def test_the_stored_keys_are_those_of_the_format():
 
 
 def test_every_field_of_the_state_is_stored():
-    """The trial and the pool are stored apart, as scratch work. A batch is training data."""
+    """The trial and the pool are stored apart, as scratch work. A batch is training data. The rest last one process."""
     unstored = {
         field.name for kind, keys in SCHEMA.fields.items() for field in fields(kind) if field.name not in keys.values()
     }
-    assert unstored == {"unread", "deadline", "compares", "optimizer", "trial", "pool", "batch"}
+    assert unstored == {"unread", "has_norm", "deadline", "compares", "optimizer", "trial", "pool", "batch"}
 
 
 def test_a_field_can_have_another_name_than_its_key():

@@ -103,6 +103,26 @@ def test_where_the_rows_could_be_times_only_a_shuffle_tells(forward, targets, sh
     assert len(causes) == shuffle
 
 
+@pytest.mark.parametrize(
+    ("network", "time", "words"),
+    [
+        (lambda: Parts(lambda own, x: own.gru(x)[0][:, -1]), ROWS, "Pass `batch_first=True`"),
+        (lambda: Parts(lambda own, x: own.gru(x.transpose(0, 1))[0][-1], True), TIME, "It has `batch_first=True`"),
+        (lambda: Parts(lambda own, x: own.gru(x)[0][:, -1], True), ROWS, None),
+    ],
+    ids=["as many times as rows", "transposed as well", "right"],
+)
+def test_shuffled_rows_leave_no_doubt(network, time, words):
+    causes, _ = run(network(), DataLoader(TensorDataset(*sequences(ROWS, time)), ROWS, True))
+    assert [cause.advice.startswith(words) for cause in causes] == [True] * bool(words)
+    assert not any("ignore" in cause.advice for cause in causes)
+
+
+def chosen_by_experts(own, x):
+    gates, rows = x[:, 0, :3].softmax(0).T.topk(4)
+    return x[:, 1].index_add(0, rows.flatten(), x[rows.flatten(), 2] * gates.reshape(-1, 1))
+
+
 def centred(x):
     return x - x.mean(0)
 
@@ -121,8 +141,20 @@ def time_first(x, y):
         (lambda own, x: (x * x[..., :1].softmax(0)).sum(0), batches(1, arrange=time_first)),
         (lambda own, x: x.view(TIME, ROWS, 8).tanh().view(ROWS, TIME, 8).mean(1), batches(1)),
         (lambda own, x: (x[:, 0] @ x[:, 1].T).softmax(0) @ x[:, 2], batches(1)),
+        (chosen_by_experts, batches(1)),
+        (lambda own, x: x[:, 0] + (x[:, 1].softmax(0) * x[:, 2]).sum(0), batches(1)),
     ],
-    ids=["BatchNorm", "centring", "time first", "time first and square", "pooling", "a view undone", "pairs of rows"],
+    ids=[
+        "BatchNorm",
+        "centring",
+        "time first",
+        "time first and square",
+        "pooling",
+        "a view undone",
+        "pairs of rows",
+        "experts that choose",
+        "a set's summary",
+    ],
 )
 def test_mixing_that_is_meant_is_not_named(forward, data):
     assert run(Parts(forward), data)[0] == []

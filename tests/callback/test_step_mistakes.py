@@ -49,6 +49,12 @@ def cleared_once_an_epoch(model, optimizer, loss, step):
     (never_cleared if step % 50 else usual)(model, optimizer, loss, step)
 
 
+def cleared_after_the_first_step(model, optimizer, loss, step):
+    never_cleared(model, optimizer, loss, step)
+    if step % 40 == 0:
+        optimizer.zero_grad()
+
+
 def partly_cleared(model, optimizer, loss, step):
     model[0].zero_grad()
     never_cleared(model, optimizer, loss, step)
@@ -65,6 +71,7 @@ def cleared_too_late(model, optimizer, loss, step):
     [
         (never_cleared, "gradients not cleared", {"0", "2"}),
         (cleared_once_an_epoch, "gradients not cleared", {"0", "2"}),
+        (cleared_after_the_first_step, "gradients not cleared", {"0", "2"}),
         (partly_cleared, "gradients not cleared", {"2"}),
         (cleared_too_late, "no gradient", {"0", "2"}),
     ],
@@ -98,14 +105,27 @@ def overwritten(model, optimizer, loss, step):
     optimizer.step()
 
 
-@pytest.mark.parametrize("order", [cleared_after_forward, accumulated, overwritten])
+def started_from_a_penalty(model, optimizer, loss, step):
+    for param in model.parameters():
+        param.grad = 1e-3 * param.detach()
+    never_cleared(model, optimizer, loss, step)
+
+
+@pytest.mark.parametrize("order", [cleared_after_forward, accumulated, overwritten, started_from_a_penalty])
 def test_other_ways_to_clear_are_no_mistake(order):
     assert train(order, steps=12, mode="monitor")[0] == []
 
 
 @pytest.mark.parametrize(
     ("kind", "settings"),
-    [(optim.Adam, {}), (optim.AdamW, {"eps": 1e-12}), (optim.RMSprop, {}), (optim.NAdam, {"foreach": True})],
+    [
+        (optim.Adam, {}),
+        (optim.AdamW, {"eps": 0}),
+        (optim.AdamW, {"fused": True}),
+        (optim.RAdam, {}),
+        (optim.RMSprop, {}),
+        (optim.NAdam, {"foreach": True}),
+    ],
 )
 def test_an_eps_that_float16_cannot_hold_is_named_and_both_cures_work(kind, settings):
     def faint(model, batch):
@@ -126,6 +146,23 @@ def test_an_eps_that_float16_cannot_hold_is_named_and_both_cures_work(kind, sett
 def test_an_eps_that_float16_barely_holds_is_named_for_its_long_steps():
     causes, _ = train(make=lambda params: optim.Adam(params, 1e-4, eps=1e-7), dtype=torch.float16, steps=1)
     assert "times as long as in float32" in causes[0].evidence
+
+
+def test_an_optimizer_that_steps_on_float32_copies_is_not_doubted():
+    class Widened(optim.Adam):
+        def __init__(self, params):
+            super().__init__(params)
+            self.narrow = self.param_groups[0]["params"]
+            self.inner = optim.Adam([param.detach().float() for param in self.narrow], 3e-3)
+
+        @torch.no_grad()
+        def step(self):
+            for param, wide in zip(self.narrow, self.inner.param_groups[0]["params"], strict=True):
+                wide.grad = param.grad.float()
+            self.inner.step()
+            torch._foreach_copy_(self.narrow, self.inner.param_groups[0]["params"])
+
+    assert train(make=Widened, dtype=torch.float16, mode="monitor", steps=40)[0] == []
 
 
 def test_a_fine_tune_whose_steps_round_away_is_named_though_its_loss_is_low():
@@ -194,6 +231,51 @@ def test_a_nan_gradient_is_traced_to_its_line_even_if_few_batches_have_it(name, 
     assert ("torch.where" in cause.advice, "clamp" in cause.advice) == (name == "div", name == "acos")
     causes, cured = run(right)
     assert (causes, math.isnan(error), math.isfinite(cured)) == ([], True, True)
+
+
+def with_root(model, batch):
+    return squared_error(model, batch) + (0 * model(batch[0])).float().sqrt().sum()
+
+
+@pytest.mark.parametrize(
+    ("loss_fn", "clears", "names"),
+    [
+        (with_root, "before", ["NaN gradient"]),
+        (with_root, "after the loss", ["NaN gradient"]),
+        (lambda model, batch: 100 * squared_error(model, batch), "never", ["gradients not cleared"]),
+        (lambda model, batch: 3000 * squared_error(model, batch), "after the loss", []),
+    ],
+)
+def test_a_scaler_that_skips_every_step_hides_no_mistake(loss_fn, clears, names):
+    scaler = torch.amp.GradScaler("cpu")
+
+    def scaled(model, optimizer, loss, step):
+        if clears == "before":
+            optimizer.zero_grad()
+        with torch.autocast("cpu", torch.float16):
+            value = loss()
+        if clears == "after the loss":
+            optimizer.zero_grad()
+        scaler.scale(value).backward()
+        scaler.step(optimizer)
+        scaler.update()
+
+    causes, _ = train(scaled, loss_fn, steps=25, mode="monitor")
+    assert [cause.name for cause in causes] == names
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_the_cure_for_a_nan_gradient_works_in_16_bits(dtype):
+    def run(bounded):
+        def loss_fn(model, batch):
+            return squared_error(model, batch) + 1e-3 * bounded(1 + 0 * model(batch[0])).acosh().float().mean()
+
+        return train(loss_fn=loss_fn, make=lambda params: optim.SGD(params, 0.01), dtype=dtype, steps=3)
+
+    (cause,), _ = run(lambda x: x.clamp(min=1 + 1e-6))
+    assert "`x.clamp(min=1 + 1e-6)`. Do that on `x.float()`" in cause.advice
+    causes, error = run(lambda x: x.float().clamp(min=1 + 1e-6))
+    assert (causes, math.isfinite(error)) == ([], True)
 
 
 def test_a_search_that_finds_nothing_leaves_no_trace():

@@ -52,8 +52,9 @@ def test_the_optimizer_and_the_public_functions(scenario):
 
 
 def test_a_healthy_run_waits_about_once_in_ten_steps(scenario):
+    """And a few times more in its first steps, whose gradients are checked."""
     run = scenario("waits")["healthy"]
-    assert 0 < sum(run["waits"].values()) <= run["summary"]["adam_steps"] / 9
+    assert 0 < sum(run["waits"].values()) <= run["summary"]["adam_steps"] / 10 + 5
 
 
 @pytest.mark.parametrize(("name", "most"), [("factored", 12), ("residual", 18), ("krylov", 30)])
