@@ -5,7 +5,7 @@ READY := .venv/ready
 # Packages are installed without compiling them, so each new process would do that again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow lint check-wheel benchmark benchmark-optimizers gpu-check
+.PHONY: install demo test test-integration test-slow lint check-wheel benchmark benchmark-optimizers gpu-check
 
 install: $(READY)
 
@@ -20,7 +20,10 @@ demo: $(READY)
 	$(BIN)/hybrid-opt demo $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not slow and not integration"
+
+test-integration: $(READY)
+	$(BIN)/pytest -n 2 --dist loadgroup -m "integration and not slow"
 
 test-slow: $(READY)
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow

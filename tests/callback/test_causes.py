@@ -85,7 +85,12 @@ PLANTED = [
 ]
 
 
-@pytest.mark.parametrize(("name", "where", "case"), PLANTED, ids=[f"{row[0]}, {row[2].kind}" for row in PLANTED])
+def planted(name, where, case):
+    """Each cause has a case in an MLP, which is quick."""
+    return pytest.param(name, where, case, id=f"{name}, {case.kind}", marks=[pytest.mark.slow] * (case.kind != "mlp"))
+
+
+@pytest.mark.parametrize(("name", "where", "case"), [planted(*row) for row in PLANTED])
 def test_a_planted_cause_is_found_first_and_its_advice_helps(name, where, case):
     before = train(case, callback := HybridOptimization("monitor"))
     cause = callback.causes[0]

@@ -10,7 +10,7 @@ from tests.oracles import dense_derivatives
 from tests.processes import LOOPBACK, free_port, run_ranks
 from tests.training import Parity, Physics, Student, final_loss, fit, loader, saddle
 
-pytestmark = pytest.mark.xdist_group("processes")
+pytestmark = [pytest.mark.integration, pytest.mark.xdist_group("processes")]
 
 
 @pytest.fixture(scope="module")

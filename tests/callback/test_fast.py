@@ -88,7 +88,7 @@ class Ticking(Timer):
         self.ticks += 1
 
 
-@pytest.mark.parametrize("steps", [-1, 5000])
+@pytest.mark.parametrize("steps", [-1, pytest.param(5000, marks=pytest.mark.slow)])
 def test_under_max_time_the_decay_follows_the_clock(steps):
     module = taught(HybridOptimization("fast"), trace := Trace(), Ticking(), steps=steps, max_epochs=-1)
     assert module.global_step == 200
@@ -110,6 +110,7 @@ def test_a_clock_that_has_not_started_does_not_lower_the_first_rate():
     assert rates[1] == pytest.approx(rates[0])
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_far_off_changes_nothing():
     timed = taught(HybridOptimization("fast"), steps=80, max_time={"days": 10})
     assert_same_weights(timed, taught(HybridOptimization("fast"), steps=80))
@@ -147,7 +148,7 @@ def test_validating_and_saving_do_not_change_the_run():
 
 
 class TestOverfitting:
-    @pytest.mark.parametrize("every", [1, 1000])
+    @pytest.mark.parametrize("every", [pytest.param(1, marks=pytest.mark.slow), 1000])
     def test_the_fit_ends_no_worse_than_the_users_own(self, every):
         callback, options = HybridOptimization("fast"), {"check_val_every_n_epoch": every}
         unguarded = train(Validated, HybridOptimization("fast", guard=None), **options).held_out()
@@ -155,7 +156,7 @@ class TestOverfitting:
             1.05 * train(Validated).held_out(), unguarded / 1.3
         )
 
-    @pytest.mark.parametrize("interval", [1.0, 5])
+    @pytest.mark.parametrize("interval", [1.0, pytest.param(5, marks=pytest.mark.slow)])
     def test_early_stopping_ends_on_the_best_weights(self, interval):
         saver, stopper = ModelCheckpoint("saved", monitor="val_loss"), EarlyStopping("val_loss", patience=4)
         module = train(
@@ -173,13 +174,14 @@ class TestOverfitting:
 
 
 class TestStalls:
-    @pytest.mark.parametrize("fresh", [False, True])
+    @pytest.mark.parametrize("fresh", [pytest.param(False, marks=pytest.mark.slow), True])
     def test_newton_type_steps_join_on_a_physics_informed_network(self, fresh):
         callback, module = HybridOptimization("fast"), Physics()
         fit(module, collocation(fresh, 1000), callback, StopAfterNewtonSteps(20), max_steps=5000)
         assert callback.summary()["sigmasvd_steps"] >= 20
         assert module.error() < 1e-2
 
+    @pytest.mark.slow
     def test_a_deep_sigmoid_network_is_rescued(self):
         fit(
             module := deep_sigmoid(),

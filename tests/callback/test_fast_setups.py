@@ -26,7 +26,7 @@ from tests.training import (
     loader,
 )
 
-pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
+pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("error:HybridOptimization")]
 
 
 def trained(module, steps=60, **options):

@@ -8,6 +8,7 @@ from benchmarks.pina_poisson import PinaPoisson
 from hybrid_opt import HybridOptimization
 from tests.training import QUIET, StopAfterNewtonSteps, StopAt, assert_same_weights
 
+pytestmark = pytest.mark.integration
 pina = pytest.importorskip("pina")
 
 

@@ -36,7 +36,7 @@ from tests.training import (
 PARITIES = parity_loader()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_a_plateau_with_no_sign_of_its_end_is_left(seed):
     adam, hybrid, callback = pair(Parity, PARITIES, 400, seed, adam_steps=900)
     assert hybrid.test_loss() < 0.05 < 0.5 < adam.test_loss()

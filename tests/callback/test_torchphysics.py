@@ -7,6 +7,7 @@ import torch
 from hybrid_opt import HybridOptimization
 from tests.training import QUIET, StopAfterNewtonSteps, StopAt
 
+pytestmark = pytest.mark.integration
 physics = pytest.importorskip("torchphysics")
 PLANE, HEIGHT = physics.spaces.R2("x"), physics.spaces.R1("u")
 

@@ -19,6 +19,7 @@ from hybrid_opt.tasks.classifier import Classifier
 from tests import zoo
 from tests.training import StopAfterNewtonSteps, early_trials
 
+pytestmark = pytest.mark.integration
 ROOT = Path(__file__).parents[2]
 SHORT = [
     "--wandb=false",

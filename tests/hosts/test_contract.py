@@ -14,7 +14,7 @@ from tests.loops import lesson, mlp, split
 from tests.oracles import vector
 from tests.training import Regressor, fit
 
-pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
+pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("error:HybridOptimization")]
 STEPS, ACCUMULATION, CLIP = 130, 2, 100.0
 DATA = split(lesson(64 * STEPS * ACCUMULATION))
 

@@ -1,6 +1,9 @@
+import pytest
 import torch
 
 from tests.processes import run_ranks
+
+pytestmark = pytest.mark.integration
 
 
 def test_two_ranks_take_other_steps_and_stay_bit_equal_in_every_host(tmp_path):

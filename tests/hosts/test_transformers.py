@@ -11,7 +11,7 @@ from hybrid_opt import Hybrid, HybridOptimization, attach
 from hybrid_opt.reporting.record import read_runs
 from tests.oracles import vector
 
-pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
+pytestmark = [pytest.mark.integration, pytest.mark.filterwarnings("error:HybridOptimization")]
 
 
 def counting(rows, seed=0, noise=0.0):

@@ -6,7 +6,7 @@ import torch
 from tests.optim.ranks import KINDS, begin, train
 from tests.processes import run_ranks
 
-pytestmark = pytest.mark.xdist_group("processes")
+pytestmark = [pytest.mark.integration, pytest.mark.xdist_group("processes")]
 
 
 @pytest.fixture(scope="module")

@@ -93,6 +93,7 @@ def test_steps_spent_level_count_only_if_the_level_came_before_the_decay(decays_
     assert stalls.steps > 400 if counted else stalls.steps == 0
 
 
+@pytest.mark.slow
 def test_saddles_go_to_sigmasvd_first_whatever_the_seed():
     class Sigmoids(Task):
         lr, data = 1e-2, split(lesson(64 * 110))

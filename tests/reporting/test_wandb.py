@@ -16,6 +16,8 @@ from hybrid_opt.reporting.scales import signed_log
 from hybrid_opt.reporting.wandb_media import has_key
 from tests.training import Regressor, Student, early_trials, fit, lessons, loader, saddle
 
+pytestmark = pytest.mark.integration
+
 
 @contextmanager
 def closing_wandb():
