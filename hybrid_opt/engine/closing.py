@@ -2,12 +2,15 @@
 
 import math
 
+from torch import nn
+
 from hybrid_opt.engine.winner import Winner
 from hybrid_opt.methods.candidate import Candidate
 from hybrid_opt.methods.rotated import Rotated
 from hybrid_opt.optim.rates import DECAY_SHARE
 from hybrid_opt.policy.controller import Controller
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
+from hybrid_opt.runtime.runtime import Runtime
 
 
 def note_winner(controller: Controller, latest: str) -> None:
@@ -30,23 +33,24 @@ def _advice(controller: Controller, winner: Winner | None, ended_earlier: bool) 
         kept = " But the fit ended on earlier weights, which validated better." * ended_earlier
         return f"Your own {journal.optimizer} and its schedule led at the end.{kept}"
     decay = f"a linear decay over the last {DECAY_SHARE:.0%} of the steps"
-    if winner is None:
-        return f"To repeat this run, multiply your rates by {steering.incumbent.rate:.2g}, and give them {decay}."
+    notes = _differences(controller, ended_earlier)
     if steering.is_users_own and annealing.is_scheduled:
-        return f"Keep your {journal.optimizer} and its schedule. Its rate was only held at or below {decay}."
-    method, notes = controller.methods[steering.incumbent.method], []
-    if any(event.kind in ("trial_won", "change_rate") or "started_over" in event.details for event in journal.events):
-        notes.append("This run began with other settings, so the result may differ.")
-    if journal.step < runtime.end < math.inf:
-        notes.append(f"This run stopped at step {journal.step:,}, and may have ended on an average of its weights.")
-    if ended_earlier:
-        notes.append("This run ended on earlier weights that validated better, so keep your best checkpoint.")
+        kept = f"Keep your {journal.optimizer} and its schedule. Its rate was only held at or below {decay}."
+        return "\n".join([kept, *notes])
+    if winner is None or not winner.is_plain:
+        scaled = f"To repeat this run, multiply your peak rates by {steering.incumbent.rate:.2g}"
+        return "\n".join([scaled + (f", and give them {decay}." if runtime.end < math.inf else "."), *notes])
+    method = controller.methods[steering.incumbent.method]
+    if any("in optimizers" in line for line in winner.code):
+        notes.append("There, `optimizers` is the list of yours, in the order in which you gave them.")
     if isinstance(method, Rotated) and runtime.optimizers.coupled_decay():
         notes.append(
             f"Add {journal.optimizer}'s weight decay to your loss, as weight_decay / 2 times the squared weights."
         )
     if isinstance(method, Candidate) and method.leaves_some:
         notes.append(f"Keep {journal.optimizer} for the parameters that it leaves out, under the same schedule.")
+    if method.name != OPTIMIZER and _has_sparse_table(runtime):
+        notes.append(f"Leave the sparse embeddings out of it, and keep {journal.optimizer} for those.")
     opening = "To repeat this run without the callback, use this in place of your optimizer and its scheduler:"
     if winner.needs_function:
         opening = (
@@ -55,9 +59,30 @@ def _advice(controller: Controller, winner: Winner | None, ended_earlier: bool) 
     return "\n".join([opening, *(f"    {line}" for line in winner.code), *notes])
 
 
+def _differences(controller: Controller, ended_earlier: bool) -> list[str]:
+    """Between this run, and one that its last leader would take alone."""
+    journal, end, notes = controller.journal, controller.runtime.end, []
+    has_left = controller.steering.is_users_own and journal.counts.adam_steps < journal.step
+    changes = (one.kind in ("trial_won", "change_rate") or "started_over" in one.details for one in journal.events)
+    if has_left or any(changes):
+        notes.append("This run began with other settings, so the result may differ.")
+    if end == math.inf:
+        notes.append("With no planned length, this run had no decay. It may have ended on an average of its weights.")
+    elif journal.step < end:
+        notes.append(f"This run stopped at step {journal.step:,}, and may have ended on an average of its weights.")
+    if ended_earlier:
+        notes.append("This run ended on earlier weights that validated better, so keep your best checkpoint.")
+    return notes
+
+
+def _has_sparse_table(runtime: Runtime) -> bool:
+    tables = (part for part in runtime.model.modules() if isinstance(part, nn.Embedding | nn.EmbeddingBag))
+    return any(table.sparse and table.weight.requires_grad for table in tables)
+
+
 def note_comparison(journal: Journal) -> None:
     """Where one was asked for, and none was made."""
     if not any(event.kind == "compare" for event in journal.events):
-        why = "it could not be run as a shadow, or no metric was logged"
+        why = "it could not be run as a shadow to the end, or no metric was logged"
         why = why if journal.counts.switches or journal.mode == "fast" else "it took every step"
         journal.note("compare", f"Nothing was compared with your recipe, since {why}.")

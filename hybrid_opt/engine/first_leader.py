@@ -54,7 +54,7 @@ class FirstLeader:
         elif runtime.state.annealing is None:
             race.start, race.pretrained = step, self._is_trained()
             runtime.state.annealing = Annealing.of(runtime.optimizers.groups, runtime.schedulers)
-        elif step >= race.start + AUDITED_STEPS and runtime.room < _LEAD_COPIES:
+        elif step >= race.start + AUDITED_STEPS and not race.has_leader and runtime.room < _LEAD_COPIES:
             self.faults.step_aside(f"there is room for {runtime.room} more copies of the weights, not {_LEAD_COPIES}")
         elif step >= race.start + AUDITED_STEPS and not self.real_step.finds_own_copy():
             self.readings.read()
@@ -71,7 +71,7 @@ class FirstLeader:
                 self._lead(chosen, "It is your first candidate")
             elif is_open and not vanishing:
                 self._lead(self._controller.methods.get(Rotated.name), "The weights are untrained")
-            if runtime.room < TRIAL_COPIES:
+            if not race.has_leader and runtime.room < TRIAL_COPIES:
                 self.faults.skip_trials(
                     f"there is room for {runtime.room} more copies of the weights, not {TRIAL_COPIES}"
                 )
@@ -118,6 +118,8 @@ class FirstLeader:
         if not (method and method.applies(situation := controller.situation)):
             return
         if not controller.allowance.affords_to_lead(method.begin(situation)):
+            reason = f"{self._journal.label(method.name)} steps would cost more than the budget. Pass budget=None."
+            self._journal.note("fallback", reason)
             return
         if not controller.allowance.budget.compares:
             self.switches.validation.on_switch(in_race=True)

@@ -32,6 +32,8 @@ class Winner:
     parameters: str = "model.parameters()"
     # Where only the candidate's own function can make it again, the multiple of that one's rates.
     needs_function: float | None = None
+    # Whether its class and its settings are enough to make it again.
+    is_plain: bool = True
 
     @classmethod
     def of(cls, runtime: Runtime, method: Method, arm: Arm) -> "Winner | None":
@@ -46,7 +48,8 @@ class Winner:
         annealing, own = runtime.state.annealing, stepping(members[0])
         peaks = annealing.peaks if annealing else [float(one.get("initial_lr") or rate_of(one)) for one in theirs]
         pairs = zip(theirs, peaks, strict=True)
-        return cls(runtime, type(own), [_settings(own, group, arm.rate * peak) for group, peak in pairs])
+        groups = [_settings(own, group, arm.rate * peak) for group, peak in pairs]
+        return cls(runtime, type(own), groups, is_plain=_has_plain_settings(own))
 
     @classmethod
     def _of_candidate(cls, method: Candidate, arm: Arm) -> "Winner":
@@ -86,7 +89,7 @@ class Winner:
     def code(self) -> list[str]:
         values, name, steps = self.values, self.kind.__name__, self._steps
         factors = [f"(step + 1) / {self.warm_up}"] if self.warm_up else []
-        factors += [f"({steps} - step) / {DECAY_SHARE * steps:g}"] if steps else []
+        factors += [f"max({steps} - step, 0) / {DECAY_SHARE * steps:g}"] if steps else []
         multiple = f"{self.needs_function:.2g} * " if self.needs_function not in (None, 1) else ""
         schedule = f"torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: {multiple}min(1, {', '.join(factors)}))"
         scheduler = [f"scheduler = {schedule}  # step it after every optimizer step"] * bool(factors)
@@ -95,7 +98,9 @@ class Winner:
         parameters, trained = self.parameters, {p for p in self.runtime.model.parameters() if p.requires_grad}
         if "groups" in values or not trained <= set(self.runtime.optimizers.params):
             # A group that is only added in the course of a fit is not there yet.
-            pairs = f"zip(optimizer.param_groups, {values.get('groups') or [{}] * len(self.groups)})"
+            is_alone = len(self.runtime.optimizers.members) == 1
+            theirs = "optimizer.param_groups" if is_alone else "sum((one.param_groups for one in optimizers), [])"
+            pairs = f"zip({theirs}, {values.get('groups') or [{}] * len(self.groups)})"
             parameters = f"[dict(own, params=group['params']) for group, own in {pairs}]"
         settings = "".join(f", {key}={value!r}" for key, value in values["settings"].items())
         imports = [f"from {home} import {name}"] if (home := _home(self.kind)) else []
@@ -115,16 +120,20 @@ def _rotated_groups(runtime: Runtime, arm: Arm, lr: float) -> list[Group]:
 
 
 def _has_plain_settings(optimizer: Optimizer) -> bool:
-    """Whether each argument that it shows is its default, or a JSON value."""
-    known = vars(optimizer) | optimizer.defaults
-    arguments = (one for one in inspect.signature(type(optimizer)).parameters.values() if one.name in known)
-    return all(known[one.name] is one.default or _as_json(known[one.name]) is not None for one in arguments)
+    """Whether it names its rate and shows each argument that it needs, and all are defaults or JSON values."""
+    known, arguments = vars(optimizer) | optimizer.defaults, inspect.signature(type(optimizer)).parameters
+    needed = [one for one in arguments.values() if one.default is one.empty and one.kind is not one.VAR_KEYWORD][1:]
+    if "lr" not in arguments or any(one.name not in known for one in needed):
+        return False
+    shown = (one for one in arguments.values() if one.name in known)
+    return all(known[one.name] is one.default or _as_json(known[one.name]) is not None for one in shown)
 
 
 def _settings(optimizer: Optimizer, group: Group, rate: float) -> Group:
-    """The constructor's arguments, as far as a group or an attribute shows them."""
+    """The rate and the constructor's arguments, as far as a group or an attribute shows them."""
     known = vars(optimizer) | group | ({"lr": float(figure(rate))} if group.get("lr") is not None else {})
-    found = {name: _as_json(known[name]) for name in inspect.signature(type(optimizer)).parameters if name in known}
+    names = [*inspect.signature(type(optimizer)).parameters, "lr"]
+    found = {name: _as_json(known[name]) for name in names if name in known}
     return {name: value for name, value in found.items() if value is not None and name != "params"}
 
 

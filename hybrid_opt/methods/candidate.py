@@ -40,7 +40,8 @@ class Candidate(FirstOrder):
     def __init__(self, runtime: Runtime, choice: Choice, entrant: Entrant, taken: list[str]) -> None:
         super().__init__(runtime, choice)
         self.has_won = isinstance(entrant, Mapping)
-        self.optimizer = _made(_maker_of(entrant) if isinstance(entrant, Mapping) else entrant, runtime.optimizers)
+        make = _maker_of(entrant, runtime.optimizers) if isinstance(entrant, Mapping) else entrant
+        self.optimizer = _made(make, runtime.optimizers)
         self._own = Optimizers([self.optimizer])
         name = PREFIX + type(self.optimizer).__name__
         twins = sum(other.partition(" #")[0] == name for other in taken)
@@ -161,8 +162,8 @@ def _groups(theirs: Optimizers, suits: Callable[[Tensor], bool]) -> list[Group]:
     return [group for group in groups if group["params"]]
 
 
-def _maker_of(winner: Mapping[str, Any]) -> Callable[[list[Group]], Optimizer]:
-    name, owns = winner["optimizer"], winner.get("groups", [])
+def _maker_of(winner: Mapping[str, Any], theirs: Optimizers) -> Callable[[list[Group]], Optimizer]:
+    name, stored = winner["optimizer"], winner.get("groups", [])
     if len(kinds := named(name, winner.get("module"))) != 1:
         found = "Several optimizers named {!r} are" if kinds else "No optimizer named {!r} is"
         raise UsageError(
@@ -171,6 +172,11 @@ def _maker_of(winner: Mapping[str, Any]) -> Callable[[list[Group]], Optimizer]:
         )
 
     def make(groups: list[Group]) -> Optimizer:
+        owns = stored
+        if len(stored) == len(theirs.groups):
+            # Groups with nothing to train are not handed over.
+            given = {param for group in groups for param in group["params"]}
+            owns = [own for own, group in zip(stored, theirs.groups, strict=True) if given & set(group["params"])]
         if owns and len(owns) != len(groups):
             raise UsageError(
                 f"That winner had {len(owns)} parameter groups, and your optimizer has {len(groups)}. Pass a function "

@@ -47,7 +47,10 @@ class UserOptimizer(FirstOrder):
         return Arm(self.name, TERMS, ShadowState(rehearsed=True), rate)
 
     def retreat(self, arm: Arm) -> None:
-        arm.rate /= RATE_RATIO
+        """From the rate in force, since any other than the user's own takes no part in their warm-up."""
+        own, level = (max(float(rate or 0) for rate in self.runtime.learning_rates(one)) for one in (True, False))
+        share = min(own / level, 1.0) if arm.rate == 1 and own and level else 1.0
+        arm.rate *= share / RATE_RATIO
 
     def step(self, arm: Arm, evaluator: Evaluator) -> Move:
         if not arm.state.rehearsed:

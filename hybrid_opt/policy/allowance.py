@@ -58,9 +58,9 @@ class Allowance:
         return work <= min(self.left, share + 1) and self.budget.multiple != 0
 
     def affords_to_lead(self, arm: Arm) -> bool:
-        """For the rest of the fit."""
-        steps = self.budget.planned - self.journal.step
-        return steps == math.inf or arm.terms.requested or arm.terms.added * steps <= self.left
+        """For the rest of the fit. A budget of 0 asks for a leader with no trials."""
+        steps, is_asked_for = self.budget.planned - self.journal.step, arm.terms.requested or self.budget.multiple == 0
+        return steps == math.inf or is_asked_for or arm.terms.added * steps <= self.left
 
     def charge(self, work: float, situation: Situation, trial: bool = False) -> None:
         """For a look, a trial or a search. Where nothing has been learnt, a search costs no progress."""

@@ -146,6 +146,8 @@ class Controller:
         for challenger in sorted(self._challengers(situation), key=place):
             make = self._raced_trial if challenger.raced else self._trial
             if schedule.has_rested(challenger.key, work, soon) and (trial := make(challenger, situation)):
+                # Known before its copies are made, so that a race that has no room for them loses only its trials.
+                schedule.trial = trial if self.steering.race else None
                 trial.challenger = replace(trial.challenger, state=copy.deepcopy(trial.challenger.state))
                 trial.challenger.weights = trial.start = self.runtime.weights.offloaded()
                 return trial

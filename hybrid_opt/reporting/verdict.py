@@ -119,7 +119,9 @@ def _course(
 ) -> list[str]:
     if mode == OFF:
         return ["The optimizer ran alone, with no probes."]
-    failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"][:1]
+    failures = [f"At step {event.step:,}: {event.reason}" for event in events if event.kind == "fallback"]
+    # In a race, a later one may have another cause and another result.
+    failures = failures[:1] + failures[1:][-1:] * (mode == "fast")
     if mode == "always":
         return failures or ["Every step was a Newton-type step, as asked."]
     stalls = [event for event in events if event.kind == "probe" and event.details.get("stalled")]
@@ -153,7 +155,9 @@ def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> lis
     raced = [trial for trial in trials if not issubclass(kind_of(trial.arms[1].method), NewtonType)]
     changes = [event for event in events if event.kind in ("lead", "trial_won")]
     sentences = [_change(event, optimizer) for event in changes[:-1][:1] + changes[-1:]]
-    if kept := [trial for trial in raced if not changes or trial.step >= changes[-1].step]:
+    method, since = (changes[-1].details["remedy"], changes[-1].step) if changes else (OPTIMIZER, 0)
+    led = [trial for trial in raced if trial.step >= since and trial.arms[0].method == method]
+    if (kept := [trial for trial in led if trial.winner == trial.arms[0]]) and kept == led:
         leader = "That lead" if changes else f"{optimizer} at your own rate"
         sentences.append(f"{leader} was challenged in {_counted(len(kept), 'trial')}, and not replaced.")
     sentences += _lost_candidates(trials)
@@ -161,7 +165,7 @@ def _race(events: list[Event], trials: list[TrialRecord], optimizer: str) -> lis
     if cuts and not (changes and changes[-1].step > cuts[-1].step) and not episodes(events):
         rate = at_rate(cuts[-1].details["rate"], cuts[-1].details.get("lr"))
         sentences.append(f"After harm at step {cuts[-1].step:,}, training went on {rate}.")
-    return sentences or ["No trial of another optimizer or rate came to an end."]
+    return sentences or ["No trial of another optimizer or rate came to an end."] * (not raced)
 
 
 def _lost_candidates(trials: list[TrialRecord]) -> list[str]:

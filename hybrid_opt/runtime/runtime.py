@@ -256,6 +256,8 @@ class Runtime:
     def follow(self, positions: list[int]) -> None:
         """Other parameters are trained from here on."""
         state = self.state
+        if not set(positions) <= set(state.positions):
+            vars(self).pop("room", None)
         state.positions, state.exempt, state.problem = positions, [], None
         state.prices = Prices()
         self.weights = Weights(self.model, self.optimizers, positions, state.layer_buffers, self.ranks)

@@ -4,7 +4,13 @@ import math
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, Timer
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    GradientAccumulationScheduler,
+    ModelCheckpoint,
+    StochasticWeightAveraging,
+    Timer,
+)
 from torch import nn, optim
 from torch.nn import functional
 
@@ -94,6 +100,30 @@ def test_under_max_time_the_decay_follows_the_clock(steps):
     assert module.global_step == 200
     assert trace.lengths[-1] < 0.1 * trace.lengths[90:100].mean()
     assert trace.lengths[110:120].mean() > 0.3 * trace.lengths[90:100].mean()
+
+
+@pytest.mark.parametrize(
+    ("other", "steps"),
+    [
+        (lambda: GradientAccumulationScheduler({1: 4}), 18),
+        (lambda: StochasticWeightAveraging(1e-3, 2, device=None), 36),
+    ],
+    ids=["scheduled accumulation", "SWA's epoch for BatchNorm"],
+)
+def test_the_plan_counts_the_steps_that_are_really_taken(other, steps):
+    module = Student(nn.Sequential(nn.Linear(20, 8), nn.BatchNorm1d(8), nn.Linear(8, 2)))
+    fit(module, lessons(12), callback := HybridOptimization("fast"), other(), max_epochs=3)
+    assert callback.winner["settings"]["total_steps"] == steps
+
+
+def test_compare_reports_what_the_recipe_reaches_alone():
+    fast, alone = (
+        taught(callback := HybridOptimization("fast", compare=True), steps=60, make=Examined),
+        taught(steps=60),
+    )
+    (found,) = (event.details for event in callback.events if event.kind == "compare")
+    expected = [float(module.loss(next(iter(fast.val_dataloader()))).detach()) for module in (fast.cpu(), alone.cpu())]
+    assert [found["leader"], found["recipe"]] == pytest.approx(expected, rel=1e-3)
 
 
 def test_steps_that_min_steps_adds_after_the_time_is_up_still_move():

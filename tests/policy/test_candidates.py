@@ -12,42 +12,10 @@ from torch import nn
 from hybrid_opt import Hybrid, RotatedAdam
 from tests.hosts.test_loop import train
 from tests.loops import Task, assert_same_run, lesson, mlp, split
+from tests.policy.test_closing_line import Grouped
 from tests.policy.test_race import Scales
 
 pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
-
-
-class Noisy(Task):
-    """Its loss is mostly noise that no run can fit, so two like runs end close together."""
-
-    def loss(self, model, batch):
-        return super().loss(lambda x: model(x) + 0.7 * (1e3 * x[:, :2]).sin(), batch)
-
-
-class Grouped(Noisy):
-    def make_optimizer(self, params):
-        first = {"params": params[:2], "lr": 1e-4, "weight_decay": 0.0}
-        return torch.optim.AdamW([first, {"params": params[2:]}], 1e-3, weight_decay=0.1)
-
-
-def pasted(told, task, steps):
-    names = {"model": task.model, "optimizer": task.optimizer, "torch": torch}
-    exec("\n".join(line.strip() for line in told.splitlines() if line.startswith("    ")), names)
-    task.optimizer = names["optimizer"]
-    task.after_step = names["scheduler"].step if "scheduler" in names else task.after_step
-    return task.run(steps)
-
-
-@pytest.mark.parametrize(
-    ("kind", "arguments"),
-    [(Noisy, {}), (Grouped, {}), (Noisy, {"candidates": [partial(torch.optim.NAdam, lr=0.01)], "budget": 0})],
-)
-def test_the_closing_line_repeats_the_run(kind, arguments, capsys):
-    task = kind().run(200, "fast", patience=200, **arguments)
-    again = pasted(capsys.readouterr().out, kind(), 200)
-    assert again.score() == pytest.approx(task.score(), rel=0.05)
-    assert again.score() < 0.95 * kind().run(200).score()
-    assert type(again.optimizer).__name__ == task.hybrid.winner["optimizer"]
 
 
 def test_the_winner_is_plain_json_and_runs_as_a_candidate_with_no_trial():
@@ -167,6 +135,18 @@ def test_a_candidate_with_groups_of_its_own_is_repeated_by_its_function(capsys):
     )
     with pytest.raises(ValueError, match="had 2 parameter groups"):
         Task().run(3, "fast", candidates=[winner])
+
+
+def test_a_winner_comes_back_where_a_group_is_empty():
+    def run(**options):
+        def make(params):
+            return torch.optim.AdamW([{"params": [], "weight_decay": 0.0}, {"params": params}], weight_decay=0.1)
+
+        return Task(make_optimizer=make).run(10, "fast", **options).hybrid.winner
+
+    winner = run()
+    assert len(winner["groups"]) == 2
+    assert run(candidates=[winner], budget=0)["settings"]["weight_decay"] == 0.1
 
 
 def test_a_winner_comes_back_as_its_own_class_beside_a_namesake():

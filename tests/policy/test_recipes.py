@@ -1,6 +1,7 @@
 """Fast mode reads the user's rates, and keeps within the memory."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -53,6 +54,21 @@ def test_rates_under_two_update_rules_set_no_ratio():
     assert fast / slow == pytest.approx(0.02 / 3e-4, rel=0.05)
 
 
+def test_harm_in_a_warm_up_lowers_the_rate_in_force():
+    trained = Task(lr=1e-2).run(200).model
+    task = Task(network=lambda: trained, lr=0.9)
+    task.after_step = LambdaLR(task.optimizer, lambda step: 0.001 if step < 20 else 0.25).step
+    cut = task.run(4000, "fast", stop=150, budget=0).events("change_rate")[0]
+    assert cut.details["lr"] == pytest.approx(0.9 * 0.25 / 3, rel=0.05)
+
+
+@pytest.mark.parametrize(("budget", "leads"), [(0, True), (1e-6, False)])
+def test_no_trials_still_means_rotated_steps_and_too_small_a_budget_is_named(budget, leads, capsys):
+    hybrid = Task().run(10**7, "fast", stop=5, budget=budget).hybrid
+    assert bool(hybrid.summary()["rotated_steps"]) == leads
+    assert ("would cost more than the budget" in capsys.readouterr().out) != leads
+
+
 def test_a_shadow_steps_a_sparse_table_as_the_real_run_does(monkeypatch):
     class Table(Task):
         def network(self):
@@ -96,6 +112,14 @@ class TestMemory:
         with pytest.warns(RuntimeWarning, match=f"{words}.*room for {copies} more copies"):
             task.run(60, "fast", patience=99)
         assert (task.hybrid.trials, task.hybrid.summary()["rotated_steps"]) == ([], led)
+
+    def test_no_room_for_a_trials_first_copy_ends_only_the_trials(self, monkeypatch):
+        def crowded(value):
+            raise torch.OutOfMemoryError("out of memory")
+
+        monkeypatch.setattr("hybrid_opt.policy.controller.copy", SimpleNamespace(deepcopy=crowded))
+        with pytest.warns(RuntimeWarning, match="no more trials, because one ran out of memory"):
+            assert Task().run(100, "fast", patience=99).hybrid.summary()["rotated_steps"] == 98
 
     def test_running_out_in_a_trial_ends_only_the_trials(self):
         class Crowded(Task):

@@ -23,6 +23,8 @@ def planned_steps(trainer: Any, step: int, batches_done: int, epoch_length: floa
         )
         return step - batches_done // _accumulation(trainer, now) + sum(spans)
 
+    if now == _training_epochs(trainer) < trainer.max_epochs:
+        return step
     steps = math.inf if trainer.max_steps in (-1, None) else rounds(trainer, trainer.max_steps)
     planned = min(steps, end_of(_training_epochs(trainer)))
     if trainer.should_stop and not trainer.fit_loop._can_stop_early:
