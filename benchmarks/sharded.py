@@ -75,22 +75,31 @@ class Large(lightning.LightningModule):
 
 
 class Meter(lightning.Callback):
-    """Stops at a rotated step that has no trial beside it. The plan has room for only one."""
+    """Stops at a rotated step after the first trial, with no replay beside it."""
 
     def __init__(self, callback: HybridOptimization, sent: Counter[str]) -> None:
         self.callback, self.sent, self.found = callback, sent, {"in a trial": 0.0}
+        self.has_replayed = False
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Large) -> None:
+        def note(*_: Any) -> None:
+            # A replay mutes the module's `log`.
+            self.has_replayed |= "log" in vars(module)
+
+        module.network.register_forward_pre_hook(note)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Large, *args: Any) -> None:
         stored, sizes = self.callback.state_dict(), dict[int, int]()
         apply_to_collection(stored, Tensor, lambda tensor: sizes.update({tensor.data_ptr(): tensor.nbytes}))
         copies = sum(sizes.values()) / (weights := sum(param.numel() * param.itemsize for param in module.parameters()))
         has_exchanged = "all_to_all_single" in self.sent or trainer.world_size == 1
-        if stored["schedule"]["trial"]:
+        if stored["scratch"]["trial"]:
             self.found["in a trial"] = max(self.found["in a trial"], copies)
-        elif self.callback.summary()["rotated_steps"] > 2 and has_exchanged:
+        elif self.callback.trials and has_exchanged and not self.has_replayed:
             self.found |= {"between trials": copies} | {name: count / weights for name, count in self.sent.items()}
             trainer.should_stop = True
         self.sent.clear()
+        self.has_replayed = False
 
 
 @contextmanager
@@ -115,7 +124,7 @@ def memory(ranks: int, folder: Path) -> dict[str, Any]:
     data = torch.utils.data.DataLoader([window_sums(4, generator) for _ in range(400)], batch_size=None)
     with counting(ranks) as sent:
         meter = Meter(callback, sent)
-        lightning.Trainer(callbacks=[callback, meter], max_steps=44, **QUIET, **trainer_options(ranks)).fit(
+        lightning.Trainer(callbacks=[callback, meter], max_steps=60, **QUIET, **trainer_options(ranks)).fit(
             module, data
         )
     everyone: list[Any] = [None] * ranks
