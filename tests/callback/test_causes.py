@@ -100,7 +100,9 @@ def test_a_planted_cause_is_found_first_and_its_advice_helps(name, where, case):
 
 
 @pytest.mark.parametrize("mode", ["auto", "monitor"])
-@pytest.mark.parametrize("kind", ["mlp", "cnn", "transformer", "lstm"])
+@pytest.mark.parametrize(
+    "kind", ["mlp", *(pytest.param(one, marks=pytest.mark.slow) for one in ("cnn", "transformer", "lstm"))]
+)
 def test_a_healthy_run_has_none(kind, mode):
     train(Case(kind, noise=0.3, steps=120), callback := HybridOptimization(mode))
     assert callback.causes == []
@@ -127,6 +129,7 @@ def test_a_plateau_that_fits_no_cause_is_said_to(caplog):
     assert NO_CAUSE in caplog.text
 
 
+@pytest.mark.slow
 def test_a_schedule_that_ends_too_soon():
     fit(Regressor(optimizer=fading), full_batch(), callback := HybridOptimization("monitor"), max_steps=250)
     assert callback.causes[0].name == "learning rate too low"
@@ -177,6 +180,7 @@ def test_a_rate_of_zero():
     assert [cause.name for cause in callback.causes] == ["learning rate too low"]
 
 
+@pytest.mark.slow
 def test_large_inputs_that_are_normalized_are_no_vanishing_signal():
     network = nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Linear(8, 2))
     data = Rows(1000 * torch.randn(2048, 6), torch.randn(2048, 2)).loader(64)

@@ -87,6 +87,7 @@ def test_a_healthy_run_goes_on_as_it_would_have(target, after, monkeypatch):
         "engine.real_step.RealStep.review",
     ],
 )
+@pytest.mark.slow
 def test_a_fault_among_other_steps_leaves_the_optimizer_whole_and_a_checkpoint_that_resumes(target, monkeypatch):
     module, callback = Student(lr=3e-3), HybridOptimization("fast")
     start = module.test_loss()
@@ -113,6 +114,7 @@ def test_a_fault_among_other_steps_leaves_the_optimizer_whole_and_a_checkpoint_t
         ("causes.diagnoses.find_causes", "a search for causes"),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_in_one_feature_leaves_the_rescue_to_go_on(target, feature, monkeypatch):
     plant(monkeypatch, target)
     callback = HybridOptimization(record="run")

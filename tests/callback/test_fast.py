@@ -126,6 +126,7 @@ def test_compare_reports_what_the_recipe_reaches_alone():
     assert [found["leader"], found["recipe"]] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_steps_that_min_steps_adds_after_the_time_is_up_still_move():
     (timer := Ticking()).ticks = 150
     taught(HybridOptimization("fast"), trace := Trace(), timer, steps=-1, max_epochs=-1, min_steps=100)
@@ -178,7 +179,8 @@ def test_validating_and_saving_do_not_change_the_run():
 
 
 class TestOverfitting:
-    @pytest.mark.parametrize("every", [pytest.param(1, marks=pytest.mark.slow), 1000])
+    @pytest.mark.parametrize("every", [1, 1000])
+    @pytest.mark.slow
     def test_the_fit_ends_no_worse_than_the_users_own(self, every):
         callback, options = HybridOptimization("fast"), {"check_val_every_n_epoch": every}
         unguarded = train(Validated, HybridOptimization("fast", guard=None), **options).held_out()
@@ -186,7 +188,8 @@ class TestOverfitting:
             1.05 * train(Validated).held_out(), unguarded / 1.3
         )
 
-    @pytest.mark.parametrize("interval", [1.0, pytest.param(5, marks=pytest.mark.slow)])
+    @pytest.mark.parametrize("interval", [1.0, 5])
+    @pytest.mark.slow
     def test_early_stopping_ends_on_the_best_weights(self, interval):
         saver, stopper = ModelCheckpoint("saved", monitor="val_loss"), EarlyStopping("val_loss", patience=4)
         module = train(
@@ -204,7 +207,8 @@ class TestOverfitting:
 
 
 class TestStalls:
-    @pytest.mark.parametrize("fresh", [pytest.param(False, marks=pytest.mark.slow), True])
+    @pytest.mark.parametrize("fresh", [False, True])
+    @pytest.mark.slow
     def test_newton_type_steps_join_on_a_physics_informed_network(self, fresh):
         callback, module = HybridOptimization("fast"), Physics()
         fit(module, collocation(fresh, 1000), callback, StopAfterNewtonSteps(20), max_steps=5000)
@@ -222,6 +226,7 @@ class TestStalls:
         )
         assert final_loss(module) < 0.3
 
+    @pytest.mark.slow
     def test_a_plateau_is_left(self):
         fit(module := Parity(), parity_loader(), HybridOptimization("fast"), max_steps=400)
         assert module.test_loss() < 0.1

@@ -46,7 +46,9 @@ NAMES = sorted(
 )
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * bool(i % 4)) for i, name in enumerate(NAMES)]
+)
 def test_it_outruns_the_users_recipe_and_keeps_the_books(name):
     setup, callback = CASES[name], HybridOptimization("fast", patience=100)
     if name == "warm-up from zero":

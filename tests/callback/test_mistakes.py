@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
 
 
 @pytest.mark.parametrize(("turn", "name"), list(enumerate(cases.MISTAKES)))
+@pytest.mark.slow
 def test_a_mistake_is_named_first_and_early_and_following_the_advice_helps(turn, name):
     setup = replace(cases.planted(name)[1 + (turn + 1) % 2], reentrant=True)
     broken = setups.fit(setup, callback := HybridOptimization("monitor", "uniform", 2), steps=80)

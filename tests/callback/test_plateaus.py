@@ -135,6 +135,7 @@ def test_a_constraint_that_the_module_applies_is_kept():
     assert module.network[0].weight.abs().max() < 0.3
 
 
+@pytest.mark.slow
 def test_early_stopping_that_min_epochs_overrules_does_not_end_the_search():
     class Examinee(Parity):
         def validation_step(self, batch, batch_idx):
@@ -252,6 +253,7 @@ def test_training_shows_in_the_weights_and_no_usual_start_does():
 
 
 @pytest.mark.parametrize("rate", [0.03, 0.3])
+@pytest.mark.slow
 def test_the_handback_does_not_let_the_loss_jump(rate):
     class Curve(lightning.Callback):
         def on_train_batch_end(self, trainer, module, *args):

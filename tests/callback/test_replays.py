@@ -208,6 +208,7 @@ def test_the_constant_in_a_loss(loss, expected):
 
 
 @pytest.mark.parametrize("constant", [-100, -1.3, 50])
+@pytest.mark.slow
 def test_a_constant_does_not_undo_a_rescue(constant):
     class Shifted(Regressor):
         def loss(self, batch):

@@ -39,7 +39,8 @@ def test_an_exact_saddle_is_left(data, depth):
     assert callback.events[0].details["diagnosis"] == ("saddle" if depth == 2 else "flat region")
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1])
 def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
     adam, hybrid, callback = pair(deep_sigmoid, loader(4096, 128), 150, seed, adam_steps=1000)
     summary = callback.summary()
@@ -49,6 +50,7 @@ def test_a_plateau_is_left_sooner_than_by_adam_with_more_work(seed):
     assert {"probe", "switch_to_sigmasvd", "rewind", "confirm", "switch_to_adam"} <= set(kinds(callback))
 
 
+@pytest.mark.slow
 def test_vanishing_gradients_on_a_full_batch_get_factored_steps():
     adam, hybrid, callback = pair(deep_sigmoid, full_batch(), 130, enough=25)
     assert callback.events[0].details["subspace"] == "factored"
@@ -170,6 +172,7 @@ def test_always_mode_takes_the_damped_newton_step():
     torch.testing.assert_close(vector(params), expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_data_that_drifts_after_a_rescue_is_still_learnt():
     x, y = zoo.regression(64 * 700)
     y[64 * 250 :] *= -1

@@ -118,6 +118,7 @@ def test_a_buffer_that_a_layer_writes_goes_back_with_the_weights_and_the_modules
 
 @pytest.mark.parametrize("first", [True, False], ids=["before the callback", "after it"])
 @pytest.mark.parametrize("moment", ["epoch", "validation"])
+@pytest.mark.slow
 def test_a_lottery_rewind_stands_in_the_module_and_in_the_checkpoint(first, moment):
     def make():
         start.append(vector((module := Validated(deep_sigmoid().network)).parameters()))

@@ -56,6 +56,7 @@ def test_a_winner_that_overfits_is_rolled_back(seen):
 
 
 @pytest.mark.parametrize("kind", ["full", "distributed"])
+@pytest.mark.slow
 def test_a_resume_is_exact_in_a_trial_and_after_it(seen, kind):
     for rank in seen("checkpoints"):
         unbroken, *resumed = rank[kind]
@@ -74,6 +75,7 @@ def test_with_another_number_of_ranks_a_checkpoint_trains_on(seen):
 
 
 @pytest.mark.parametrize("place", ["before", "forward", "backward"])
+@pytest.mark.slow
 def test_a_fault_in_one_ranks_replay_leaves_all_to_the_optimizer(seen, place):
     for rank in seen("faults"):
         run = rank[place]
@@ -81,6 +83,7 @@ def test_a_fault_in_one_ranks_replay_leaves_all_to_the_optimizer(seen, place):
         assert torch.equal(run["weights"], rank["alone"]["weights"])
 
 
+@pytest.mark.slow
 def test_a_fault_in_one_owners_step_retires_the_method_on_all(seen):
     first, second = (rank["step"] for rank in seen("faults"))
     assert first["events"] == second["events"]
@@ -94,6 +97,7 @@ def test_tensor_parallelism_is_watched_by_default_and_refused_in_fast_mode(seen)
     assert "fully_shard alone" in found["fast"]
 
 
+@pytest.mark.slow
 def test_the_recipe_takes_rotated_steps_and_is_tested(seen):
     steps, loss = seen("recipe")[0]
     assert steps > 0

@@ -10,7 +10,7 @@ import torch
 from hybrid_opt.curvature.subspaces import make_subspace
 from tests.processes import run_alone
 
-pytestmark = [pytest.mark.integration, pytest.mark.xdist_group("processes")]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("processes")]
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ from tests.processes import run_ranks
 pytestmark = pytest.mark.integration
 
 
+@pytest.mark.slow
 def test_two_ranks_take_other_steps_and_stay_bit_equal_in_every_host(tmp_path):
     run_ranks(2, tmp_path, "tests.hosts.ranks")
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))

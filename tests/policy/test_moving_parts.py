@@ -120,6 +120,7 @@ KINDS = [Pruned, Quantized, LateTerm, AnnealedTerm, Curriculum, BelowZero, MeanT
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_fit_ends_about_as_well_as_the_users_own_or_better(kind):
     task = kind().run(STEPS, "fast", validate_every=20)
     assert task.hybrid.summary()["rotated_steps"] > 50

@@ -55,6 +55,7 @@ def test_a_penalty_leads_to_the_ridge_solution():
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-2), (torch.float64, 1e-3)])
+@pytest.mark.slow
 def test_an_inverse_problem_finds_its_coefficient(dtype, tolerance):
     problem = zoo.Diffusion().to(dtype)
     optimizer = SigmaSVD(problem.parameters(), "residual")
