@@ -10,7 +10,7 @@ from tests.oracles import dense_derivatives
 from tests.processes import LOOPBACK, free_port, run_ranks
 from tests.training import Parity, Physics, Student, final_loss, fit, loader, saddle
 
-pytestmark = [pytest.mark.integration, pytest.mark.xdist_group("processes")]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("processes")]
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +132,6 @@ def test_only_rank_0_logs(ranks, folder):
     assert len(read_runs(folder)) == 1
 
 
-@pytest.mark.slow
 def test_spawned_ranks_leave_a_saddle(monkeypatch):
     for name, value in LOOPBACK.items():
         monkeypatch.setenv(name, value)

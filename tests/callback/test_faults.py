@@ -171,6 +171,7 @@ def test_a_trial_point_outside_the_domain_is_rejected(action):
     assert_same_weights(module, twin)
 
 
+@pytest.mark.slow
 def test_a_passing_fault_in_an_intervention_rolls_back_and_is_tried_again():
     def flaky(module, batch):
         failing = callback.summary()["sigmasvd_steps"] == 2 and "fallback" not in kinds(callback)

@@ -34,6 +34,7 @@ def test_a_mistake_is_named_first_and_early_and_following_the_advice_helps(turn,
 
 
 @pytest.mark.parametrize("setup", cases.healthy(17), ids=lambda setup: setup.twist or "plain")
+@pytest.mark.slow
 def test_a_look_alike_is_not_named(setup):
     setups.fit(setup, callback := HybridOptimization(), steps=70)
     assert callback.causes == []

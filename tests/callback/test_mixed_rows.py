@@ -66,6 +66,7 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize("name", MISTAKES)
+@pytest.mark.slow
 def test_a_mistake_is_named_and_its_cure_helps(name):
     wrong, right, words = MISTAKES[name]
     (cause,), broken = run(Parts(wrong), batches(80))

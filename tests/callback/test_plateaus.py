@@ -81,6 +81,7 @@ SETUPS = {
 
 
 @pytest.mark.parametrize(("optimizer", "options"), SETUPS.values(), ids=SETUPS)
+@pytest.mark.slow
 def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
     """The biases have no frames, so their step is Adam's formula on the gradient that the optimizer got."""
 
@@ -125,6 +126,7 @@ def test_a_schedule_whose_base_rate_is_never_reached_sets_no_limit():
     assert module.test_loss() < 0.05
 
 
+@pytest.mark.slow
 def test_a_constraint_that_the_module_applies_is_kept():
     class Clamped(Parity):
         def on_before_zero_grad(self, optimizer):

@@ -61,6 +61,7 @@ CASES = {
 
 @pytest.mark.usefixtures("no_saddles")
 @pytest.mark.parametrize(("make", "data", "epochs", "arguments", "wanted"), CASES.values(), ids=CASES)
+@pytest.mark.slow
 def test_a_resumed_run_equals_the_unbroken_one(make, data, epochs, arguments, wanted):
     callback = HybridOptimization(**arguments)
     unbroken, epoch_in = run(make, data, epochs, callback), {}

@@ -207,6 +207,7 @@ def test_monitoring_leaves_no_trace(setup):
 
 
 @each_setup
+@pytest.mark.slow
 def test_sigmasvd_steps_lower_the_loss_and_keep_the_books(setup):
     callback, stopper = HybridOptimization(mode="always"), EarlyStopping("loss_epoch", patience=9)
     saver = ModelCheckpoint("saved", "{step}", every_n_train_steps=4, save_top_k=-1)

@@ -139,6 +139,7 @@ def test_the_masks_stay_as_the_user_made_them():
     assert layer.weight_mask.mean() == pytest.approx(0.7**5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_change_in_the_objective_is_told_once_and_a_steady_one_never(capsys):
     assert len(LateTerm().run(STEPS, "fast", validate_every=20).events("unchecked")) == 1
     assert capsys.readouterr().out.count("objective or the data have changed") == 1

@@ -49,6 +49,7 @@ def test_a_challenger_that_only_memorizes_faster_loses_its_trial(adam):
 @pytest.mark.usefixtures("unscored_trials")
 @pytest.mark.parametrize("every", [None, 10])
 @pytest.mark.parametrize("constant", [0, 1000, -1000])
+@pytest.mark.slow
 def test_after_overfitting_the_run_is_the_one_that_the_user_would_have_had(adam, every, constant):
     task = Few()
     task.validate = lambda model: task.score() + constant

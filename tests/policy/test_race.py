@@ -35,6 +35,7 @@ class Scales(Task):
         return functional.l1_loss(model(batch[0]), 1.1 * functional.layer_norm(batch[0], [20]) + 0.1)
 
 
+@pytest.mark.slow
 def test_one_run_beats_a_sweep_of_adam_whatever_the_users_rate():
     best = min(Annealed(lr=lr).run(200).score() for lr in (3e-3, 1e-2, 3e-2, 1e-1))
     found = [Task(lr=lr).run(200, "fast").score() for lr in (1e-4, 1e-2, 1.0)]

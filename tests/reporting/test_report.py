@@ -117,6 +117,7 @@ def test_names_and_reasons_stay_text():
     assert "u003ca href" not in body
 
 
+@pytest.mark.slow
 def test_a_long_record_gives_a_short_page():
     recorded()
     step = {"type": "step", "loss": 1.0, "grad_norm": 1.0, "sigmasvd": False, "sigmasvd_seconds": 0}
