@@ -41,7 +41,7 @@ def _advice(controller: Controller, winner: Winner | None, ended_earlier: bool) 
         scaled = f"To repeat this run, multiply your peak rates by {steering.incumbent.rate:.2g}"
         return "\n".join([scaled + (f", and give them {decay}." if runtime.end < math.inf else "."), *notes])
     method = controller.methods[steering.incumbent.method]
-    if any("in optimizers" in line for line in winner.code):
+    if winner.names_several_optimizers:
         notes.append("There, `optimizers` is the list of yours, in the order in which you gave them.")
     if isinstance(method, Rotated) and runtime.optimizers.coupled_decay():
         notes.append(

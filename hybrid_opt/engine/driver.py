@@ -235,7 +235,7 @@ class Driver:
     @property
     def _wants_batches(self) -> bool:
         state = self.state
-        under_way = state.schedule.trial or state.steering.is_switched or self.validation.stepping_control
+        under_way = state.schedule.trial or state.steering.is_switched or self.validation.control.stepping
         due = self._look_due or self._first_leader.is_due or self.switches.check_due or state.steering.jump
         return bool(
             under_way or due or (self._keeps_batches and not self.runtime.pool) or self.journal.mode == "always"
@@ -281,7 +281,7 @@ class Driver:
             contained(self._first_leader.prepare)
         if self.state.schedule.trial and runtime.can_compare:
             self._advance_trial()
-        if self.validation.stepping_control:
+        if self.validation.control.stepping:
             contained(self._step_control)
         self.real_step.prepare()
 
@@ -341,11 +341,11 @@ class Driver:
             contained(partial(self.switches.adopt, trial))
 
     def _step_control(self) -> None:
-        runtime, control = self.runtime, self.validation.stepping_control
+        runtime, control = self.runtime, self.validation.control.stepping
         if control and runtime.can_compare and runtime.can_shadow:
             control.advance(runtime, self.controller.methods.optimizer, self.journal.step)
         else:
-            self.validation.stop_control()
+            self.validation.control.stop()
 
     def _follow_trainable(self, batch: Any, index: int) -> bool:
         runtime = self.runtime
@@ -408,7 +408,7 @@ class Driver:
         self.real_step.review()
         if self.validation.due:
             self.faults.contained(self.switches.validate)
-        if self.validation.stepping_control:
+        if self.validation.control.stepping:
             self.faults.contained(self.switches.compare_with_control)
         self._plan_quiet()
 

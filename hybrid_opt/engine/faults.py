@@ -114,7 +114,7 @@ class Faults:
         runtime.drop_batches(crowded)
         if unasked:
             controller.leave_healthy_run_alone()
-            self.switches.validation.stop_control()
+            self.switches.validation.control.stop()
             outlook = "No more are made unless training stalls"
             self._warn(f"A replay of the loss failed: {_cause(error, crowded)}. {outlook}.", error)
         elif permanent or controller.steering.race:

@@ -25,7 +25,7 @@ from hybrid_opt.policy.progress import Comparison
 from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Intervention, Race, Steering
 from hybrid_opt.policy.trial import Entry, Trial
-from hybrid_opt.policy.validation_guard import Best, ValidationState
+from hybrid_opt.policy.validation_state import Best, ValidationState
 from hybrid_opt.policy.witness import Witness
 from hybrid_opt.runtime.annealing import Annealing
 from hybrid_opt.runtime.batches import Kept, Pool

@@ -22,7 +22,7 @@ from hybrid_opt.policy.monitor import Monitor
 from hybrid_opt.policy.stalls import Stalls
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
-from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.policy.validation_state import ValidationState
 from hybrid_opt.runtime.annealing import decay
 from hybrid_opt.runtime.batches import Pool
 from hybrid_opt.runtime.optimizers import Optimizers

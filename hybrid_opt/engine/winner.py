@@ -86,6 +86,16 @@ class Winner:
         return found | ({} if candidate.named(self.kind.__name__) == [self.kind] else {"module": self.kind.__module__})
 
     @property
+    def _uses_groups(self) -> bool:
+        """Whether the code takes the parameters from the user's groups, and not from the model."""
+        trained = {param for param in self.runtime.model.parameters() if param.requires_grad}
+        return "groups" in self.values or not trained <= set(self.runtime.optimizers.params)
+
+    @property
+    def names_several_optimizers(self) -> bool:
+        return not self.needs_function and self._uses_groups and len(self.runtime.optimizers.members) > 1
+
+    @property
     def code(self) -> list[str]:
         values, name, steps = self.values, self.kind.__name__, self._steps
         factors = [f"(step + 1) / {self.warm_up}"] if self.warm_up else []
@@ -95,11 +105,11 @@ class Winner:
         scheduler = [f"scheduler = {schedule}  # step it after every optimizer step"] * bool(factors)
         if self.needs_function:
             return scheduler
-        parameters, trained = self.parameters, {p for p in self.runtime.model.parameters() if p.requires_grad}
-        if "groups" in values or not trained <= set(self.runtime.optimizers.params):
+        parameters = self.parameters
+        if self._uses_groups:
             # A group that is only added in the course of a fit is not there yet.
-            is_alone = len(self.runtime.optimizers.members) == 1
-            theirs = "optimizer.param_groups" if is_alone else "sum((one.param_groups for one in optimizers), [])"
+            several = self.names_several_optimizers
+            theirs = "sum((one.param_groups for one in optimizers), [])" if several else "optimizer.param_groups"
             pairs = f"zip({theirs}, {values.get('groups') or [{}] * len(self.groups)})"
             parameters = f"[dict(own, params=group['params']) for group, own in {pairs}]"
         settings = "".join(f", {key}={value!r}" for key, value in values["settings"].items())

@@ -7,7 +7,7 @@ from hybrid_opt.methods.method import Arm, Situation
 from hybrid_opt.policy.budget import Budget
 from hybrid_opt.policy.journal import Journal
 from hybrid_opt.policy.stalls import Stalls
-from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.policy.validation_state import ValidationState
 from hybrid_opt.runtime.runtime import Runtime
 
 

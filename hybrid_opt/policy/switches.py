@@ -108,7 +108,7 @@ class Switches:
             budget = self.controller.allowance.budget
             steering.race, budget.rivalry, budget.unpaid = None, 0.0, budget.unpaid * (trial.margin < 0)
             # At a stall, a slow start may be all that is wrong.
-            self.validation.start_control()
+            self.validation.control.start()
         newton_type = isinstance(self.controller.methods[arm.method], NewtonType)
         made = Intervention(step, work, newton_type, result.before, result.after, result.after, work, trial.margin >= 0)
         details = {"diagnosis": (self._stalls.reason and self._stalls.place) or "slow", "loss": result.before}
@@ -273,9 +273,9 @@ class Switches:
             self._give_up_blind()
         if (value := validation.overfit_value(last)) is None:
             return
-        validation.start_control()
+        validation.control.start()
         if state.objective_moved:
-            validation.hurry_control()
+            validation.control.hurry()
         if self._steering.race or state.objective_moved:
             return
         best, control = state.best, state.control
@@ -294,7 +294,7 @@ class Switches:
     def _give_up_blind(self) -> None:
         validation = self.validation
         reason = f"{validation.metric.name} depends on a copy that follows the weights, such as a target network"
-        if (control := validation.recent_control) and control.arm.weights:
+        if (control := validation.control.recent) and control.arm.weights:
             self._journal.note_rollback("The latest steps cannot be validated. Your optimizer's own weights return.")
             self._runtime.weights.restore(replace(control.arm.weights, optimizer=control.arm.state.moments))
             self._after_return(control, backs_off=False)
@@ -302,7 +302,7 @@ class Switches:
         raise ValidationError(reason)
 
     def compare_with_control(self, last: bool = False) -> None:
-        control = self.validation.stepping_control
+        control = self.validation.control.stepping
         is_due = control and (last or (control.until is not None and self._journal.step >= control.until))
         if is_due and self.validation.control_is_ahead(last):
             self._after_return(control)
@@ -310,14 +310,14 @@ class Switches:
     def before_validation(self) -> None:
         """EarlyStopping must not end the fit for the leader's sake, nor while the control is catching up."""
         validation, validator = self.validation, self.validation.validator
-        standing = validation.state.control and not validation.running_control
+        standing = validation.state.control and not validation.control.running
         if validation.is_checking and (self._steering.intervention or (standing and validation.is_impatient)):
             self.validate()
-        if is_urgent := bool(validation.running_control and validation.is_impatient):
-            validation.hurry_control()
+        if is_urgent := bool(validation.control.running and validation.is_impatient):
+            validation.control.hurry()
             self.compare_with_control()
         # A request to stop would stand, and be granted later, whatever the steps have gained by then.
-        if (is_urgent and validation.running_control) or (self._steering.intervention and validator.is_overruled):
+        if (is_urgent and validation.control.running) or (self._steering.intervention and validator.is_overruled):
             validator.restore_stoppers([(score, 0) for score, _ in validator.stoppers()])
 
     def _after_return(self, control: Control | None, backs_off: bool = True) -> None:
@@ -367,7 +367,7 @@ class Switches:
         self._return_schedule()
         guard.release()
         if stepped > AUDITED_STEPS:
-            self.validation.state.control = self.validation.compared_control
+            self.validation.state.control = self.validation.control.compared
             steering.handback = Handback(self._journal.step)
             guard.keep()
         else:

@@ -5,18 +5,20 @@ value only prompts a comparison. Both sides are then measured now, under today's
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hybrid_opt.methods.method import Arm
 from hybrid_opt.methods.optimizer import TERMS, ShadowState
 from hybrid_opt.policy.budget import LOOK_SECONDS, Budget
 from hybrid_opt.policy.control import Control
+from hybrid_opt.policy.control_schedule import EXCURSION_SHARE, ControlSchedule
 from hybrid_opt.policy.guard import Guard
 from hybrid_opt.policy.journal import OPTIMIZER, Journal
 from hybrid_opt.policy.progress import CLEAR_GAIN, DECISIVE_GAIN, ESCAPE_GAIN, LEAST_GAIN, gain
 from hybrid_opt.policy.steering import Steering
 from hybrid_opt.policy.trial import Trial
+from hybrid_opt.policy.validation_state import Best, ValidationState
 from hybrid_opt.policy.validator import Metric, ValidationError, Validator
 from hybrid_opt.policy.witness import Witness
 from hybrid_opt.runtime.audit import output_sums
@@ -26,50 +28,11 @@ from hybrid_opt.runtime.weights import Snapshot
 # Extra validations take this share of the fit's work, and a quarter of it in a race. The metric is flat around its
 # best, so they come no sooner than the work since the switch has grown by the second share.
 _SHARE, _SPACING = 0.05, 0.2
-# The metric may stay behind its best for this share of the fit's steps, and at least for the second figure.
-_EXCURSION_SHARE, _SHORTEST_EXCURSION = 0.1, 20
+# However short the fit, the metric may stay behind its best for so many steps.
+_SHORTEST_EXCURSION = 20
 # As a share of the metric, or of its fall so far if that is less: a smaller lead is a tie.
 _TIE = 0.01
 _CLEARLY_WORSE = 0.05
-# A slow start is over within this many steps. The control may reserve this share of the budget's rest for them.
-_CONTROL_STEPS, _CONTROL_SHARE = 2000, 2 / 3
-
-
-@dataclass
-class Best:
-    weights: Snapshot
-    value: float
-    # Their metric and their training loss when they were kept.
-    first_value: float = math.nan
-    witness: Witness = field(default_factory=Witness)
-    # Whether they are those of the user's own run, at the first switch.
-    is_start: bool = False
-
-
-@dataclass
-class ValidationState:
-    best: Best | None = None
-    control: Control | None = None
-    # The steps of the latest check, and of the latest one that found the present weights no worse.
-    checked: int = -1
-    passed: int = -1
-    # The fit's work at the latest switch, and at the next check.
-    since: float = 0.0
-    next_check: float = 0.0
-    # The metric's highest value, and its first one with the training loss then.
-    worst: float = -math.inf
-    first: tuple[float, float] | None = None
-    # The work of one validation, and of all extra ones.
-    cost: float = 1.0
-    spent: float = 0.0
-    overfits: int = 0
-    # Whether the training objective has changed. Earlier weights then never come back, and only the control guards.
-    objective_moved: bool = False
-    # The count and the sum of the parameters that are not trained, when they were first seen.
-    frozen: tuple[int, float] | None = None
-    # The metric's name and sign, once it is known, and whether one of the user's callbacks logs it.
-    metric: tuple[str, int] | None = None
-    with_callbacks: bool = False
 
 
 @dataclass
@@ -83,6 +46,9 @@ class ValidationGuard:
     budget: Budget
     # Whether the latest weights that were behind the best ones had the lower training loss.
     _fits_better: bool = False
+
+    def __post_init__(self) -> None:
+        self.control = ControlSchedule(self.state, self.runtime, self.journal, self.budget)
 
     @property
     def metric(self) -> Metric:
@@ -130,7 +96,7 @@ class ValidationGuard:
             self._compare_with_best(value) if state.best else self._offer(value, is_start=True)
         state.since, state.checked, state.passed = self.journal.work, step, step
         state.next_check = state.since + _SHORTEST_EXCURSION
-        if self.steering.is_users_own and not self.stepping_control:
+        if self.steering.is_users_own and not self.control.stepping:
             start, handback = runtime.weights.offloaded(with_optimizer=True), self.steering.handback
             own = ShadowState(start.optimizer, rehearsed=True, annealed=False)
             arm = Arm(OPTIMIZER, TERMS, own, handback.scale if handback else 1.0, start.without_optimizer)
@@ -209,7 +175,7 @@ class ValidationGuard:
     def _is_long_behind(self) -> bool:
         """Of the best weights."""
         step, state = self.journal.step, self.state
-        steps = step if self.budget.planned == math.inf else _EXCURSION_SHARE * self.budget.planned
+        steps = step if self.budget.planned == math.inf else EXCURSION_SHARE * self.budget.planned
         return step - state.passed >= max(steps, _SHORTEST_EXCURSION) * 2**state.overfits
 
     def on_validation(self, value: float) -> None:
@@ -261,7 +227,7 @@ class ValidationGuard:
             reason = "The training loss of earlier weights has risen, so the objective or the data have changed."
             outcome = f"Those weights will not come back, even if {self.metric.name} was better for them."
             self.journal.note("unchecked", f"{reason} {outcome}", objective_moved=True)
-            self.start_control(again=True)
+            self.control.start(again=True)
 
     @property
     def _has_moving_copy(self) -> bool:
@@ -299,26 +265,12 @@ class ValidationGuard:
     def after_intervention(self) -> None:
         """One that has gained nothing leaves the user's run to itself."""
         if self.state.best and self.state.best.is_start:
-            self.state.best, self.state.control = None, self.stepping_control
+            self.state.best, self.state.control = None, self.control.stepping
 
     def drop(self) -> None:
         self.state.best = self.state.control = self.state.first = None
 
     # The control
-
-    @property
-    def running_control(self) -> Control | None:
-        control = self.state.control
-        return control if control and control.until is not None else None
-
-    @property
-    def compared_control(self) -> Control | None:
-        """With `compare=True`, it steps to the end, whether or not the guard has a use for it."""
-        return self.state.control if self.budget.compares and self.runtime.can_shadow else None
-
-    @property
-    def stepping_control(self) -> Control | None:
-        return self.running_control or self.compared_control
 
     def _gap(self, value: float) -> float:
         """By how much more the training loss has fallen than the metric, since the first check."""
@@ -329,9 +281,9 @@ class ValidationGuard:
     def _follow_metric(self, value: float) -> None:
         """Where the leader memorizes, the slower way may end ahead. Where it is far ahead, the control may end."""
         if self._gap(value) > CLEAR_GAIN:
-            self.start_control()
-        if (control := self.running_control) and DECISIVE_GAIN < self.metric.gain(control.value, value) < math.inf:
-            self.hurry_control()
+            self.control.start()
+        if (control := self.control.running) and DECISIVE_GAIN < self.metric.gain(control.value, value) < math.inf:
+            self.control.hurry()
 
     def on_window(self, rate: float) -> None:
         """A control that was too slow gets another chance once the leader has learnt the data by heart."""
@@ -340,35 +292,7 @@ class ValidationGuard:
             control.note_rate(self.journal.step, rate)
         is_waiting = control and control.has_run and not control.is_beaten and self.is_checking
         if is_waiting and state.best and state.first and self._gap(state.best.value) > DECISIVE_GAIN:
-            self.start_control(again=True)
-
-    def start_control(self, again: bool = False) -> None:
-        """A fit that the clock ends gets none: there, steps do not compare."""
-        control, step = self.state.control, self.journal.step
-        if (
-            not control
-            or control.until is not None
-            or (control.has_run and not (again or (self.budget.compares and control.reached >= step)))
-        ):
-            return
-        behind, possible = step - control.reached, self.runtime.can_shadow and not self.budget.timed
-        if possible and 2 * behind <= self._affordable and (behind or self.budget.planned < math.inf):
-            control.until = self._after(behind or min(_CONTROL_STEPS, _CONTROL_SHARE * self._affordable))
-
-    def hurry_control(self) -> None:
-        """Its comparison is due now, if it has caught up."""
-        if (control := self.running_control) and control.reached >= self.journal.step:
-            control.until = self.journal.step
-
-    @property
-    def recent_control(self) -> Control | None:
-        """One that lacks so few steps that the fit can do without them."""
-        control, step = self.state.control, self.journal.step
-        return control if control and step - control.reached <= _EXCURSION_SHARE * self.budget.length(step) else None
-
-    def stop_control(self) -> None:
-        if control := self.running_control:
-            control.until = None
+            self.control.start(again=True)
 
     def control_is_ahead(self, last: bool = False) -> bool:
         """If not, it goes on for as long as it may yet be."""
@@ -383,7 +307,11 @@ class ValidationGuard:
             why = f"Your optimizer, run as a shadow from earlier weights, {how}"
             self.return_to_control(why, control.value, value, diagnosis="outrun")
             return True
-        if not (last or self.budget.compares) and self._is_caught_up and self._has_overfitted(value, control.value):
+        if (
+            not (last or self.budget.compares)
+            and self.control.is_caught_up
+            and self._has_overfitted(value, control.value)
+        ):
             assert best is not None
             self.return_to_control(None, best.value, value)
             return True
@@ -397,9 +325,9 @@ class ValidationGuard:
         is_spent = self.is_ahead(goal, value) or self._gap(value) > DECISIVE_GAIN
         control.is_beaten = is_spent
         is_spent = is_spent and distance < DECISIVE_GAIN and pace > -LEAST_GAIN
-        control.until = self._after(min(step - control.start, self._affordable))
+        self.control.extend(control)
         if last or control.until <= step or not (pace > distance or is_spent or self.state.objective_moved):
-            self.stop_control()
+            self.control.stop()
         return False
 
     def _has_overfitted(self, value: float, control: float) -> bool:
@@ -431,22 +359,6 @@ class ValidationGuard:
     def _note_comparison(self, leader: float, recipe: float, returns: bool) -> None:
         if self.budget.compares and self.state.control:
             self.state.control.note_comparison(self.journal, self.metric, leader, recipe, returns)
-
-    @property
-    def _affordable(self) -> float:
-        return self.budget.left(self.journal.counts.extra_work, self.journal.step)
-
-    def _after(self, steps: float) -> int:
-        """One comes in time for an average of the weights to follow it. The last comes before the last step, so that
-        the user's own hooks act on the final weights.
-        """
-        step, planned = self.journal.step, self.budget.planned
-        in_time = (1 - 2 * _EXCURSION_SHARE) * planned
-        return int(min(step + steps, in_time if step + 1 <= in_time and self._is_caught_up else planned - 1))
-
-    @property
-    def _is_caught_up(self) -> bool:
-        return self.state.control is not None and self.state.control.reached >= self.journal.step
 
 
 def note_if_unchecked(journal: Journal) -> None:

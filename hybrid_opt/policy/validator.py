@@ -9,7 +9,7 @@ from hybrid_opt.policy.progress import gain
 from hybrid_opt.runtime.runtime import Runtime
 
 if TYPE_CHECKING:
-    from hybrid_opt.policy.validation_guard import ValidationState
+    from hybrid_opt.policy.validation_state import ValidationState
 
 # For whatever reacts to a metric that stands still, such as early stopping: its best value, and the validations since.
 Stoppers = list[tuple[float, int]]

@@ -14,7 +14,7 @@ from hybrid_opt.errors import PeerStoppedError, UsageError
 from hybrid_opt.hosts.lightning.metric import UnknownDirectionError, choose_metric, plateau_schedulers, watchers
 from hybrid_opt.hosts.lightning.muting import muted_callbacks, muted_logger
 from hybrid_opt.hosts.lightning.step import shadowed
-from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.policy.validation_state import ValidationState
 from hybrid_opt.policy.validator import Metric, Stoppers, ValidationError, Validator
 from hybrid_opt.runtime.batches import sample_count
 from hybrid_opt.runtime.isolation import isolated, with_attributes

@@ -10,7 +10,7 @@ from torch import Tensor
 from hybrid_opt.errors import PeerStoppedError, UsageError
 from hybrid_opt.hosts.loop import wrappers
 from hybrid_opt.hosts.loop.host import LoopHost
-from hybrid_opt.policy.validation_guard import ValidationState
+from hybrid_opt.policy.validation_state import ValidationState
 from hybrid_opt.policy.validator import Metric, ValidationError, Validator
 from hybrid_opt.runtime.batches import sample_count
 from hybrid_opt.runtime.isolation import isolated
