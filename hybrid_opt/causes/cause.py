@@ -1,5 +1,6 @@
 """A cause, and what its kinds have in common."""
 
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -35,7 +36,7 @@ class Cause:
     advice: str
 
     def __str__(self) -> str:
-        return f"{self.name}, in {self.where}. {self.evidence} {self.advice}"
+        return f"{self.name}, in {in_words(self.where)}. {self.evidence} {self.advice}"
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,13 @@ class Cure:
 
 # A cause that stands only if its cure helps.
 Doubt = tuple[Cause, Cure]
+
+
+def in_words(where: str) -> str:
+    """The layers of a bare Sequential are named by numbers, which a sentence must introduce."""
+    if not re.match(r"[\d.]+([, ]|$)", where):
+        return where
+    return f"layers {where}" if ", " in where or " to " in where else f"layer {where}"
 
 
 def listed(names: list[str]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from hybrid_opt.causes.advice import AdviceTrial
 from hybrid_opt.causes.catalogue import FAULTS, checked_for, find_causes, has_diverged
-from hybrid_opt.causes.cause import MISTAKES, OF_THE_STEP, STANDARDIZE, Cause, Cure, Doubt
+from hybrid_opt.causes.cause import EPS, MISTAKES, OF_THE_STEP, STANDARDIZE, WEIGHT_DECAY, Cause, Cure, Doubt
 from hybrid_opt.causes.decay import decay_pull, strong_decay
 from hybrid_opt.causes.diagnosis import Diagnosis
 from hybrid_opt.causes.dry_run import can_dry_run
@@ -132,12 +132,13 @@ class Diagnoses:
         findings.on_causes([*mistakes, *others], self._journal.step, level, troubled and not spoilt)
         findings.learnt, self._trial_seconds = not unlearnt, trial.seconds
         if not routine:
-            findings.ruled_out = [
-                *MISTAKES * (not trial.withheld),
-                "the schedule",
-                *checked_for(evidence, not trial.withheld),
-            ]
+            findings.ruled_out = self._ruled_out(evidence, not trial.withheld)
         return evidence.now.layers
+
+    def _ruled_out(self, evidence: Evidence, with_trials: bool) -> list[str]:
+        unseen = () if can_dry_run(self._runtime.optimizers) else (EPS, WEIGHT_DECAY)
+        mistakes = [name for name in MISTAKES if with_trials and name not in unseen]
+        return [*mistakes, *["the schedule"] * bool(self._runtime.host.schedules), *checked_for(evidence, with_trials)]
 
     def _evidence(self, evaluator: Evaluator, trouble: str) -> Evidence:
         runtime, findings, monitor, steering = self._runtime, self.findings, self._monitor, self._controller.steering

@@ -10,7 +10,14 @@ from plotly.subplots import make_subplots
 
 from hybrid_opt.reporting.record import Run
 from hybrid_opt.reporting.scales import shade_of, signed_log
-from hybrid_opt.reporting.series import Axis, curve, method_spans, seconds_by_method, validation_curve
+from hybrid_opt.reporting.series import (
+    Axis,
+    curve,
+    method_spans,
+    seconds_by_method,
+    validation_curve,
+    validation_metric,
+)
 from hybrid_opt.reporting.switches import steps_of
 from hybrid_opt.reporting.trials import challenger_won, describe
 
@@ -71,8 +78,9 @@ def by_layer(runs: list[Run]) -> go.Figure:
     return _styled(figure, 150 + 22 * len(names))
 
 
-def validation_loss(runs: list[Run]) -> go.Figure:
-    return _curves(runs, "validation loss", validation_curve)
+def validation(runs: list[Run]) -> go.Figure:
+    names = dict.fromkeys(filter(None, map(validation_metric, runs)))
+    return _curves(runs, _text(", ".join(names)), validation_curve)
 
 
 def gradient_norm(runs: list[Run]) -> go.Figure:

@@ -7,6 +7,7 @@ from pathlib import Path
 import jinja2
 from plotly.offline import get_plotlyjs
 
+from hybrid_opt.causes.cause import in_words
 from hybrid_opt.reporting import figures, trials
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.reporting.switches import COLUMNS, switch_rows
@@ -16,7 +17,7 @@ _MOST_TABLE_ROWS = 500
 _CONFIG = {"displayModeBar": False}
 _VIEWS = (
     ("Training loss", "", figures.training_loss),
-    ("Validation loss", "", figures.validation_loss),
+    ("Validation", "", figures.validation),
     (
         "By layer",
         "In the order in which they run. The signal is how much a layer's output differs from one sample to the next. "
@@ -69,6 +70,7 @@ def write_report(runs: list[Path], output: Path) -> Path:
     page = template.render(
         runs=stories,
         views=views,
+        in_words=in_words,
         library=get_plotlyjs(),
         most_rows=_MOST_TABLE_ROWS,
         decision_columns=COLUMNS,

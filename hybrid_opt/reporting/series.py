@@ -19,10 +19,14 @@ def curve(run: Run, field: str, axis: Axis) -> tuple[list[float], list[float]]:
     return points[:, 0].tolist(), points[:, 1].tolist()
 
 
+def validation_metric(run: Run) -> str | None:
+    """The first with "val" in its name. A loss goes before the others."""
+    names = (name for row in run.rows["validation"] for name in row["metrics"] if "val" in name)
+    return max(names, key=lambda name: "loss" in name, default=None)
+
+
 def validation_curve(run: Run, axis: Axis) -> tuple[list[float], list[float]]:
-    """The first metric with both "val" and "loss" in its name."""
-    rows = run.rows["validation"]
-    name = next((name for row in rows for name in row["metrics"] if "val" in name and "loss" in name), None)
+    rows, name = run.rows["validation"], validation_metric(run)
     rows = [row for row in rows[:: 1 + len(rows) // _MOST_POINTS] if name in row["metrics"]]
     return [row[axis] for row in rows], [row["metrics"][name] for row in rows]
 

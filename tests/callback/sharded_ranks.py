@@ -18,7 +18,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
-from hybrid_opt import HybridOptimization
+from hybrid_opt import Hybrid, HybridOptimization
 from hybrid_opt.optim.stack import Stack
 from hybrid_opt.reporting.verdict import short_summary
 from tests import training
@@ -189,7 +189,12 @@ def tensor_parallel():
         train(lambda: training.Student(training.perceptron([20, 8, 2], "relu")), "fast", **options)
     except ValueError as error:
         found["fast"] = str(error)
-    return found
+    plan = {"0": ColwiseParallel(), "2": RowwiseParallel()}
+    model = parallelize_module(training.perceptron([20, 8, 2], "relu"), init_device_mesh("cpu", (WORLD,)), plan)
+    with warnings.catch_warnings(record=True) as caught:
+        hybrid = Hybrid(model, torch.optim.Adam(model.parameters()), lambda model, x: model(x).square().mean())
+        hybrid.loss(torch.ones(4, 20)).backward()
+    return found | {"loop": [str(one.message) for one in caught]}
 
 
 def recipe():

@@ -13,7 +13,7 @@ from torch.optim import lr_scheduler
 from torch.utils.checkpoint import checkpoint
 
 from benchmarks.causes import cases, setups
-from hybrid_opt import HybridOptimization
+from hybrid_opt import HybridOptimization, RotatedAdam
 from hybrid_opt.reporting.record import read_runs
 from hybrid_opt.tasks.networks import perceptron
 from hybrid_opt.tasks.splits import Rows
@@ -181,11 +181,19 @@ class TestVerdict:
         assert run.remark in caplog.records[-1].message
         return caplog.records[-1].message
 
-    def test_a_loss_that_has_not_fallen_is_said_so_with_what_was_ruled_out(self, caplog):
-        module = Regressor(lr=1e-2)
+    def on_noise(self, caplog, kind):
+        module = Regressor(optimizer=lambda own: kind(own.parameters(), 1e-2))
         module.loss = lambda batch: functional.mse_loss(module.network(batch[0]), torch.randn_like(batch[1]))
-        told = self.summary(caplog, module, 200)
-        assert re.search("has not fallen.*No known cause.*Ruled out.*last activation.*schedule.*too low", told)
+        return self.summary(caplog, module, 200)
+
+    def test_what_could_not_be_checked_is_not_ruled_out(self, caplog):
+        told = self.on_noise(caplog, RotatedAdam)
+        assert re.search("Ruled out.*last activation", told)
+        assert not re.search("eps underflow|weight decay|too low|schedule", told)
+
+    def test_a_loss_that_has_not_fallen_is_said_so_with_what_was_ruled_out(self, caplog):
+        told = self.on_noise(caplog, torch.optim.Adam)
+        assert re.search("has not fallen.*No known cause.*Ruled out.*last activation.*weight decay.*too low", told)
         assert "No stall" not in told
 
     def test_a_loss_that_is_not_finite_is_said_to_be(self, caplog):

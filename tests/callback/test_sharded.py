@@ -95,6 +95,7 @@ def test_tensor_parallelism_is_watched_by_default_and_refused_in_fast_mode(seen)
     found = seen("tensor_parallel")[0]
     assert ["tensor parallelism" in message for message in found["auto"]["warnings"]] == [True]
     assert "fully_shard alone" in found["fast"]
+    assert any("tensor parallelism" in message for message in found["loop"])
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from torch import nn
 from hybrid_opt import Hybrid, HybridOptimization
 from hybrid_opt.reporting.page import write_report
 from hybrid_opt.reporting.record import read_runs
+from hybrid_opt.reporting.series import validation_curve
 from tests.loops import Task, assert_same_run, lesson, mlp
 
 pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
@@ -43,9 +44,19 @@ def test_a_stall_is_explained_left_recorded_and_drawn(tmp_path, capsys):
     task = Stalling().run(300, "auto", stop=130, record=tmp_path)
     assert task.score() < 0.8 * Stalling().run(130).score()
     assert task.hybrid.causes[0].name == "vanishing signal"
-    assert "Likely cause: vanishing signal" in capsys.readouterr().out
+    assert "Likely cause: vanishing signal, in layers " in capsys.readouterr().out
     assert read_runs(tmp_path)[0].events == task.hybrid.events
     assert "SigmaSVD" in write_report([tmp_path], tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_report_draws_what_validate_returned(tmp_path):
+    task = Task(held_out=lesson(100, seed=3))
+    hybrid = Hybrid(task.model, task.optimizer, task.loss, "monitor", validate=task.validate, record=tmp_path)
+    train(task, hybrid, 0, 2)
+    value = hybrid.validate()
+    hybrid.finish()
+    assert validation_curve(read_runs(tmp_path)[0], "step")[1][-1] == value
+    assert "<h2>Validation</h2>" in write_report([tmp_path], tmp_path / "report.html").read_text("utf-8")
 
 
 def test_always_mode_takes_only_sigmasvd_steps():
@@ -222,13 +233,16 @@ def test_steps_past_the_plan_still_move_and_get_one_warning():
 
 
 class TestMisuse:
-    @pytest.mark.parametrize("term", ["penalty", "second loss"])
+    @pytest.mark.parametrize("term", ["penalty", "second loss", "second pass"])
     def test_a_term_that_loss_fn_lacks_leaves_the_run_to_the_optimizer(self, term):
         def run(mode):
             task = Task()
             loss = Hybrid(task.model, task.optimizer, task.loss, mode).loss if mode else partial(task.loss, task.model)
             for batch in task.data[:20]:
-                (loss(batch) + (task.model[0].weight.abs().sum() if term == "penalty" else loss(Task.test))).backward()
+                own = loss(batch)
+                other = loss(Task.test) if term == "second loss" else task.model[0].weight.abs().sum()
+                for root in (own, other) if term == "second pass" else (own + other,):
+                    root.backward()
                 task.optimizer.step()
                 task.optimizer.zero_grad()
             return task

@@ -20,7 +20,7 @@ from hybrid_opt.engine.interface import Mode, Record, Results, checked_settings
 from hybrid_opt.engine.state import Settings, State
 from hybrid_opt.engine.support import hookless, optimizer_obstacle, refusal
 from hybrid_opt.errors import UsageError
-from hybrid_opt.hosts.loop.backward import watch_next_backward
+from hybrid_opt.hosts.loop.backward import watch_backward
 from hybrid_opt.hosts.loop.host import LoopHost
 from hybrid_opt.hosts.loop.validation import FunctionValidator, Validate
 from hybrid_opt.hosts.loop.wandb_run import WandbLogger
@@ -39,7 +39,7 @@ _AUDIT_INTERVAL = 100
 class Hybrid(Results):
     """`HybridOptimization` for any training loop. Call `hybrid.loss(batch)` in place of your own loss.
 
-    Your backward pass, clipping, accumulation, autocast, gradient scaler and scheduler stay as they are.
+    Your backward pass, clipping, accumulation, autocast, gradient scaler and scheduler calls stay as they are.
 
     Args:
         model: Yours, wrapped or not.
@@ -129,7 +129,7 @@ class Hybrid(Results):
             self._engine.before_backward(loss, counts=False)
             self._loss, self._awaits_backward = loss.detach(), True
             if self._state.journal.steers and self._state.journal.step % _AUDIT_INTERVAL == 0:
-                self._audit = watch_next_backward(loss, set(Optimizers(host.optimizers).params), self._on_other_terms)
+                self._audit = watch_backward(loss, set(Optimizers(host.optimizers).params), self._on_other_terms)
         return loss
 
     def validate(self) -> float:
@@ -149,9 +149,10 @@ class Hybrid(Results):
         return value
 
     def finish(self) -> None:
-        """Leaves the best weights in the model, closes the record, and prints what happened. Call it on every rank.
+        """Closes the record, and prints what happened. Call it on every rank.
 
-        Weights that you have loaded since the last step stay as they are.
+        If the guard holds weights that validate better, they are put into the model. But weights that you have loaded
+        since the last step stay as they are.
         """
         engine, pairs = self._engine, zip(self._versions, self._read_versions(), strict=False)
         self._close(keeps_weights=bool(self._versions) and all(then != now for then, now in pairs))
@@ -264,6 +265,7 @@ class Hybrid(Results):
         return found
 
     def _see_gradients(self, optimizer: Optimizer) -> None:
+        self._audit.close()
         if self._loss is None:
             raise UsageError(
                 "optimizer.step() was called with no hybrid.loss(batch) before it. Compute the loss with that, or call "

@@ -47,8 +47,11 @@ def inner_optimizer(optimizer: Any) -> Optimizer:
 
 def obstacle(model: nn.Module, mode: str) -> str | None:
     names = (name for layer in layers_of(model) for name in _names(layer))
-    if mode == "always" and any(map(shards.is_sharded, model.parameters())):
-        return "sharded weights have no second derivatives"
+    if any(map(shards.is_sharded, model.parameters())):
+        if mode == "always":
+            return "sharded weights have no second derivatives"
+        if not shards.is_fully_sharded(model):
+            return "the model is not sharded by fully_shard alone, over one mesh, as under tensor parallelism"
     return next((_UNSUPPORTED[name] for name in names if name in _UNSUPPORTED), None)
 
 
