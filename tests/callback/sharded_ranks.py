@@ -111,8 +111,11 @@ def beside_ddp():
 @training.early_trials()
 def hybrid_mesh():
     """Two replicas of two shards."""
-    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("replica", "shard"))
-    return train(student, "fast", spread=lambda module: shard(module, mesh), max_steps=STEPS)
+
+    def spread(module):
+        shard(module, init_device_mesh("cpu", (2, 2), mesh_dim_names=("replica", "shard")))
+
+    return train(student, "fast", spread=spread, max_steps=STEPS)
 
 
 class Solved(lightning.Callback):

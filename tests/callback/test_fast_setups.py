@@ -80,6 +80,7 @@ def test_groups_keep_their_ratio_and_a_rate_of_zero():
 
 
 @pytest.mark.parametrize("kind", [optim.AdamW, optim.Adam, optim.NAdam])
+@pytest.mark.slow
 def test_weight_decay_applies_to_its_own_group_alone(kind):
     def norms(decay):
         torch.manual_seed(0)
@@ -223,6 +224,7 @@ def test_a_resumed_run_equals_the_unbroken_one_from_every_stage():
 
 
 @pytest.mark.parametrize(("first", "then"), [("fast", "fast"), ("auto", "fast"), ("fast", "auto"), ("fast", None)])
+@pytest.mark.slow
 def test_a_finished_fit_trains_on_in_any_mode(first, then):
     trainer = fit(module := Student(), lessons(), HybridOptimization(first), max_epochs=1)
     trainer.save_checkpoint("last.ckpt")

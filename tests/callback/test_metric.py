@@ -113,6 +113,7 @@ def test_an_extra_validation_reads_the_trainer_as_a_real_one_does_and_writes_not
 
 
 @pytest.mark.usefixtures("unscored_trials")
+@pytest.mark.slow
 def test_reduce_on_plateau_does_not_count_validations_of_weights_that_are_held_still():
     class Patient(Validated):
         def configure_optimizers(self):

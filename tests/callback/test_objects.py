@@ -31,6 +31,7 @@ pytestmark = pytest.mark.filterwarnings("error:HybridOptimization")
 
 
 @pytest.mark.parametrize("mode", ["auto", "fast", "monitor", "always"])
+@pytest.mark.slow
 def test_parameters_without_entries_change_nothing(mode):
     modules = []
     for empty in (False, True):

@@ -32,6 +32,7 @@ def test_layers_are_found_behind_labelled_tensors():
 
 
 @pytest.mark.filterwarnings("error:HybridOptimization")
+@pytest.mark.slow
 def test_the_defaults_switch_by_themselves():
     torch.manual_seed(0)
     score, train = PinaPoisson(128)(lr=1e-3)

@@ -44,6 +44,7 @@ def test_a_plateau_with_no_sign_of_its_end_is_left(seed):
     assert callback.events[0].details["diagnosis"] in ("plateau", "saddle")
 
 
+@pytest.mark.slow
 def test_rotated_steps_are_named_and_never_called_sigmasvd(tmp_path):
     callback, logger = HybridOptimization(record=tmp_path), Recorder()
     fit(Parity(), PARITIES, callback, max_steps=400, logger=logger)
@@ -116,6 +117,7 @@ def test_a_rotated_step_follows_the_users_optimizer(optimizer, options):
     assert spy.checked == 25
 
 
+@pytest.mark.slow
 def test_a_schedule_whose_base_rate_is_never_reached_sets_no_limit():
     def noam(module):
         optimizer = torch.optim.Adam(module.parameters(), 1.0)
@@ -151,6 +153,7 @@ def test_early_stopping_that_min_epochs_overrules_does_not_end_the_search():
     assert module.test_loss() < 0.1
 
 
+@pytest.mark.slow
 def test_manual_optimization_under_autocast_leaves_the_plateau():
     class Manual(Parity):
         def training_step(self, batch, batch_idx):
@@ -164,6 +167,7 @@ def test_manual_optimization_under_autocast_leaves_the_plateau():
     assert module.test_loss() < 0.05
 
 
+@pytest.mark.slow
 def test_skipped_batches_do_not_hold_adams_step_down():
     class Skipping(Regressor):
         def training_step(self, batch, batch_idx):

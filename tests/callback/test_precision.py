@@ -151,6 +151,7 @@ def test_the_trainer_gets_control_back_after_a_bounded_number_of_passes():
 
 
 @pytest.mark.parametrize("mode", ["auto", "always"])
+@pytest.mark.slow
 def test_the_residual_subspace_can_be_asked_for(mode):
     callback, logger, module = HybridOptimization(mode, "residual"), Recorder(), stalling_physics()
     fit(module, collocation(), callback, max_steps=30 if mode == "always" else 90, logger=logger)

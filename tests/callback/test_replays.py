@@ -168,6 +168,7 @@ def test_complex_weights_are_stepped(subspace):
     assert min((module.network.modes - start).real.abs().max(), (module.network.modes - start).imag.abs().max()) > 1e-4
 
 
+@pytest.mark.slow
 def test_complex_weights_go_through_a_stall_in_auto_mode():
     # With more weights than targets, there is no poor minimum to end in.
     plain, hybrid, _ = pair(lambda: Regressor(Spectral(perceptron([6, 24, 2], "tanh")), fading), full_batch(), 140)

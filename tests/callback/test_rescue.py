@@ -28,7 +28,7 @@ from tests.training import (
 )
 
 
-@pytest.mark.parametrize("depth", [2, 3])
+@pytest.mark.parametrize("depth", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "data", [loader(), loader(1024, 16), full_batch(), full_batch(1)], ids=["4", "64", "full", "one"]
 )
@@ -65,6 +65,7 @@ def test_a_learning_rate_that_saturates_an_autoencoder_is_rescued():
     assert hybrid.errors(splits.test.features).mean() < 45
 
 
+@pytest.mark.slow
 def test_a_full_batch_is_probed_with_krylov_vectors_and_gets_a_far_lower_loss():
     x = torch.linspace(-1, 1, 32)[:, None]
     curve = (x, torch.sin(5 * x))

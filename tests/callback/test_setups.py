@@ -226,6 +226,7 @@ def test_sigmasvd_steps_lower_the_loss_and_keep_the_books(setup):
 @pytest.mark.parametrize(
     "name", ["manual", "manual with plain backward", "accumulation", "fp16", "iterable", "compiled"]
 )
+@pytest.mark.slow
 def test_auto_mode_finds_a_plateau_in_other_set_ups(name):
     def network():
         return nn.Sequential(*(part for _ in range(8) for part in (nn.Linear(6, 6), nn.Sigmoid())), nn.Linear(6, 2))

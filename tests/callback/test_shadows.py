@@ -65,6 +65,7 @@ class Faint(Student):
 
 
 @pytest.mark.parametrize(("make", "first_scale"), [(Faint, 2**30), (lambda: Student(lr=1e-4), 2**26)])
+@pytest.mark.slow
 def test_a_shadow_scales_its_loss_and_skips_the_steps_that_overflow(make, first_scale):
     callback = HybridOptimization("fast", patience=200)
     start = (module := make()).test_loss()

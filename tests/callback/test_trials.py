@@ -78,6 +78,7 @@ def test_a_search_tries_rates_down_to_below_the_users_own_and_the_first_weights(
     assert "rewind" in kinds(callback)
 
 
+@pytest.mark.slow
 def test_rotated_steps_are_tried_early_beside_dear_steps_on_mini_batches():
     """So short a fit's share for rivals would not pay for the whole trial."""
     fit(deep_sigmoid(), loader(16384, 128), callback := HybridOptimization(), StopAt(120), max_steps=300)

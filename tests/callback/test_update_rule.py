@@ -284,6 +284,7 @@ def schedule_free(params):
 
 
 @pytest.mark.parametrize("make", [Slow, schedule_free, lambda params: pytorch_optimizer.Lookahead(optim.Adam(params))])
+@pytest.mark.slow
 def test_an_optimizer_with_its_own_copy_of_the_weights_runs_alone(make):
     def module():
         return Regressor(deep_sigmoid().network, lambda module: make(module.parameters()))

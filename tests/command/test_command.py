@@ -39,7 +39,14 @@ def table_file():
     return "table.csv"
 
 
-@pytest.mark.parametrize("name", ["autoencoder", "small_autoencoder", "mlp", "pinn", "transformer"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mlp",
+        "pinn",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("autoencoder", "small_autoencoder", "transformer")),
+    ],
+)
 def test_each_recipe_fits_validates_tests_and_resumes(name):
     assert main(["fit", "--config", name, *SHORT]) == 0
     folder = Path("runs") / name / "version_0"
@@ -95,6 +102,7 @@ def test_the_classifier_takes_its_shape_from_a_users_file(caplog):
     assert read_runs(Path("runs"))[0].rows["validation"][-1]["metrics"]["val/accuracy"] > 0.85
 
 
+@pytest.mark.slow
 def test_the_sweeps_parameters_are_real_flags(capsys):
     sweep = read_config(SHIPPED / "sweep.yaml")
     fixed = [word for word in sweep["command"] if not word.startswith("$")]
@@ -165,6 +173,7 @@ def test_the_demo_writes_its_results(task, capsys):
     assert {"demo.png", "report.html"} <= {path.name for path in Path("runs/demo/version_0").iterdir()}
 
 
+@pytest.mark.slow
 def test_the_demo_shows_both_modes_by_default(capsys):
     assert main(["demo", "--seconds", "0.1"]) == 0
     assert re.findall(r"Adam +\d[\d.]*\n +(\D+?) +\d", capsys.readouterr().out) == ["Hybrid", "Fast mode"]

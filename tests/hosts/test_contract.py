@@ -83,7 +83,9 @@ def in_transformers(mode):
     return model, hybrid
 
 
-@pytest.mark.parametrize(("mode", "steps"), [("auto", "sigmasvd_steps"), ("fast", "rotated_steps")])
+@pytest.mark.parametrize(
+    ("mode", "steps"), [pytest.param("auto", "sigmasvd_steps", marks=pytest.mark.slow), ("fast", "rotated_steps")]
+)
 def test_all_hosts_end_with_the_same_weights(mode, steps):
     expected, callback = in_lightning(mode)
     assert callback.summary()[steps] > 0

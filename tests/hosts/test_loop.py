@@ -64,7 +64,10 @@ def test_always_mode_takes_only_sigmasvd_steps():
     assert (task.hybrid.summary()["sigmasvd_steps"], task.score() < Task().score()) == (8, True)
 
 
-@pytest.mark.parametrize(("kind", "mode", "steps"), [(Task, "fast", [1, 30, 70, 97]), (Stalling, "auto", [45, 55, 80])])
+@pytest.mark.parametrize(
+    ("kind", "mode", "steps"),
+    [(Task, "fast", [1, 30, 70, 97]), pytest.param(Stalling, "auto", [45, 55, 80], marks=pytest.mark.slow)],
+)
 def test_a_run_resumed_at_any_step_equals_the_unbroken_one(kind, mode, steps):
     def made():
         task = kind(held_out=lesson(100, seed=3))

@@ -92,6 +92,7 @@ def test_always_mode_takes_sigmasvd_steps():
     assert trainer.evaluate()["eval_loss"] < made().evaluate()["eval_loss"]
 
 
+@pytest.mark.slow
 def test_a_shadow_of_adapters_steps_as_the_trainer_does(monkeypatch):
     """With accumulation over batches of unequal labels, clipping and a schedule. At the same rate, the two tie."""
     peft = pytest.importorskip("peft")
@@ -122,6 +123,7 @@ def test_a_run_resumed_in_the_middle_of_an_epoch_equals_the_unbroken_one():
     assert trained(None, "out/checkpoint-25").state.global_step == 60
 
 
+@pytest.mark.slow
 def test_the_best_checkpoint_is_what_was_evaluated_and_is_loaded_at_an_early_stop():
     each = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 20, "save_steps": 20}
     best = {"load_best_model_at_end": True, "metric_for_best_model": "loss", "callbacks": [EarlyStoppingCallback(2)]}

@@ -168,6 +168,7 @@ def test_a_rate_may_be_a_tensor(kind):
     torch.testing.assert_close(model.state_dict(), twin.state_dict(), atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_compiled_model_trains_as_the_eager_one(kind):
     model, x = nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 8)), torch.randn(32, 8)
     twin = copy.deepcopy(model)

@@ -24,6 +24,7 @@ def test_it_beats_adam_in_a_trainer_and_resumes_exactly():
 
 
 @pytest.mark.parametrize("mode", ["auto", "fast"])
+@pytest.mark.slow
 def test_the_callback_takes_it_for_the_users_optimizer(mode):
     fit(alone := student(), lessons(120), max_epochs=1)
     fit(watched := student(), lessons(120), HybridOptimization(mode), max_epochs=1)

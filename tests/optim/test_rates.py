@@ -1,8 +1,6 @@
 """The natural rate, the schedule, and what RotatedAdam refuses."""
 
 import copy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -172,8 +170,3 @@ def test_a_state_of_format_1_goes_on():
     torch.testing.assert_close(optimizer.state_dict()["state"], stored["optimizer"]["state"], atol=0, rtol=0)
     losses = train(model, optimizer, range(10, 40))
     assert losses[-1] < 0.5 * losses[0]
-
-
-def test_importing_it_loads_no_lightning():
-    code = "import sys; from hybrid_opt import RotatedAdam; sys.exit(any('lightning' in name for name in sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -93,6 +93,7 @@ def test_torch_cond_is_replayed():
 
 
 class TestMemory:
+    @pytest.mark.slow
     def test_copies_in_a_file_give_the_same_run(self, monkeypatch):
         def run():
             return Task(held_out=Task.test, data=Task.data[:5]).run(120, "fast", compare=True)

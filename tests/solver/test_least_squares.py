@@ -65,6 +65,7 @@ def test_an_inverse_problem_finds_its_coefficient(dtype, tolerance):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_fresh_batches_reach_an_error_that_adam_does_not(dtype):
     def trained(make, steps):
         torch.manual_seed(0)
