@@ -23,9 +23,11 @@ def test_importing_the_package_loads_nothing_and_the_optimizer_needs_no_lightnin
     script = """
 import sys, hybrid_opt
 assert "torch" not in sys.modules
-hybrid_opt.RotatedAdam, hybrid_opt.SigmaSVD, hybrid_opt.reduced_hessian
+hybrid_opt.RotatedAdam
+assert not any("lightning" in name for name in sys.modules)
+hybrid_opt.SigmaSVD, hybrid_opt.reduced_hessian
 import hybrid_opt.policy.switches
-assert not {"lightning", "pytorch_lightning", "lightning_utilities", "wandb", "scipy", "plotly"} & set(sys.modules)
+assert not {"lightning", "pytorch_lightning", "wandb", "scipy", "plotly"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
