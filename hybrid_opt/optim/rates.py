@@ -40,7 +40,9 @@ def rate_share(shape: torch.Size, typical: float) -> float:
 
 def natural_rate(shapes: Sequence[torch.Size], sizes: Sequence[float], total_steps: int | None = None) -> float:
     """`sizes` are the weights' root mean squares."""
-    gains = [size * fan_in(shape) ** 0.5 for shape, size in zip(shapes, sizes, strict=True) if is_matrix(shape)]
+    # The signal grows with every input of a kernel, however little its positions count in the rate.
+    inputs = (max(shape[1:].numel(), _LEAST_FAN_IN) for shape in shapes)
+    gains = [size * count**0.5 for shape, size, count in zip(shapes, sizes, inputs, strict=True) if is_matrix(shape)]
     share = max(_NATURAL_RATE, _LEAST_SHARE * min(median(gains or [0.0]), _LARGEST_GAIN))
     length = min(max(math.sqrt(USUAL_STEPS / (total_steps or USUAL_STEPS)), _LONG_RUN_GAIN), _SHORT_RUN_GAIN)
     scale = typical_scale(shapes)

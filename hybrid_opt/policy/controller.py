@@ -174,6 +174,9 @@ class Controller:
                     yield from (entered(arm, opening) for opening in openings)
                 has_rates = arm.terms.requested or (situation.plateau and arm.terms.searches)
                 rates = method.other_rates(arm, situation) if has_rates else []
+                if arm.terms.searches and not (has_rates or incumbent.terms.jitters):
+                    # Its first rate is only a guess, and dear steps must not keep the run because that was low.
+                    rates = [arm.rate * RATE_RATIO]
                 yield from (entered(replace(arm, rate=rate)) for rate in (arm.rate, *rates))
         # A search that has moved on from its first rate may be in a basin that no rate leaves.
         searching = own_rates and situation.plateau and incumbent.terms.searches

@@ -47,6 +47,13 @@ def test_it_falls_with_the_width_and_the_length_of_the_run_and_rises_with_large_
     assert rate(nn.Embedding(128, 128).parameters()) == pytest.approx(1.75 * rate(narrow.parameters()))
 
 
+def test_a_kernel_that_amplifies_the_signal_counts_as_large_just_as_a_matrix_does():
+    for layer in (nn.Linear(64, 64), nn.Conv2d(64, 64, 3)):
+        usual = rate(layer.parameters())
+        nn.init.xavier_normal_(layer.weight, gain=4)
+        assert rate(layer.parameters()) == pytest.approx(1.4 * usual, rel=0.05)
+
+
 def test_groups_without_a_rate_share_the_models():
     layer = nn.Linear(256, 256)
     optimizer = RotatedAdam([{"params": [layer.bias]}, {"params": [layer.weight]}])
