@@ -90,6 +90,7 @@ def test_rotated_steps_are_tried_early_beside_dear_steps_on_mini_batches():
 
 def test_rotated_steps_that_lose_to_dear_steps_are_tried_at_a_higher_rate(monkeypatch):
     monkeypatch.setattr("hybrid_opt.methods.rotated.natural_rate", lambda *arguments: 1e-6)
+    monkeypatch.setattr("hybrid_opt.policy.budget._RIVAL_SHARE", 1.0)
     fit(deep_sigmoid(), loader(16384, 128), callback := HybridOptimization(), StopAt(100), max_steps=1000)
     lost, again = (trial.arms[1] for trial in callback.trials[1:3])
     assert (lost.method, again.method, again.rate) == ("rotated", "rotated", pytest.approx(3 * lost.rate))
