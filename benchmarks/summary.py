@@ -45,6 +45,11 @@ def _healthy(pairs: Sequence[Sequence[Outcome]]) -> str:
     return table(["workload", "the recipe", "the default mode", "time over the recipe's"], rows)
 
 
+def _label(race: Race, method: str) -> str:
+    """A variant of the default mode has its settings in its name."""
+    return f"{LABELS[method]} ({settings(race.methods[method][0])})" if method in LABELS else method
+
+
 def _row(race: Race) -> list[str]:
     """The others come best first, each with the settings that its sweep chose."""
     task, budget = TASKS[race.task], race.methods["hybrid"][0]["budget"]
@@ -57,14 +62,14 @@ def _row(race: Race) -> list[str]:
         [one["callback_seconds"] / one["curve"][-1][0] for one in race.methods["hybrid"]],
     )
     others = (
-        f"{LABELS.get(method, method)} ({settings(race.methods[method][0])}): {_spread(scores[method], '.2g')}"
+        f"{_label(race, method)}: {_spread(scores[method], '.3g')}"
         for method in sorted(scores, key=lambda method: median(scores[method]))
     )
     cost = f", {median(shares):.1%} of the time in its hooks" * task.by_steps
     return [
         title(race.task),
         f"{budget:g} {'steps' if task.by_steps else 's'}",
-        _spread(own, ".2g") + cost,
+        _spread(own, ".3g") + cost,
         "<br>".join(others),
     ]
 
