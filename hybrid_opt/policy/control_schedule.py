@@ -42,7 +42,7 @@ class ControlSchedule:
         if (
             not control
             or control.until is not None
-            or (control.has_run and not (again or (self.budget.compares and control.reached >= step)))
+            or (control.has_run and not (again or (self.budget.compares and self.is_caught_up)))
         ):
             return
         behind, possible = step - control.reached, self.runtime.can_shadow and not self.budget.timed
@@ -51,7 +51,7 @@ class ControlSchedule:
 
     def hurry(self) -> None:
         """Its comparison is due now, if it has caught up."""
-        if (control := self.running) and control.reached >= self.journal.step:
+        if (control := self.running) and self.is_caught_up:
             control.until = self.journal.step
 
     @property
