@@ -7,8 +7,7 @@ from pathlib import Path
 
 from benchmarks import schedule
 from benchmarks.figures import draw
-from benchmarks.ordinary.run import Run
-from benchmarks.ordinary.sweep import Outcome, Result, in_turns, stored
+from benchmarks.ordinary.sweep import beside_recipe, stored
 from benchmarks.ordinary.workloads import WORKLOADS
 from benchmarks.summary import Race, tables
 from benchmarks.tasks import TASKS
@@ -18,10 +17,6 @@ from benchmarks.trial import Trial
 _USUAL = [*WORKLOADS, "helmholtz", "reaction", "convection", "resampled_reaction", "surrogate", "photograph"]
 _USUAL += ["autoencoder", "sigmoid_mlp", "sigmoid_cnn", "least_squares"]
 _USUAL += ["window_sum", "induction", "adding", "temporal_order", "parity"]
-
-
-def _pair(result: Result, workload: str) -> list[Outcome]:
-    return in_turns(result, Run(workload, "recipe"), Run(workload, "hybrid"))
 
 
 def _race(
@@ -67,7 +62,7 @@ def main() -> None:
     path = options.output / f"trials_{'mnist' if mnist else 'sample'}.jsonl"
     with schedule.workers(options.workers) as pool:
         result = partial(stored, options.output / "ordinary.jsonl", options.data)
-        pairs = list(pool.map(partial(_pair, result), workloads))
+        pairs = list(pool.map(partial(beside_recipe, result), workloads))
         complete = partial(schedule.complete, path=path, pool=pool, mnist=mnist)
         share, seeds = (0.1, 1) if options.quick else (1, 5)
         # Task by task, so that a task's contestants meet the same machine.

@@ -41,3 +41,8 @@ def in_turns(result: Result, *runs: Run) -> list[Outcome]:
     """Seed by seed, so that a machine that changes its pace does so for all."""
     rows = [[result(replace(run, seed=seed)) for run in runs] for seed in range(SEEDS)]
     return [Outcome(run, list(found)) for run, found in zip(runs, zip(*rows, strict=True), strict=True)]
+
+
+def beside_recipe(result: Result, workload: str) -> list[Outcome]:
+    """The recipe without the callback, and with it in the default mode."""
+    return in_turns(result, Run(workload, "recipe"), Run(workload, "hybrid"))
