@@ -115,8 +115,15 @@ def _faulty_units(look: Look, when: str, acquired: bool = False) -> Cause | None
 
 
 def _vanishing(evidence: Evidence) -> Cause | None:
+    """A faint start does not explain the slowness of a run that has learnt since, and has restored its signal."""
+    now = _faint_signal(evidence.now, "Now")
+    if evidence.first and (now or evidence.learnt < NOTHING_LEARNT):
+        return _faint_signal(evidence.first, "At the first weights")
+    return now
+
+
+def _faint_signal(look: Look, when: str) -> Cause | None:
     """Judged where the output layer takes it in, so that a path around the weak layers counts."""
-    look, when = (evidence.first, "At the first weights") if evidence.first else (evidence.now, "Now")
     ran = [layer for layer in look.layers if layer.ran]
     if len(ran) < 2 or any(_is_idle(layer) or layer.weight == 0 for layer in ran[:-1]):
         return None

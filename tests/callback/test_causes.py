@@ -188,6 +188,13 @@ def test_large_inputs_that_are_normalized_are_no_vanishing_signal():
     assert "vanishing signal" not in [cause.name for cause in callback.causes]
 
 
+def test_a_faint_start_that_training_has_made_up_for_is_no_cause():
+    """The noise of the labels keeps the loss high, so the run is diagnosed as slow."""
+    error = train(Case("mlp", "gelu", 6, noise=0.6, steps=900), callback := HybridOptimization("monitor"))
+    assert error < 0.2
+    assert "vanishing signal" not in [cause.name for cause in callback.causes]
+
+
 def test_a_bare_matrix_that_is_cut_off():
     class Bare(nn.Module):
         def __init__(self):
