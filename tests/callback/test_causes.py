@@ -195,6 +195,14 @@ def test_a_faint_start_that_training_has_made_up_for_is_no_cause():
     assert "vanishing signal" not in [cause.name for cause in callback.causes]
 
 
+def test_units_that_training_saturates_are_cured_by_a_lower_rate():
+    case = Case("mlp", "tanh", 6, lr=0.3, steps=120)
+    before = train(case, callback := HybridOptimization("monitor"))
+    advice = {cause.name: cause.advice for cause in callback.causes}
+    assert "a tenth of the learning rate" in advice["saturated units"]
+    assert train(case.but(lr=case.lr / 10)) < before / 3
+
+
 def test_a_bare_matrix_that_is_cut_off():
     class Bare(nn.Module):
         def __init__(self):
