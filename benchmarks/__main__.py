@@ -17,6 +17,7 @@ from benchmarks.trial import Trial
 _USUAL = [*WORKLOADS, "helmholtz", "reaction", "convection", "resampled_reaction", "surrogate", "photograph"]
 _USUAL += ["autoencoder", "sigmoid_mlp", "sigmoid_cnn", "least_squares"]
 _USUAL += ["window_sum", "induction", "adding", "temporal_order", "parity"]
+_USUAL += ["soliton", "fisher", "pointer", "delayed_xor"]
 
 
 def _race(
