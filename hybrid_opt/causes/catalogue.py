@@ -46,9 +46,8 @@ def find_causes(evidence: Evidence, trial: AdviceTrial | None, too_low: bool) ->
     Without a `trial`, nothing is said of the rate. `too_low` allows that verdict on it.
     """
     unlearnt = evidence.learnt < MUCH_LEARNT
-    born = _faulty_units(evidence.first, "At the first weights") if evidence.first and unlearnt else None
-    began_well = evidence.first is not None
-    grown = _faulty_units(evidence.now, "Now", acquired=True, began_well=began_well) if unlearnt and not born else None
+    born = _faulty_units(evidence, acquired=False) if unlearnt else None
+    grown = _faulty_units(evidence, acquired=True) if unlearnt and not born else None
     stifled = _vanishing(evidence) if unlearnt and not born else None
     high = _rate_too_high(evidence, trial, damaged=grown is not None) if trial else None
     rates = [high] if high and has_diverged(evidence) else []
@@ -95,8 +94,11 @@ def _is_idle(layer: Vitals, at_first: bool = False) -> bool:
     return layer.idle >= (_SATURATED_AT_FIRST if strict else _IDLE_SHARE)
 
 
-def _faulty_units(look: Look, when: str, acquired: bool = False, began_well: bool = False) -> Cause | None:
+def _faulty_units(evidence: Evidence, acquired: bool) -> Cause | None:
     """A confident output is saturated too, so once training has begun the last layer does not count."""
+    look, when = (evidence.now, "Now") if acquired else (evidence.first, "At the first weights")
+    if look is None:
+        return None
     ran = [layer for layer in look.layers if layer.ran]
     faulty = [layer for layer in ran[: -1 if acquired else None] if _is_idle(layer, not acquired) and layer.weight != 0]
     if not faulty:
@@ -111,7 +113,8 @@ def _faulty_units(look: Look, when: str, acquired: bool = False, began_well: boo
     else:
         seen += f" Their inputs have a size of {first.drive:.3g}, where about 1 is wanted."
         smaller = f"Start these layers smaller: `for p in layer.parameters(): p.data.mul_({1 / first.drive:.1g})`."
-        advice = "Training drove them there. Start again at a tenth of the learning rate." if began_well else smaller
+        slower = "Training drove them there. Start again at a tenth of the learning rate."
+        advice = slower if acquired and evidence.first else smaller
     names = [layer.name for layer in faulty if (layer.activation in RECTIFIERS) == dead]
     return Cause("dead units" if dead else "saturated units", listed(names), seen, advice)
 
